@@ -1,0 +1,1 @@
+"""T2*/R2* mapping from undersampled multi-echo MRI."""

@@ -1,0 +1,1 @@
+"""Noise, scale, coil compression and coil sensitivities, measured from the data."""

@@ -1,0 +1,1 @@
+"""Readers that return one `Scan`, and writers for maps and weights."""

@@ -1,0 +1,48 @@
+"""The one type that every reconstruction returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maps:
+    """Quantitative maps, all of one spatial shape, finite, and zero outside `support`.
+
+    Attributes:
+        r2star: 1/s.
+        s0: Signal at TE = 0, in the units of the input.
+        field_hz: Off-resonance in Hz; None for a fit of magnitudes.
+        residual: Norm of the misfit of the exponential over the norm of the echoes.
+        support: Bool, the voxels that were reconstructed.
+        echo_times: `(echo,)` seconds.
+        echoes: `(echo, ...)` complex images in the units of the input, if asked for.
+        affine: `(4, 4)`, voxel indices to RAS millimetres; None if unknown.
+        voxel_size: Millimetres; None if unknown.
+        converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
+        history: Objective and residuals by name, per iteration, of one representative slice.
+        failed_slices: The reason, by slice index, for each slice that could not be solved.
+        warnings: Everything the user should know before trusting the maps.
+        provenance: Method, weights, options and overrides, as JSON values.
+    """
+
+    r2star: np.ndarray
+    s0: np.ndarray
+    field_hz: np.ndarray | None
+    residual: np.ndarray
+    support: np.ndarray
+    echo_times: np.ndarray
+    echoes: np.ndarray | None = None
+    affine: np.ndarray | None = None
+    voxel_size: tuple[float, float, float] | None = None
+    converged: bool | None = None
+    history: dict[str, list[float]] = field(default_factory=dict)
+    failed_slices: dict[int, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def t2star(self) -> np.ndarray:
+        """Seconds, capped at 1 where there is next to no decay."""
+        return np.where(self.support, 1 / np.maximum(self.r2star, 1), 0).astype(np.float32)

@@ -1,0 +1,89 @@
+"""The one type that every reader returns."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some of the acquired samples of consecutive slices.
+
+    Attributes:
+        first_slice: Index of the slice that `data[..., 0]` belongs to.
+        positions: `(n,)` int64, distinct flat indices into `Scan.mask`.
+        data: `(n, coil, slice)` complex64. The readout of a 3D scan is already transformed and
+            cropped, so it is the slice axis here. Averages are already divided by their count:
+            blocks that name the same position and slice add up.
+    """
+
+    first_slice: int
+    positions: np.ndarray
+    data: np.ndarray
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How a stack of solved slices `(slice, y, z)` becomes the volume that is written.
+
+    The steps apply in the order of the attributes.
+
+    Attributes:
+        interpolated: In-plane size to Fourier-interpolate each slice to; None keeps it.
+        cropped: In-plane size of the central part that is kept; None keeps all.
+        axes: The permutation of `(slice, y, z)` that gives the written axes.
+        affine: `(4, 4)`, written voxel indices to RAS millimetres; None if unknown.
+        voxel_size: Millimetres along the written axes; None if unknown.
+    """
+
+    interpolated: tuple[int, int] | None = None
+    cropped: tuple[int, int] | None = None
+    axes: tuple[int, int, int] = (0, 1, 2)
+    affine: np.ndarray | None = None
+    voxel_size: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A multi-echo scan as a stack of independent 2D problems, read block by block.
+
+    Attributes:
+        echo_times: `(echo,)` seconds, ascending; None if neither file nor options give them.
+        coils: Number of receive channels.
+        slices: Number of 2D problems: readout positions of a 3D scan, or 2D slices.
+        matrix: Image size `(y, z)` of one problem.
+        mask: Bool, what was acquired in any slice: `(echo, ky, kz)` centred at N//2, or
+            `(echo, sample)` with a trajectory. Exact zeros in a block are unsampled too.
+        blocks: Starts a new pass over the samples, in blocks of bounded size.
+        trajectory: `(echo, sample, 2)` float32 in cycles per voxel (±0.5), ordered `(y, z)`.
+        noise: `(coil, n)` complex64 noise-only samples, scaled to the noise level of `blocks`.
+        maps: Returns the user's `(coil, y, z)` complex64 sensitivities of one slice.
+        reference: A separate calibration scan with the same slices, coils and matrix.
+        geometry: Where the slices lie.
+        format: The name of the file format.
+        skipped: Count of the readouts left out, by reason.
+        overrides: The options that replaced or completed the file's own values, as JSON values.
+        warnings: What the user should know about how the file was understood.
+    """
+
+    echo_times: np.ndarray | None
+    coils: int
+    slices: int
+    matrix: tuple[int, int]
+    mask: np.ndarray
+    blocks: Callable[[], Iterator[Block]]
+    trajectory: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    maps: Callable[[int], np.ndarray] | None = None
+    reference: "Scan | None" = None
+    geometry: Geometry = Geometry()
+    format: str = "array"
+    skipped: dict[str, int] = field(default_factory=dict)
+    overrides: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def echoes(self) -> int:
+        return self.mask.shape[0]

@@ -1,0 +1,1 @@
+"""Linear operators: SENSE encodings and the wavelet frame."""

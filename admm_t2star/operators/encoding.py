@@ -1,0 +1,63 @@
+"""The interface through which every solver sees the acquisition."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Encoding(ABC):
+    """The linear map A from echo images `(batch, echo, y, z)` to multi-coil samples.
+
+    Samples are `(batch, echo, coil, ky, kz)` on a Cartesian grid and `(batch, echo, coil, sample)`
+    off it. Gradients flow to images and samples; maps and sampling are constants.
+
+    Attributes:
+        maps: `(batch, coil, y, z)` complex coil sensitivities.
+        mask: Bool, the acquired samples: shaped like the samples, without the coil axis.
+    """
+
+    maps: Tensor
+    mask: Tensor
+
+    @abstractmethod
+    def forward(self, images: Tensor) -> Tensor:
+        """A x."""
+
+    @abstractmethod
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Aᴴ y."""
+
+    @abstractmethod
+    def restricted(self, keep: Tensor) -> "Encoding":
+        """The same acquisition with only the samples where `keep`, shaped like `mask`, is set."""
+
+    @abstractmethod
+    def _normal(self, images: Tensor) -> Tensor:
+        """AᴴA x, called without a graph."""
+
+    @property
+    @abstractmethod
+    def norm_squared(self) -> float:
+        """An upper bound on the largest eigenvalue of AᴴA; near 1 for unit-norm maps."""
+
+    @property
+    @abstractmethod
+    def sampling_rate(self) -> Tensor:
+        """`(batch,)`, the fraction of the Cartesian grid that the samples amount to."""
+
+    def normal(self, images: Tensor) -> Tensor:
+        """AᴴA x, with a backward pass that saves nothing."""
+        return _SelfAdjoint.apply(images, self)
+
+
+class _SelfAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, images: Tensor, encoding: Encoding) -> Tensor:
+        ctx.encoding = encoding
+        return encoding._normal(images)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return ctx.encoding.normal(gradient), None

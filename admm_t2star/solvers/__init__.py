@@ -1,0 +1,1 @@
+"""The ADMM steps, the echo priors and the drivers that iterate them."""

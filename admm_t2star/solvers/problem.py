@@ -1,0 +1,51 @@
+"""What every solver takes and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from admm_t2star.operators.encoding import Encoding
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of calibrated slices, scaled so that tissue is about 1 in the first echo.
+
+    Attributes:
+        kspace: Complex samples, as `encoding.forward` shapes them.
+        encoding: The acquisition.
+        echo_times: `(echo,)` seconds, ascending.
+        noise: `(batch,)` standard deviation of the complex noise in one sample.
+    """
+
+    kspace: Tensor
+    encoding: Encoding
+    echo_times: Tensor
+    noise: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """Maps `(batch, y, z)` in the scale of the problem.
+
+    Attributes:
+        r2star: 1/s.
+        s0: Signal at TE = 0.
+        field_hz: Off-resonance in Hz.
+        residual: Norm of the misfit of the exponential over the norm of the echoes.
+        echoes: `(batch, echo, y, z)` complex images.
+        history: Objective and residuals by name, per iteration or stage.
+        converged: Whether an exact solver met its tolerance; None in unrolled mode.
+    """
+
+    r2star: Tensor
+    s0: Tensor
+    field_hz: Tensor
+    residual: Tensor
+    echoes: Tensor
+    history: dict[str, list[float]] = field(default_factory=dict)
+    converged: bool | None = None
+
+
+Solver = Callable[[Problem], Solution]

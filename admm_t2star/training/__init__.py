@@ -1,0 +1,1 @@
+"""Fitting the weights of the unrolled ADMM with Lightning."""
