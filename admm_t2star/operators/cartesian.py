@@ -45,6 +45,10 @@ class CartesianSense(Encoding):
     def sampling_rate(self) -> Tensor:
         return self.mask.to(self.maps.real.dtype).mean((1, 2, 3))
 
+    @property
+    def diversity(self) -> Tensor:
+        return self.mask.any(1).float().mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
+
     @cached_property
     def _conjugate_maps(self) -> Tensor:
         return self.maps.conj().resolve_conj()

@@ -47,6 +47,11 @@ class Encoding(ABC):
     def sampling_rate(self) -> Tensor:
         """`(batch,)`, the fraction of the Cartesian grid that the samples amount to."""
 
+    @property
+    @abstractmethod
+    def diversity(self) -> Tensor:
+        """`(batch,)`, the k-space that any echo covers over what one covers; 1 for a fixed mask."""
+
     def normal(self, images: Tensor) -> Tensor:
         """AᴴA x, with a backward pass that saves nothing."""
         return _SelfAdjoint.apply(images, self)

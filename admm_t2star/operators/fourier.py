@@ -23,3 +23,20 @@ def resize_centred(array: Tensor, shape: tuple[int, int]) -> Tensor:
         before = new // 2 - old // 2
         padding += [before, new - old - before]
     return torch.nn.functional.pad(array, padding)
+
+
+def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
+    """Circular blur of complex images by `sigma` voxels; differentiable in `sigma`."""
+    y, z = (
+        torch.fft.fftfreq(size, dtype=images.real.dtype, device=images.device)
+        for size in images.shape[-2:]
+    )
+    # The floor keeps the tails clear of denormal numbers, which are slow.
+    y, z = ((-2 * (torch.pi * sigma * axis) ** 2).clamp(min=-20).exp() for axis in (y, z))
+    return torch.fft.ifft2(torch.fft.fft2(images) * (y[:, None] * z).to(images.dtype))
+
+
+def grid_radius(shape: tuple[int, int]) -> Tensor:
+    """Distance of each point of a k-space grid from its centre, in cycles per voxel."""
+    y, z = ((torch.arange(size) - size // 2) / size for size in shape)
+    return torch.hypot(y[:, None], z)

@@ -1,0 +1,101 @@
+"""Coil sensitivities by ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014)."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from admm_t2star.operators.fourier import ifft2c, resize_centred
+from admm_t2star.solvers.elementwise import power
+
+CROP = 0.8
+_KERNEL = 6
+_SINGULAR_VALUE_CUT = 0.01
+# The maps are smooth, so they are found on a grid this fine and interpolated.
+_GRID = 72
+_SQUARINGS = 2
+_POWER_ITERATIONS = 4
+
+
+def espirit(
+    calibration: Tensor, shape: tuple[int, int], noise: float = 0.0, crop: float = CROP
+) -> Tensor:
+    """Unit-norm sensitivities `(coil, y, z)`, zero where no signal comes from.
+
+    Their phase makes a blurred first echo real. That depends smoothly on the data alone, so
+    neighbouring slices agree, and it has no singularity inside tissue.
+
+    Args:
+        calibration: `(echo, coil, cy, cz)`, the fully sampled centre of k-space.
+        shape: Size of the image.
+        noise: Standard deviation of one sample; kernels that hold only noise are left out.
+        crop: Voxels whose eigenvalue is lower are outside the support.
+    """
+    grid = (min(shape[0], _GRID), min(shape[1], _GRID))
+    operator = _image_space_operator(_signal_projector(calibration, noise), grid)
+
+    window = tuple(min(n, max(size // 8, 8)) for n, size in zip(calibration.shape[2:], shape))
+    blurred = resize_centred(calibration[0], window) * _hann_window(window, calibration)
+    first_echo = ifft2c(resize_centred(blurred, grid)).permute(1, 2, 0)
+    first_echo = _unit(first_echo, -1)
+
+    sharpened = operator
+    for _ in range(_SQUARINGS):
+        sharpened = sharpened @ sharpened
+    vectors = first_echo
+    for _ in range(_POWER_ITERATIONS):
+        vectors = _unit((sharpened @ vectors[..., None])[..., 0], -1)
+    eigenvalues = (vectors.conj() * (operator @ vectors[..., None])[..., 0]).sum(-1).real
+
+    coarse = vectors.permute(2, 0, 1)
+    fine = _interpolate(torch.cat([coarse.real, coarse.imag, eigenvalues[None]]), shape)
+    maps = _unit(torch.complex(*fine[:-1].chunk(2)), 0)
+    return maps * (fine[-1] > crop)
+
+
+def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
+    """The projector onto the patches that the signal spans, `(coil, ky, kz, coil, ky, kz)`."""
+    y, z = (min(_KERNEL, size // 2 - 1) for size in calibration.shape[2:])
+    patches = calibration.unfold(2, y, 1).unfold(3, z, 1).permute(1, 4, 5, 0, 2, 3)
+    patch_shape = patches.shape[:3]
+    patches = patches.reshape(patch_shape.numel(), -1)
+    energies, kernels = torch.linalg.eigh(patches @ patches.mH)
+    noise_edge = noise * sum(size**0.5 for size in patches.shape)
+    # With few coils the noise estimate errs high, so it may not cut into strong kernels.
+    cut = min(max(_SINGULAR_VALUE_CUT**2 * energies[-1], noise_edge**2), 0.01 * energies[-1])
+    kernels = kernels[:, energies > cut]
+    return (kernels @ kernels.mH).view(*patch_shape, *patch_shape)
+
+
+def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:
+    """`(y, z, coil, coil)`: what averaging the projector over all patch positions does to a voxel."""
+    factors = []
+    for size, kernel in zip(grid, projector.shape[1:3], strict=True):
+        position = (torch.arange(size, device=projector.device) - size // 2) / size
+        taps = torch.arange(kernel, device=projector.device)
+        angle = 2 * torch.pi * position[:, None, None] * (taps[:, None] - taps)
+        factors.append(torch.exp(1j * angle).to(projector.dtype) / kernel)
+    half = torch.einsum("aijbkl,zjl->ikzab", projector, factors[1])
+    return torch.einsum("yik,ikzab->yzab", factors[0], half).contiguous()
+
+
+def _hann_window(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """A taper that is 1 at N//2 and stays above 0."""
+    y, z = ((torch.arange(n, device=like.device) - n // 2) / (n / 2 + 1) for n in shape)
+    return (torch.cos(torch.pi / 2 * y)[:, None] * torch.cos(torch.pi / 2 * z)) ** 2
+
+
+def _unit(vectors: Tensor, axis: int) -> Tensor:
+    return vectors * (power(vectors).sum(axis, keepdim=True) + 1e-30).rsqrt()
+
+
+def _interpolate(images: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Periodic bicubic interpolation of real `(n, y, z)` images that keeps N//2 in place."""
+    matrices = []
+    for old, new in zip(images.shape[1:], shape, strict=True):
+        position = (torch.arange(new, device=images.device) - new // 2) * old / new + old // 2
+        offset = position[:, None] - torch.arange(old, device=images.device)
+        distance = ((offset + old / 2) % old - old / 2).abs()
+        near = (1.5 * distance - 2.5) * distance**2 + 1
+        far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
+        matrices.append(torch.where(distance < 1, near, far * (distance < 2)).to(images.dtype))
+    return matrices[0] @ functional.linear(images, matrices[1])

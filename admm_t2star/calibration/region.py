@@ -1,0 +1,44 @@
+"""The fully sampled centre of k-space."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from admm_t2star.errors import InputError
+from admm_t2star.operators.fourier import resize_centred
+
+SMALLEST, LARGEST = 8, 24
+
+
+@dataclass(frozen=True)
+class Region:
+    """A centred rectangle, and the echoes in which all of it was acquired."""
+
+    shape: tuple[int, int]
+    echoes: tuple[int, ...]
+
+    def cut(self, kspace: Tensor) -> Tensor:
+        """From `(echo, coil, ky, kz)`."""
+        return resize_centred(kspace, self.shape)[list(self.echoes)]
+
+
+def find_region(mask: Tensor) -> Region | None:
+    """The largest calibration region of an `(echo, ky, kz)` mask, up to 24×24; None below 8×8."""
+    rows, columns = (range(SMALLEST, min(size, LARGEST) + 1) for size in mask.shape[1:])
+    centre = resize_centred(mask, (LARGEST, LARGEST))
+    for shape in sorted(((y, z) for y in rows for z in columns), key=lambda s: -s[0] * s[1]):
+        complete = resize_centred(centre, shape).flatten(1).all(1)
+        if complete.any():
+            return Region(shape, tuple(torch.nonzero(complete)[:, 0].tolist()))
+    return None
+
+
+def require_region(mask: Tensor) -> Region:
+    region = find_region(mask)
+    if region is None:
+        raise InputError(
+            f"the centre of k-space has no fully sampled calibration region of at least "
+            f"{SMALLEST}x{SMALLEST}; acquire one, or give coil sensitivities with --maps"
+        )
+    return region

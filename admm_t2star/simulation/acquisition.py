@@ -1,0 +1,28 @@
+"""From echo images to noisy multi-coil k-space."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.operators.fourier import fft2c
+
+
+def complex_noise(shape: tuple[int, ...], level: float, rng: np.random.Generator) -> Tensor:
+    """White Gaussian noise whose mean squared magnitude is `level`²."""
+    parts = torch.from_numpy(rng.standard_normal((*shape, 2), np.float32))
+    return torch.view_as_complex(parts) * (level / 2**0.5)
+
+
+def full_kspace(echoes: Tensor, maps: Tensor, noise: float, rng: np.random.Generator) -> Tensor:
+    """`(echo, coil, ky, kz)` from images `(echo, y, z)` and sensitivities `(coil, y, z)`."""
+    kspace = fft2c(echoes[:, None] * maps)
+    return kspace + complex_noise(kspace.shape, noise, rng)
+
+
+def with_bipolar_offsets(echoes: Tensor, rng: np.random.Generator) -> Tensor:
+    """Give odd and even echoes opposite phase ramps, as eddy currents and timing errors do."""
+    y, z = (torch.linspace(-1, 1, size) for size in echoes.shape[1:])
+    constant, along_y, along_z = rng.normal(0, 0.4, 3).tolist()
+    polarity = 1 - 2 * (torch.arange(len(echoes)) % 2)
+    offset = constant + along_y * y[:, None] + along_z * z
+    return echoes * torch.exp(1j * polarity[:, None, None] * offset)

@@ -1,0 +1,45 @@
+"""Small tensor functions whose gradients stay finite at zero, that is, in air."""
+
+import torch
+from torch import Tensor
+
+# Magnitudes below this count as no signal; tissue is about 1.
+SIGNAL_FLOOR = 1e-6
+
+
+def power(values: Tensor) -> Tensor:
+    """|z|², several times faster than `abs` on complex tensors."""
+    real, imaginary = values.real, values.imag
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def magnitude(values: Tensor) -> Tensor:
+    return (power(values) + SIGNAL_FLOOR**2).sqrt()
+
+
+def polar(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Magnitude and phase factor, whose product is `values`."""
+    size = magnitude(values)
+    return size, values * size.reciprocal()
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """The real inner product of each slice of two complex `(batch, echo, y, z)` tensors."""
+    left, right = (torch.view_as_real(t.resolve_conj()).flatten(1) for t in (first, second))
+    return torch.stack([a @ b for a, b in zip(left, right, strict=True)]).view(-1, 1, 1, 1)
+
+
+def clip(values: Tensor, limit: Tensor) -> Tensor:
+    """What soft thresholding by `limit` removes."""
+    if limit.numel() == 1 and not limit.requires_grad:
+        return values.clamp(-float(limit), float(limit))
+    return values.clamp(-limit, limit)
+
+
+def relative_size(change: Tensor, reference: Tensor) -> float:
+    """‖change‖ / ‖reference‖."""
+    top, bottom = (
+        torch.linalg.vector_norm(torch.view_as_real(t) if t.is_complex() else t)
+        for t in (change.detach(), reference.detach())
+    )
+    return float(top / (bottom + SIGNAL_FLOOR))

@@ -1,0 +1,63 @@
+"""The interface of echo priors, and the paper's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from admm_t2star.operators.wavelets import WaveletFrame
+from admm_t2star.solvers.elementwise import polar
+from admm_t2star.solvers.prox import Budget, nonnegative_prox
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorContext:
+    """What a prior may know beside the echoes.
+
+    Attributes:
+        stage: Index of the stage that calls it.
+        threshold: λ1 times the length of the step; broadcasts against the echoes.
+        echo_times: `(echo,)` seconds.
+        conditions: `(batch, feature)`: noise, sampling and so on, near zero for a typical scan.
+        correction: What the data last added to the prior's estimate, shaped like the echoes.
+        memory: Whatever the prior returned as its memory last time; None at first.
+    """
+
+    stage: int
+    threshold: Tensor
+    echo_times: Tensor
+    conditions: Tensor
+    correction: Tensor
+    memory: Any = None
+
+
+@dataclass(frozen=True)
+class PriorEstimate:
+    """A prior's answer. One that has only echoes to give may return the bare tensor.
+
+    Attributes:
+        echoes: `(batch, echo, y, z)` complex.
+        memory: Handed back at the next call.
+        covariance: A positive definite map of echo images that says where and in which
+            directions the estimate is unsure, and so how freely the data may move it.
+    """
+
+    echoes: Tensor
+    memory: Any = None
+    covariance: Callable[[Tensor], Tensor] = lambda images: images
+
+
+class MagnitudePrior(nn.Module):
+    """The paper's prior: λ1‖ΦX‖₁ on each echo's magnitude in the Db1–Db8 frame, the phase free.
+
+    Each call takes one step on the dual of the true prox and remembers it, so an unrolled model
+    with this prior has the same fixed points as exact mode.
+    """
+
+    def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
+        size, phase = polar(echoes)
+        shrunk, dual = nonnegative_prox(
+            size, context.threshold, WaveletFrame(size), Budget(1), context.memory
+        )
+        return PriorEstimate(phase * shrunk, dual)

@@ -1,0 +1,23 @@
+"""The reference maps of a fully sampled scan."""
+
+import torch
+from torch import Tensor
+
+from admm_t2star.solvers.decay_step import above_noise_floor, plain_fit, solution_from
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude, power
+from admm_t2star.solvers.problem import Problem, Solution
+
+
+def fit_echoes(echoes: Tensor, echo_times: Tensor, noise: Tensor) -> Solution:
+    """The paper's weighted fit of complex echoes, less those in the noise floor, with no prior."""
+    sizes = magnitude(echoes)
+    maps = plain_fit(sizes, echo_times, above_noise_floor(sizes, noise))
+    return solution_from(maps, echoes, echo_times, converged=True)
+
+
+@torch.no_grad()
+def solve_reference(problem: Problem) -> Solution:
+    """Exact mode with all weights at zero. With every sample acquired, AᴴA is diagonal."""
+    coverage = power(problem.encoding.maps).sum(1, keepdim=True).clamp(min=SIGNAL_FLOOR**2)
+    echoes = problem.encoding.adjoint(problem.kspace) / coverage
+    return fit_echoes(echoes, problem.echo_times, problem.noise)

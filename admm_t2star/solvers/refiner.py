@@ -1,0 +1,67 @@
+"""The small network inside the phase-coherent prior."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from admm_t2star.solvers.conditions import Schedule
+
+
+class _Convolution(nn.Module):
+    """Holds its kernel as a matrix, the form in which the Muon optimiser takes it."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, stride: int = 1, gain: float = 1.4):
+        super().__init__()
+        self.size, self.stride = size, stride
+        fan_in = inputs * size**2
+        self.kernel = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
+
+    def forward(self, features: Tensor, bias: Tensor | None = None) -> Tensor:
+        kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1).permute(0, 3, 1, 2)
+        result = functional.conv2d(features, kernel, None, self.stride, (self.size - 1) // 2)
+        return result if bias is None else result.add_(bias[:, :, None, None])
+
+
+class Refiner(nn.Module):
+    """A three-level U-Net shared by all stages, which differ in its biases.
+
+    Its half-resolution features pass from each stage to the next. It starts out returning zeros.
+    """
+
+    def __init__(self, inputs: int, outputs: int, width: int, stages: int, adaptive: bool) -> None:
+        super().__init__()
+        fine, middle, coarse = width, 2 * width, 2 * width
+        self.enter = _Convolution(inputs, fine, 3)
+        self.halve = _Convolution(fine, middle, 2, stride=2)
+        self.descend = _Convolution(middle, middle, 3)
+        self.quarter = _Convolution(middle, coarse, 2, stride=2)
+        self.bottom = _Convolution(coarse, coarse, 3)
+        self.lift = _Convolution(coarse, middle, 3, gain=0.5)
+        self.ascend = _Convolution(middle, middle, 3)
+        self.unpack = _Convolution(middle, 4 * fine, 1, gain=0.5)
+        self.merge = _Convolution(fine, middle, 3)
+        self.leave = _Convolution(middle, outputs, 1, gain=0.0)
+        self.bias_sizes = [fine, middle, coarse, middle, middle]
+        self.biases = Schedule(torch.zeros(stages, sum(self.bias_sizes)), adaptive)
+
+    def forward(
+        self, images: Tensor, memory: Tensor | None, stage: int, conditions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From `(batch, inputs, y, z)` to `(batch, outputs, y, z)` and the next memory."""
+        rows, columns = images.shape[-2:]
+        if rows % 4 or columns % 4:
+            images = functional.pad(images, (0, -columns % 4, 0, -rows % 4))
+        images = images.contiguous(memory_format=torch.channels_last)
+        biases = (0.3 * self.biases(stage, conditions)).split(self.bias_sizes, 1)
+
+        fine = self.enter(images, biases[0]).relu_()
+        middle = self.halve(fine)
+        if memory is not None:
+            middle = middle + memory
+        middle = self.descend(middle, biases[1]).relu_()
+        coarse = self.bottom(self.quarter(middle).relu_(), biases[2]).relu_()
+        middle = middle + functional.interpolate(self.lift(coarse), scale_factor=2)
+        middle = self.ascend(middle, biases[3]).relu_()
+        fine = fine + functional.pixel_shuffle(self.unpack(middle), 2)
+        result = self.leave(self.merge(fine, biases[4]).relu_())
+        return result[..., :rows, :columns], 0.5 * middle.tanh()
