@@ -1,0 +1,80 @@
+"""Reads any supported file into a `Scan`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.array_reader import read_array_scan
+from admm_t2star.io.bart_files import BART, bart_pair
+from admm_t2star.io.detect import detect_format, open_arrays
+from admm_t2star.io.faults import reading
+from admm_t2star.io.finish import finished
+from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.scan import Scan
+from admm_t2star.io.stored import numeric
+
+_NO_OPTIONS = ReadOptions()
+_SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")
+
+
+def read_scan(path: Path, options: ReadOptions = _NO_OPTIONS) -> Scan:
+    """Open a k-space file, whose format is told from its content. The samples stay on disk."""
+    path = Path(path).absolute()  # later passes must survive a change of directory
+    with reading(path):
+        return finished(_open_scan(path, options), options)
+
+
+def require_mappable(scan: Scan) -> None:
+    """Refuse a scan that can be described but not mapped."""
+    if scan.echoes < 2:
+        fix = "if the array holds more, name its echo axis with --axes"
+        if scan.format in _SCANNER_FORMATS:
+            fix = (
+                "if consecutive readouts are the echoes (as with Pulseq), give --te, such as "
+                "--te 4,9,15ms, with --interleaved, and --bipolar if even echoes are reversed"
+            )
+        raise InputError(f"the scan has one echo, and R2* needs at least two; {fix}")
+    if scan.echo_times is None:
+        raise InputError(
+            f"the input gives no times for its {scan.echoes} echoes; give them with --te, "
+            "such as --te 4,9,15ms"
+        )
+
+
+def source_files(path: Path, options: ReadOptions = _NO_OPTIONS) -> list[Path]:
+    """Every file whose bytes the scan depends on."""
+    named = [Path(p) for p in (path, options.maps, options.mask, options.trajectory) if p]
+    return list(dict.fromkeys(file for name in named for file in bart_pair(name) or (name,)))
+
+
+def read_array(path: Path, variable: str | None = None) -> np.ndarray:
+    """A small array from any array format or NIfTI, with the axes that its author saw."""
+    file = open_arrays(Path(path))
+    array = numeric(file.get(variable), repr(variable)) if variable else file.only("mask")
+    if file.format != BART:
+        return array.whole()
+    # BART pads every array to 16 dimensions and stores real values as complex.
+    used = max((axis + 1 for axis, size in enumerate(array.shape) if size > 1), default=1)
+    values = array.keeping(range(used)).whole()
+    return values if values.imag.any() else values.real
+
+
+def _open_scan(path: Path, options: ReadOptions) -> Scan:
+    kind = detect_format(path)
+    if kind == "nifti":
+        raise InputError(
+            f"{path.name} is a NIfTI image or a gzip archive, not k-space; "
+            "map images with `admm-t2star fit`, or unpack the archive"
+        )
+    # h5py and twixtools are slow to import.
+    if kind == "twix":
+        from admm_t2star.io.twix_reader import read_twix
+
+        return read_twix(path, options)
+    if kind == "hdf5":
+        from admm_t2star.io.ismrmrd_reader import ismrmrd_groups, read_ismrmrd
+
+        if groups := ismrmrd_groups(path):
+            return read_ismrmrd(path, groups, options)
+    return read_array_scan(open_arrays(path), options)

@@ -1,0 +1,29 @@
+"""The one-dimensional transforms of the readers: unitary, and centred at N//2."""
+
+import numpy as np
+
+
+def to_image(kspace: np.ndarray, keep: int | None = None) -> np.ndarray:
+    """Transform the last axis and keep its central `keep` points."""
+    size = kspace.shape[-1]
+    keep = keep or size
+    image = np.fft.ifft(np.fft.ifftshift(kspace, -1), norm="ortho")
+    return np.concatenate([image[..., size - keep // 2 :], image[..., : keep - keep // 2]], -1)
+
+
+def to_kspace(image: np.ndarray) -> np.ndarray:
+    return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(image, -1), norm="ortho"), -1)
+
+
+def peak_warnings(energy: np.ndarray, name: str) -> list[str]:
+    """Compare the peak of an energy profile through k-space with the centre at N//2."""
+    size, peak = len(energy), int(energy.argmax())
+    # Coil phase and field gradients move the peak a little; a flat profile has none to speak of.
+    reach = max(3, size // 32)
+    near = energy[max(size // 2 - reach, 0) : size // 2 + reach + 1]
+    if energy[peak] <= 2 * near.max():
+        return []
+    return [
+        f"the k-space energy peaks at index {peak} along {name}, not at the centre {size // 2}; "
+        "check that the data are centred k-space and that the axes and counters are right"
+    ]
