@@ -83,7 +83,7 @@ class ArraySamples:
         """The non-zero positions of each box, before any transform."""
         names, stack = self._layout.names, self._layout.stack
         uncut = {"coil", stack if self._layout.stack_is_kspace else "", "kx" * self._bipolar}
-        order = [*self.sizes, "coil", stack]
+        order = [*self.sizes, "coil", stack or ""]
         for box in self._kspace.boxes([a for a, name in enumerate(names) if name in uncut]):
             starts = {name: part.start for name, part in zip(names, box, strict=True)}
             values = self._kspace.read(box)

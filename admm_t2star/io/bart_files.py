@@ -2,7 +2,6 @@
 
 import math
 import re
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +36,7 @@ def open_cfl(header: Path, data: Path) -> ArrayFile:
         raise damaged(
             data, f"{data.stat().st_size} bytes where its header claims {8 * math.prod(shape)}"
         )
-    array = in_file(data, partial(data.open, "rb"), 0, shape[::-1], np.dtype("<c8"))
+    array = in_file(data, 0, shape[::-1], np.dtype("<c8"))
     return ArrayFile(data, BART, {"": array.transposed})
 
 

@@ -100,7 +100,7 @@ def _from_list(text: str, unit: str | None, source: str) -> list[float]:
 
 def _from_lines(content: str, path: Path) -> list[float]:
     """One row or one column of times. A heading such as "TE (ms)" may give the unit."""
-    unit, rows = None, []
+    unit, rows = None, list[str]()
     for line in _plain(content).splitlines():
         line = line.replace('"', "").strip(" \t,;\x1a")
         if heading := re.match(rf"[#% ]*{_NAME}(?:\s*[:=,;\s]\s*|$)(?=[\[\d.]|$)", line):

@@ -59,7 +59,7 @@ def masked(
     if order is None or not np.isfinite(mask).all():
         raise InputError(
             f"the sampling mask has shape {mask.shape}; it needs finite values and the shape "
-            f"{tuple(sizes[name] for name in plane)}, with or without an axis of {scan.echoes} echoes"
+            f"{tuple(sizes[name] for name in plane)}, with or without the echo axis"
         )
     if len(order) < len([name for name in plane if sizes[name] > 1]):
         # A row or a column says which axis it runs along; a bare vector is the phase encoding.

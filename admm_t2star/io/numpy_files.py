@@ -8,7 +8,7 @@ import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from threading import Lock
@@ -19,15 +19,13 @@ import numpy as np
 from admm_t2star.errors import InputError
 from admm_t2star.io import limits
 from admm_t2star.io.faults import damaged
-from admm_t2star.io.stored import ArrayFile, Stored, in_file, read_exactly
+from admm_t2star.io.stored import ArrayFile, Opener, Stored, in_file, read_exactly
 
-_Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 _PIECE = 2**20
 
 
 def open_npy(path: Path) -> ArrayFile:
-    opened = partial(path.open, "rb")
-    return ArrayFile(path, "NumPy .npy", {"": partial(_npy, path, opened, 0, path.stat().st_size)})
+    return ArrayFile(path, "NumPy .npy", {"": partial(_npy, path, 0, path.stat().st_size)})
 
 
 def open_npz(path: Path) -> ArrayFile:
@@ -39,14 +37,14 @@ def open_npz(path: Path) -> ArrayFile:
     return ArrayFile(path, "NumPy .npz", arrays)
 
 
-def _npy(path: Path, opened: _Opener, start: int, length: int) -> Stored:
-    with opened() as file:
+def _npy(path: Path, start: int, length: int, opened: Opener | None = None) -> Stored:
+    with opened() if opened else path.open("rb") as file:
         file.seek(start)
         shape, column_major, dtype = _header(file, path, length)
         offset = file.tell()
     if column_major:
-        return in_file(path, opened, offset, shape[::-1], dtype).transposed()
-    return in_file(path, opened, offset, shape, dtype)
+        return in_file(path, offset, shape[::-1], dtype, opened).transposed()
+    return in_file(path, offset, shape, dtype, opened)
 
 
 def _header(file: IO[bytes], path: Path, length: int) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -69,11 +67,11 @@ def _header(file: IO[bytes], path: Path, length: int) -> tuple[tuple[int, ...], 
 
 def _member(path: Path, member: zipfile.ZipInfo) -> Stored:
     if member.compress_type != zipfile.ZIP_STORED:
-        return _npy(path, _unpacked(path, member), 0, member.file_size)
+        return _npy(path, 0, member.file_size, _unpacked(path, member))
     with path.open("rb") as file:
         file.seek(member.header_offset + 26)
         start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        array = _npy(path, partial(path.open, "rb"), start, member.file_size)
+        array = _npy(path, start, member.file_size)
         checksum, buffer = 0, np.empty(_PIECE, np.uint8)
         for done in range(0, member.file_size, _PIECE):
             piece = buffer[: member.file_size - done]
@@ -84,7 +82,7 @@ def _member(path: Path, member: zipfile.ZipInfo) -> Stored:
     return array
 
 
-def _unpacked(path: Path, member: zipfile.ZipInfo) -> _Opener:
+def _unpacked(path: Path, member: zipfile.ZipInfo) -> Opener:
     """A compressed stream cannot be read out of order, so it goes to a temporary file once."""
     spool, lock = tempfile.SpooledTemporaryFile(2 * limits.BLOCK_BYTES), Lock()  # noqa: SIM115
 

@@ -33,7 +33,7 @@ def with_maps_file(scan: Scan, path: Path, like: Sequence[str] = ()) -> Scan:
 
 
 def with_maps(scan: Scan, maps: Stored, like: Sequence[str] = ()) -> Scan:
-    """Attach maps whose axes (slice, coil, y, z) are ordered `like`, or have coils first or last."""
+    """Attach maps whose axes are ordered `like`, or else have the coils first or last."""
     maps = numeric(maps, "the array of coil maps").squeezed()
     sizes = dict(zip(_CANONICAL, (scan.slices, scan.coils, *scan.matrix), strict=True))
     written = _written(scan)

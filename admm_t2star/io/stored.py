@@ -15,6 +15,7 @@ from admm_t2star.io import limits
 from admm_t2star.io.faults import damaged, reading
 
 Box = tuple[slice, ...]
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 # Gaps up to a page are cheaper to read through than to seek over.
 _SHORT_GAP = 4096
@@ -122,10 +123,10 @@ def in_memory(values: np.ndarray) -> Stored:
 
 def in_file(
     path: Path,
-    opened: Callable[[], AbstractContextManager[IO[bytes]]],
     offset: int,
     shape: tuple[int, ...],
     dtype: np.dtype,
+    opened: Opener | None = None,
 ) -> Stored:
     """A row-major array at `offset`. Plain reads, since mapped pages would count as memory."""
     strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
@@ -145,7 +146,7 @@ def in_file(
         rows = out.reshape(starts.size, *out.shape[outer:])
         targets = out.reshape(starts.size, -1).view(np.uint8)
         scratch = np.empty(0 if dense else span, np.uint8)
-        with reading(path), opened() as file:
+        with reading(path), opened() if opened else path.open("rb") as file:
             for row, start in enumerate(starts.ravel().tolist()):
                 read_exactly(file, start, targets[row] if dense else scratch, path)
                 if not dense:
