@@ -100,13 +100,16 @@ def _from_list(text: str, unit: str | None, source: str) -> list[float]:
 
 def _from_lines(content: str, path: Path) -> list[float]:
     """One row or one column of times. A heading such as "TE (ms)" may give the unit."""
-    unit, rows = None, list[str]()
+    unit, rows, has_heading = None, list[str](), False
     for line in _plain(content).splitlines():
         line = line.replace('"', "").strip(" \t,;\x1a")
         if heading := re.match(rf"[#% ]*{_NAME}(?:\s*[:=,;\s]\s*|$)(?=[\[\d.]|$)", line):
             unit, line = heading[1] or unit, line[heading.end() :]
-        line = re.split("[#%]", line)[0].strip()
-        is_title = not rows and line[:1].isalpha()
+            has_heading = True
+        # A missing first value must not pass for a comment or a title: it would lose an echo.
+        is_missing = re.fullmatch(r"#?n/?a|nan|null|inf(inity)?|#\S+[!?]", line)
+        line = line if is_missing else re.split("[#%]", line)[0].strip()
+        is_title = line[:1].isalpha() and not (rows or has_heading or is_missing)
         if is_title and (named := re.search(rf"(?:[(\[]|\bin |^)({_UNIT})(?:[)\]]|$)", line)):
             unit = named[1]
         if line and not is_title:

@@ -62,7 +62,7 @@ def masked(
             f"{tuple(sizes[name] for name in plane)}, with or without the echo axis"
         )
     if len(order) < len([name for name in plane if sizes[name] > 1]):
-        # A row or a column says which axis it runs along; a bare vector is the phase encoding.
+        # A row or a column says which axis it runs along; a bare vector follows the last.
         along = plane[0] if mask.shape == (sizes[plane[0]], 1) else plane[-1]
         order = [along]
     keep = mask.squeeze().transpose([order.index(name) for name in names if name in order]) != 0

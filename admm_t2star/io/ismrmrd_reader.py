@@ -141,7 +141,6 @@ def _field(path: Path, group: str, field: str, rows: np.ndarray) -> np.ndarray:
     """`(n, values)` float32, for rows in the order of the file."""
     source = rows["source"]
     with h5py.File(path, "r") as file:
-        # Whole records: h5py leaks the variable-length fields that are not asked for.
         is_run = source[-1] - source[0] + 1 == len(source)
         records = file[group]["data"][slice(source[0], source[-1] + 1) if is_run else source]
     return np.stack(list(records[field])).astype(np.float32, copy=False)

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.echo_times import checked_echo_times, parse_echo_times
+from admm_t2star.io.options import parse_matrix, parse_voxel_size
+
+EXPECTED = pytest.approx((0.0045, 0.009, 0.015))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4.5,9,15ms",
+        "4.5 9 15 ms",
+        "4.5; 9; 15 MS",
+        "4,5;9;15ms",
+        "4.5ms, 9ms, 0.015s",
+        "[4.5, 9, 15] ms",
+        "4500,9000,15000us",
+        "4500,9000,15000µs",
+        "4500,9000,15000μs",
+        "4.5e-3,.009,0.015s",
+    ],
+)
+def test_lists(text):
+    assert parse_echo_times(text) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "4500 9000 15000 µs\r\n",
+        "Scan 12\r\nTE (ms)\r\n4.5\r\n\r\n9 # second\r\n15\r\n",
+        "te_ms = 4.5, 9, 15",
+        '{"EchoTime": [0.0045, 0.009, 0.015], "Units": "arbitrary"}',
+        '{"te": [4.5, 9, 15], "unit": "ms"}',
+    ],
+)
+def test_files_however_they_were_saved(tmp_path, content, encoding):
+    path = tmp_path / "échos, 1.txt"
+    path.write_bytes(content.encode(encoding))
+    assert parse_echo_times(str(path)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("4,9,15", "lacks a unit"),
+        ("4ms,9,15us", "lacks a unit"),
+        ("4,9,15s", "milliseconds given as seconds"),
+        ("0.004,0.009ms", "wrong unit"),
+        ("0,9ms", "positive"),
+        ("4,4,9ms", "duplicate"),
+        ("4,5 9,5 ms", "decimal"),
+        ("missing.txt", "file that exists"),
+        ("", "file that exists"),
+    ],
+)
+def test_refused_lists(text, words):
+    with pytest.raises(InputError, match=words):
+        parse_echo_times(text)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("TE (ms)\n4,5\n9,5\n", "decimal commas"),
+        ("te_ms\nabout 4\n9\n15\n", "one column of times"),
+        ("NaN\n9\n15ms\n", "'nan'"),
+        ("te_ms\n#DIV/0!\n9\n15\n", "div/0"),
+        ("0.004\n0.009\n", "lacks a unit"),
+        ('{"te": [4, 9]}', "lacks a unit"),
+        ('{"EchoTime": [0.004,', "not valid JSON"),
+        ("", "no echo times"),
+    ],
+)
+def test_refused_files(tmp_path, content, words):
+    (tmp_path / "te").write_text(content)
+    with pytest.raises(InputError, match=words):
+        parse_echo_times(str(tmp_path / "te"))
+
+
+def test_count_mismatch_names_both_counts():
+    with pytest.raises(InputError, match="6 echoes but --te gives 2 echo times"):
+        checked_echo_times([0.004, 0.009], 6)
+
+
+def test_sub_millisecond_and_unsorted_times_pass():
+    np.testing.assert_array_equal(checked_echo_times([4e-4, 3e-5], 2), [4e-4, 3e-5])
+
+
+def test_sizes():
+    assert parse_voxel_size("0.5x0.5x2mm") == parse_voxel_size("0.5, 0.5, 2") == (0.5, 0.5, 2)
+    assert parse_matrix("256x192") == (256, 192)
+    assert parse_matrix("64") == (64, 64)
+    for text in ("1,2", "1,1,0", "1,1,nan", "big"):
+        with pytest.raises(InputError, match="--voxel-size"):
+            parse_voxel_size(text)
+    for text in ("1.5", "0", "1,2,3", "99999", "inf"):
+        with pytest.raises(InputError, match="--matrix"):
+            parse_matrix(text)
