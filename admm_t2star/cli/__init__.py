@@ -1,1 +1,53 @@
-"""The command line."""
+"""The command line. Nothing heavy is imported until a verb needs it."""
+
+import errno
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from admm_t2star.cli.parser import parse
+from admm_t2star.cli.process import keep_freed_memory
+from admm_t2star.errors import InputError
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status."""
+    try:
+        options = parse(arguments)
+        gc.disable()  # collecting while torch loads costs a fifth of the import
+        try:
+            from admm_t2star.cli.verbs import VERBS
+        finally:
+            gc.enable()
+        return VERBS[options.verb](options)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted; the same command carries on", 130)
+    except MemoryError:
+        return _fail("out of memory; lower --retained-signal, or set OMP_NUM_THREADS=1", 1)
+    except ConnectionError as error:
+        return _fail(f"{error}; once it is back, the same command carries on", 1)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return _fail("the disk is full; free some space, and the same command carries on", 1)
+        return _fail(f"{error}; check the path and its permissions", 1)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    keep_freed_memory()
+    status = run(arguments)
+    if arguments[:1] == ["train"]:
+        sys.exit(status)  # DDP's helpers need an orderly end
+    # All files are closed. Unloading torch, or waiting for abandoned slices, only costs time.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"admm-t2star: error: {' '.join(message.split())}", file=sys.stderr)
+    return status

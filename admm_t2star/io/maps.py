@@ -22,6 +22,7 @@ class Maps:
         voxel_size: Millimetres; None if unknown.
         converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
         history: Objective and residuals by name, per iteration, of one representative slice.
+        decay_samples: A row for each of a few tissue voxels: R2*, S0, then its echo magnitudes.
         failed_slices: The reason, by slice index, for each slice that could not be solved.
         warnings: Everything the user should know before trusting the maps.
         provenance: Method, weights, options and overrides, as JSON values.
@@ -38,6 +39,7 @@ class Maps:
     voxel_size: tuple[float, float, float] | None = None
     converged: bool | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
+    decay_samples: np.ndarray | None = None
     failed_slices: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import PLANE, fft2c, ifft2c
+from admm_t2star.operators.fourier import PLANE, fft2c, gaussian_blur
 
 # Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**19
 
 
 class CartesianSense(Encoding):
@@ -18,28 +18,37 @@ class CartesianSense(Encoding):
     Args:
         maps: `(batch, coil, y, z)` complex sensitivities, used as given.
         mask: `(batch, echo, ky, kz)`, nonzero where acquired.
+        gains: A factor up to 1 for each sample, shaped like `mask`; by default 1.
     """
 
-    def __init__(self, maps: Tensor, mask: Tensor) -> None:
+    def __init__(self, maps: Tensor, mask: Tensor, gains: Tensor | None = None) -> None:
         self.maps = maps.detach()
         self.mask = mask.bool()
+        self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
 
     def forward(self, images: Tensor) -> Tensor:
-        return fft2c(images[:, :, None] * self.maps[:, None]) * self.mask[:, :, None]
+        return fft2c(images[:, :, None] * self.maps[:, None]) * self._gains[:, :, None]
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        per_echo = [
-            (ifft2c(echo * mask[:, None]) * self._conjugate_maps).sum(1)
-            for echo, mask in zip(samples.unbind(1), self.mask.unbind(1), strict=True)
-        ]
-        return torch.stack(per_echo, 1)
+        # Shifting the maps and the result spares shifting every coil's image.
+        conjugates = torch.fft.ifftshift(self._conjugate_maps, PLANE)
+        gains, per_echo = self._gains.to(samples.dtype), []
+        for echo, gain in zip(samples.unbind(1), gains.unbind(1), strict=True):
+            spectrum = torch.fft.ifftshift(echo * gain[:, None], PLANE)
+            per_echo.append((torch.fft.ifft2(spectrum, norm="ortho") * conjugates).sum(1))
+        return torch.fft.fftshift(torch.stack(per_echo, 1), PLANE)
 
-    def restricted(self, keep: Tensor) -> "CartesianSense":
-        return CartesianSense(self.maps, self.mask & keep)
+    def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
+        neighbours = gaussian_blur(self.mask.to(maps.dtype), radius).real * 2 * torch.pi * radius**2
+        factors = neighbours.clamp(min=1).rsqrt()
+        return CartesianSense(maps, self.mask, self._gains * factors), factors
 
-    @cached_property
+    def to(self, device: torch.device) -> "CartesianSense":
+        return CartesianSense(self.maps.to(device), self.mask.to(device), self._gains.to(device))
+
+    @property
     def norm_squared(self) -> float:
-        return float((self.maps * self._conjugate_maps).real.sum(1).max())
+        return self._peak_sensitivity
 
     @property
     def sampling_rate(self) -> Tensor:
@@ -57,7 +66,7 @@ class CartesianSense(Encoding):
     def _transfer(self) -> Tensor:
         # A circular convolution commutes with the image shifts, so only the mask is shifted.
         # It carries the 1/N of both transforms, twice over for the real and imaginary parts.
-        mask = torch.fft.ifftshift(self.mask, PLANE).to(self.maps.real.dtype)
+        mask = torch.fft.ifftshift(self._gains**2, PLANE)
         return torch.stack([mask, mask], -1) / mask[0, 0].numel()
 
     def _normal(self, images: Tensor) -> Tensor:

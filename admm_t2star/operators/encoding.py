@@ -1,6 +1,7 @@
 """The interface through which every solver sees the acquisition."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -30,8 +31,15 @@ class Encoding(ABC):
         """Aᴴ y."""
 
     @abstractmethod
-    def restricted(self, keep: Tensor) -> "Encoding":
-        """The same acquisition with only the samples where `keep`, shaped like `mask`, is set."""
+    def to(self, device: torch.device) -> "Encoding":
+        """The same operator on another device."""
+
+    @abstractmethod
+    def reweighted(self, maps: Tensor, radius: float) -> tuple["Encoding", Tensor]:
+        """With other maps, and each sample scaled by 1/√(the samples within `radius` grid steps).
+
+        Also returns those factors, shaped like `mask`, for the data to be scaled alike.
+        """
 
     @abstractmethod
     def _normal(self, images: Tensor) -> Tensor:
@@ -51,6 +59,10 @@ class Encoding(ABC):
     @abstractmethod
     def diversity(self) -> Tensor:
         """`(batch,)`, the k-space that any echo covers over what one covers; 1 for a fixed mask."""
+
+    @cached_property
+    def _peak_sensitivity(self) -> float:
+        return float((self.maps * self.maps.conj()).real.sum(1).max())
 
     def normal(self, images: Tensor) -> Tensor:
         """AᴴA x, with a backward pass that saves nothing."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 LEVELS = 4
 ORDERS = (1, 2, 3, 4, 5, 6, 7, 8)
-_BLOCK_ROWS = 24
+_BLOCK_ROWS = 16
 
 
 class _BandedMatrix:

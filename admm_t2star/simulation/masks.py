@@ -64,9 +64,9 @@ def poisson_disk(
     masks: list[np.ndarray] = []
     uses, reached = np.zeros(shape), d_min
     for _ in range(1 if pattern == "fixed" else echoes):
-        arrival = (rng.random(shape) + (uses if pattern == "complementary" else 0)) / density
-        if pattern == "complementary":
-            arrival -= len(masks) * (1 - 1e-9)
+        # A point that earlier echoes used has to wait for its turn to come round again.
+        waited = uses if pattern == "complementary" else 0
+        arrival = (rng.random(shape) + waited) / density
         mask, distance = _throw_darts(arrival, block, exempt, wanted, d_min)
         masks.append(mask)
         uses, reached = uses + mask, min(reached, distance)

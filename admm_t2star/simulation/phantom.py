@@ -120,6 +120,10 @@ class _Head:
         if fat:
             self.fat_fraction = (scalp - skull) * np.clip(0.6 + 0.3 * self.wobble, 0, 1)
         self.paint(skull, rng.uniform(0.02, 0.4), rng.uniform(80, 250), -rng.uniform(0, 60))
+        marrow = skull * plane.inside(
+            plane.waves("marrow", rng.uniform(1.5, 4)) - rng.uniform(0, 2)
+        )
+        self.paint(marrow, rng.uniform(0.4, 1.2), rng.uniform(40, 200), 0)
         depth = depth - self.size * rng.uniform(0.015, 0.05)
         self.fluid = (rng.uniform(0.5, 1.3), rng.uniform(5, 14), 0.0)
         self.paint(plane.inside(depth), *self.fluid)
@@ -182,16 +186,21 @@ class _Head:
         self.s0 *= np.exp(rng.uniform(0.01, 0.05) * own + rng.normal(0, 0.02) * shared + shading)
 
     def paint_sinuses(self) -> np.ndarray:
-        """Pockets of air at the edge of the brain, with their strong field; returns where."""
-        rng, air = self.plane.rng("sinuses"), np.zeros(self.plane.shape, np.float32)
-        for _ in range(3):
-            angle, radius = rng.uniform(0, 2 * np.pi), self.size * rng.uniform(0.05, 0.12)
+        """Pockets of air and of spongy bone at the edge of the brain; returns where."""
+        rng, anywhere = self.plane.rng("sinuses"), np.zeros(self.plane.shape, bool)
+        cells = self.plane.waves("cells", rng.uniform(1.5, 5))
+        for _ in range(4):
+            angle, radius = rng.uniform(0, 2 * np.pi), self.size * rng.uniform(0.05, 0.14)
             direction = np.array([rng.normal(0, 0.12), np.cos(angle), np.sin(angle)])
-            centre = direction * self.radii * rng.uniform(0.75, 0.9)
-            air = np.maximum(air, self.plane.inside(radius - self.plane.distance(centre)))
-            self.local_field += rng.uniform(30, 200) * self.plane.dipole(centre, radius, self.axis)
-        self.s0 *= 1 - air
-        return air > 0
+            centre = direction * self.radii * rng.uniform(0.72, 0.9)
+            pocket = self.plane.inside(radius - self.plane.distance(centre)) * (self.s0 > 0)
+            self.paint(pocket, rng.uniform(0.5, 1.1), rng.uniform(60, 250), 0)
+            empty = pocket * self.plane.inside(cells + rng.choice([0, 0.5, 10]))
+            self.s0 *= 1 - empty
+            self.local_field += rng.uniform(0, 40) * cells * pocket
+            self.local_field += rng.uniform(20, 160) * self.plane.dipole(centre, radius, self.axis)
+            anywhere |= pocket > 0
+        return anywhere
 
     def paint_microbleeds(self, brain: np.ndarray) -> np.ndarray:
         """Spheres 3 to 5 voxels across, six of them centred on the middle slice."""

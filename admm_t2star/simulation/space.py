@@ -77,6 +77,8 @@ class Plane:
         white = self.rng(name, int(layer)).standard_normal(self.shape, np.float32)
         if part:
             above = self.rng(name, int(layer) + 1).standard_normal(self.shape, np.float32)
-            white = white * float(np.cos(np.pi / 2 * part)) + above * float(np.sin(np.pi / 2 * part))
+            white = white * float(np.cos(np.pi / 2 * part)) + above * float(
+                np.sin(np.pi / 2 * part)
+            )
         gain = float(np.sqrt(np.mean(spectrum**2)))
         return fft.irfft2(fft.rfft2(white) * (spectrum / gain), self.shape)

@@ -9,12 +9,15 @@
 | B       | `dual`       |                                              |
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor
 
+from admm_t2star.errors import InputError
 from admm_t2star.solvers.decay_step import DecayFit, log_signal
 from admm_t2star.solvers.echo_step import Coupling
 from admm_t2star.solvers.elementwise import magnitude
@@ -30,14 +33,19 @@ class Weights:
         lambda2: Sparsity of H0 = log S0.
         lambda3: Sparsity of R2*.
         lam: λ, the weight of the decay model beside the data.
-        rho: The ADMM penalty; keep it far below 2.
+        rho: The ADMM penalty; keep it far below 2, and at 2.5 λ or more to converge quickly.
     """
 
-    lambda1: float = 2e-3
+    lambda1: float = 1e-3
     lambda2: float = 2e-3
     lambda3: float = 2e-3
-    lam: float = 0.1
-    rho: float = 0.02
+    lam: float = 0.02
+    rho: float = 0.05
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise InputError(f"the weight {name} is {value}; give a positive number")
 
 
 @dataclass(frozen=True)

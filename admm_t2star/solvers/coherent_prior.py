@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from admm_t2star.operators.wavelets import LEVELS, ORDERS, WaveletFrame
 from admm_t2star.solvers.conditions import Schedule
 from admm_t2star.solvers.elementwise import clip
-from admm_t2star.solvers.phase import smooth_phase
+from admm_t2star.solvers.phase import mix_echoes, smooth_phase
 from admm_t2star.solvers.priors import PriorContext, PriorEstimate
 from admm_t2star.solvers.refiner import Refiner
 
@@ -38,16 +38,19 @@ class _Subspace:
     basis: Tensor  # (_COMPONENTS, echo), with zero rows where there are fewer echoes
 
     def project(self, echoes: Tensor) -> Tensor:
-        """To `(batch, 2 × component, y, z)`, real parts first, each in units of one echo."""
-        plain = echoes * self.conjugate
-        parts = torch.stack([plain.real, plain.imag], 1).flatten(3)
-        channels = (self.basis / self.basis.shape[1] ** 0.5) @ parts
-        return channels.view(len(echoes), _CHANNELS, *echoes.shape[-2:])
+        """To complex `(batch, component, y, z)`, each in units of one echo."""
+        return mix_echoes(self.basis / self.basis.shape[1] ** 0.5, echoes * self.conjugate)
 
-    def expand(self, channels: Tensor) -> Tensor:
-        parts = channels.reshape(len(channels), 2, _COMPONENTS, -1)
-        real, imaginary = ((self.basis.T * self.basis.shape[1] ** 0.5) @ parts).unbind(1)
-        return torch.complex(real, imaginary).view_as(self.phase) * self.phase
+    def expand(self, components: Tensor) -> Tensor:
+        return mix_echoes(self.basis.T * self.basis.shape[1] ** 0.5, components) * self.phase
+
+
+def _to_channels(components: Tensor) -> Tensor:
+    return torch.cat([components.real, components.imag], 1)
+
+
+def _to_components(channels: Tensor) -> Tensor:
+    return torch.complex(*channels.chunk(2, 1))
 
 
 class PhaseCoherentPrior(nn.Module):
@@ -62,6 +65,10 @@ class PhaseCoherentPrior(nn.Module):
         width: Channels of a small network that adapts the shrinkage and the uncertainty to each
             voxel; 0 leaves it out.
         adaptive: Whether the values follow the noise and the sampling.
+
+    Attributes:
+        phase_gradient: Clear it to treat the echoes as constants where the phase is estimated.
+            The gradient is then inexact, but free of the spikes that phase singularities cause.
     """
 
     def __init__(self, stages: int = 10, width: int = 16, adaptive: bool = True) -> None:
@@ -77,14 +84,15 @@ class PhaseCoherentPrior(nn.Module):
         self.refiner = (
             Refiner(3 * _CHANNELS, 3 * _CHANNELS, width, stages, adaptive) if width else None
         )
+        self.phase_gradient = True
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
         def scheduled(schedule: Schedule) -> Tensor:
             return schedule(context.stage, context.conditions)[..., None, None]
 
         subspace = self._subspace(echoes, context)
-        components = subspace.project(echoes)
-        correction = subspace.project(context.correction)
+        components = _to_channels(subspace.project(echoes))
+        correction = _to_channels(subspace.project(context.correction))
         ahead = components + scheduled(self.momentum) * correction
         thresholds = context.threshold[:, None] * scheduled(self.log_threshold).exp()
         removed = _wavelet_excess(ahead, thresholds, context.stage)
@@ -92,31 +100,31 @@ class PhaseCoherentPrior(nn.Module):
 
         memory = None
         if self.refiner is not None:
-            # Compressing the signal lets the refiner see bright and dark tissue alike.
-            seen = torch.cat([4 * ahead, removed / _ERROR_SCALE, correction / _ERROR_SCALE], 1)
-            answer, memory = self.refiner(
-                seen * (1 + seen * seen / 9).rsqrt(),
-                context.memory,
-                context.stage,
-                context.conditions,
-            )
-            gate, offset, doubt = answer.contiguous().chunk(3, 1)
-            removed = removed * (1 + gate) + _ERROR_SCALE * offset
+            # Squashing lets the refiner see strong and faint structure alike.
+            gain = 1 / (3 * _ERROR_SCALE)
+            seen = torch.cat([0.8 * ahead, gain * removed, gain * correction], 1).tanh_()
+            answer, memory = self.refiner(seen, context.memory, context.stage, context.conditions)
+            gate, offset, doubt = answer.chunk(3, 1)
+            removed = torch.addcmul(removed, removed, gate).add_(offset, alpha=_ERROR_SCALE)
             doubt = 4 * (doubt / 4).tanh()
             log_variance, log_rest = log_variance + doubt, log_rest + doubt[:, -1:]
 
         kept = scheduled(self.remainder)[:, None]
-        estimate = kept * echoes + subspace.expand(ahead - removed - kept * components)
+        change = _to_components(ahead - removed - kept * components)
+        estimate = torch.addcmul(subspace.expand(change), kept.to(echoes.dtype), echoes)
         rest = log_rest.exp()
-        extra, rest = log_variance.exp() - rest, rest.to(echoes.dtype)
+        extra = torch.view_as_real(_to_components(log_variance.exp() - rest))
+        rest = rest.to(echoes.dtype)
 
         def covariance(images: Tensor) -> Tensor:
-            return torch.addcmul(subspace.expand(extra * subspace.project(images)), rest, images)
+            scaled = torch.view_as_complex(extra * torch.view_as_real(subspace.project(images)))
+            return torch.addcmul(subspace.expand(scaled), rest, images)
 
         return PriorEstimate(estimate, memory, covariance)
 
     def _subspace(self, echoes: Tensor, context: PriorContext) -> _Subspace:
         settings = self.log_phase(context.stage, context.conditions).exp()
+        echoes = echoes if self.phase_gradient else echoes.detach()
         phase = torch.cat(
             [
                 smooth_phase(images[None], context.echo_times, *values)
@@ -135,5 +143,7 @@ def _wavelet_excess(images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
     shift = (3 * stage, 5 * stage + stage // 2)
     frame = WaveletFrame(images, (order,))
     details = frame.analyse(images.roll(shift, (-2, -1)))[0]
-    clipped = [clip(level, limit) for level, limit in zip(details, thresholds.unbind(1), strict=True)]
+    clipped = [
+        clip(level, limit) for level, limit in zip(details, thresholds.unbind(1), strict=True)
+    ]
     return frame.synthesise(clipped).roll((-shift[0], -shift[1]), (-2, -1))

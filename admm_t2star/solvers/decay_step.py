@@ -85,6 +85,15 @@ def decay_step(
     return DecayFit(*regularised_pair(quadratic, weights, frame, budget, start.maps, start.dual))
 
 
+def decay_objective(
+    magnitudes: Tensor, maps: Tensor, echo_times: Tensor, lambda2: float, lambda3: float
+) -> Tensor:
+    """The paper's g: what `decay_step` minimises."""
+    misfit = (magnitudes * (log_signal(maps, echo_times) - magnitudes.log())).square().sum()
+    frame = WaveletFrame(maps[:, 0])
+    return misfit + lambda2 * frame.l1_norm(maps[:, 0]) + lambda3 * frame.l1_norm(maps[:, 1])
+
+
 def solution_from(
     maps: Tensor,
     echoes: Tensor,

@@ -6,18 +6,22 @@
 its own estimate, and gets further per product with AᴴA.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import torch
 from torch import Tensor
 
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.solvers.elementwise import inner, polar, relative_size
-from admm_t2star.solvers.prox import Budget, fista_momentum
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, inner, polar, relative_size
+from admm_t2star.solvers.problem import Problem
+from admm_t2star.solvers.prox import fista_momentum
 
-# From V, the phase factors Z, the length of the step and the last relative change, to U.
-Shrinkage = Callable[[Tensor, Tensor, Tensor, float], Tensor]
+# With more, the small errors of a warm-started prox build up and the iterates never settle.
+_MOST_MOMENTUM = 0.9
+# From V, the phase factors Z and the length of the step, to U.
+Shrinkage = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -33,33 +37,37 @@ class Coupling:
         return cls(zero, zero)
 
 
+def data_misfit(problem: Problem, zero_filled: Tensor, echoes: Tensor) -> float:
+    """‖Y − AU‖², through AᴴA. It is a small difference of large sums, hence double precision."""
+    excess = problem.encoding.normal(echoes) - 2 * zero_filled
+    energy = torch.view_as_real(problem.kspace).square().sum(dtype=torch.float64)
+    return float(energy + (echoes.conj() * excess).real.sum(dtype=torch.float64))
+
+
 def proximal_gradient(
     encoding: Encoding,
     zero_filled: Tensor,
     start: Tensor,
     coupling: Coupling,
     shrink: Shrinkage,
-    budget: Budget,
-) -> tuple[Tensor, float]:
-    """FISTA from `start`. Returns U and its relative change in the last iteration."""
-    kappa = 2 * encoding.norm_squared
+    iterations: int,
+) -> Iterator[tuple[Tensor, float]]:
+    """FISTA from `start`, without end.
+
+    After every `iterations` steps it yields U and its stationarity: the relative length of the
+    last step without its momentum, which is zero only at a stationary point.
+    """
+    kappa = 2 * max(encoding.norm_squared, SIGNAL_FLOOR)
     step = 1 / (kappa + coupling.rho)
-    echoes, ahead, change, age = start, start, 1.0, 0
-    for _ in range(budget.iterations):
+    echoes = ahead = start
+    for done in count(1):
         descended = ahead + (2 / kappa) * (zero_filled - encoding.normal(ahead))
         size, phase = polar(descended)
         target = (kappa * size + coupling.rho * coupling.anchor) * step
-        previous, echoes = echoes, shrink(target, phase, step, change)
-        movement = echoes - previous
-        if budget.tolerance:
-            change = relative_size(movement, echoes)
-            if change < budget.tolerance:
-                break
-            if inner(ahead - echoes, movement).sum() > 0:
-                age = 0  # the momentum points uphill
-        ahead = echoes + fista_momentum(age) * movement
-        age += 1
-    return echoes, change
+        previous, echoes = echoes, shrink(target, phase, step)
+        if done % iterations == 0:
+            yield echoes, relative_size(echoes - ahead, echoes)
+        ahead = echoes + min(fista_momentum(done - 1), _MOST_MOMENTUM) * (echoes - previous)
 
 
 def conjugate_gradient(
@@ -100,7 +108,10 @@ def conjugate_gradient(
 
 def _add(base: Tensor, factor: Tensor, other: Tensor) -> Tensor:
     """base + factor·other, for a real factor per slice, without promoting it to complex."""
-    parts = torch.addcmul(
-        torch.view_as_real(base).flatten(1), factor.view(-1, 1), torch.view_as_real(other).flatten(1)
+    if factor.numel() == 1 and not factor.requires_grad:
+        return torch.view_as_complex(
+            torch.view_as_real(base).add(torch.view_as_real(other), alpha=float(factor))
+        )
+    return torch.view_as_complex(
+        (torch.view_as_real(other) * factor[..., None]).add_(torch.view_as_real(base))
     )
-    return torch.view_as_complex(parts.view(*base.shape, 2))

@@ -44,7 +44,7 @@ def _ascend(
 ) -> FrameDual:
     details = frame.analyse(direction)[0]
     if dual is not None:
-        details = [new + old for new, old in zip(details, dual.details, strict=True)]
+        details = [new.add_(old) for new, old in zip(details, dual.details, strict=True)]
     details = [clip(level, limit) for level in details]
     return FrameDual(details, frame.synthesise(details))
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.decay_step import above_noise_floor, plain_fit, solution_from
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude, power
 from admm_t2star.solvers.problem import Problem, Solution
@@ -17,7 +19,11 @@ def fit_echoes(echoes: Tensor, echo_times: Tensor, noise: Tensor) -> Solution:
 
 @torch.no_grad()
 def solve_reference(problem: Problem) -> Solution:
-    """Exact mode with all weights at zero. With every sample acquired, AᴴA is diagonal."""
-    coverage = power(problem.encoding.maps).sum(1, keepdim=True).clamp(min=SIGNAL_FLOOR**2)
-    echoes = problem.encoding.adjoint(problem.kspace) / coverage
+    """Exact mode with all weights at zero: least-squares echoes, then the plain fit."""
+    encoding = problem.encoding
+    if isinstance(encoding, CartesianSense):  # with every sample acquired, AᴴA is diagonal
+        coverage = power(encoding.maps).sum(1, keepdim=True).clamp(min=SIGNAL_FLOOR**2)
+        echoes = encoding.adjoint(problem.kspace) / coverage
+    else:
+        echoes = least_squares(problem)
     return fit_echoes(echoes, problem.echo_times, problem.noise)

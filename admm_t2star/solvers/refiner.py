@@ -18,8 +18,10 @@ class _Convolution(nn.Module):
 
     def forward(self, features: Tensor, bias: Tensor | None = None) -> Tensor:
         kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1).permute(0, 3, 1, 2)
-        result = functional.conv2d(features, kernel, None, self.stride, (self.size - 1) // 2)
-        return result if bias is None else result.add_(bias[:, :, None, None])
+        shared = bias is None or len(bias) == 1  # then the convolution adds it at no cost
+        fused = bias[0] if shared and bias is not None else None
+        result = functional.conv2d(features, kernel, fused, self.stride, (self.size - 1) // 2)
+        return result if shared or bias is None else result + bias[:, :, None, None]
 
 
 class Refiner(nn.Module):
@@ -31,16 +33,16 @@ class Refiner(nn.Module):
     def __init__(self, inputs: int, outputs: int, width: int, stages: int, adaptive: bool) -> None:
         super().__init__()
         fine, middle, coarse = width, 2 * width, 2 * width
-        self.enter = _Convolution(inputs, fine, 3)
+        self.enter = _Convolution(inputs, fine, 3, gain=3.0)
         self.halve = _Convolution(fine, middle, 2, stride=2)
         self.descend = _Convolution(middle, middle, 3)
         self.quarter = _Convolution(middle, coarse, 2, stride=2)
         self.bottom = _Convolution(coarse, coarse, 3)
         self.lift = _Convolution(coarse, middle, 3, gain=0.5)
         self.ascend = _Convolution(middle, middle, 3)
-        self.unpack = _Convolution(middle, 4 * fine, 1, gain=0.5)
+        self.unpack = _Convolution(middle, fine, 3, gain=0.5)
         self.merge = _Convolution(fine, middle, 3)
-        self.leave = _Convolution(middle, outputs, 1, gain=0.0)
+        self.leave = nn.Parameter(torch.zeros(outputs, middle))
         self.bias_sizes = [fine, middle, coarse, middle, middle]
         self.biases = Schedule(torch.zeros(stages, sum(self.bias_sizes)), adaptive)
 
@@ -62,6 +64,8 @@ class Refiner(nn.Module):
         coarse = self.bottom(self.quarter(middle).relu_(), biases[2]).relu_()
         middle = middle + functional.interpolate(self.lift(coarse), scale_factor=2)
         middle = self.ascend(middle, biases[3]).relu_()
-        fine = fine + functional.pixel_shuffle(self.unpack(middle), 2)
-        result = self.leave(self.merge(fine, biases[4]).relu_())
+        fine = fine + functional.interpolate(self.unpack(middle), scale_factor=2)
+        merged = self.merge(fine, biases[4]).relu_().flatten(2)
+        # As a matrix product, this returns to one plane per channel without a copy.
+        result = self.leave.expand(len(merged), -1, -1).bmm(merged).unflatten(2, fine.shape[2:])
         return result[..., :rows, :columns], 0.5 * middle.tanh()

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from admm_t2star.errors import InputError
+from admm_t2star.operators.encoding import Encoding
+from admm_t2star.solvers.equalise import equalised, least_squares
 from admm_t2star.operators.wavelets import ORDERS
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
 from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
@@ -29,6 +31,7 @@ class _Inputs:
     """What every stage reads and none changes."""
 
     problem: Problem
+    encoding: Encoding
     zero_filled: Tensor
     conditions: Tensor
 
@@ -70,17 +73,14 @@ class Stage(nn.Module):
             memory = answer.memory
             return answer
 
+        def shrink(size: Tensor, phase: Tensor, step: Tensor) -> Tensor:
+            return consult_prior(phase * size, step).echoes
+
         def solve_echoes(start: Tensor, coupling: Coupling) -> Tensor:
             nonlocal correction
-            data = (problem.encoding, inputs.zero_filled)
+            data = (inputs.encoding, inputs.zero_filled)
             if self.solver == "fista":
-                return proximal_gradient(
-                    *data,
-                    start,
-                    coupling,
-                    lambda size, phase, step, _: consult_prior(phase * size, step).echoes,
-                    Budget(self.iterations),
-                )[0]
+                return next(proximal_gradient(*data, start, coupling, shrink, self.iterations))[0]
             penalty = weights["penalty"]
             guess = consult_prior(start, 1 / (2 * penalty))
             echoes = conjugate_gradient(
@@ -125,6 +125,7 @@ class UnrolledADMM(nn.Module):
         adaptive: Whether the weights follow the noise and the sampling of each slice.
 
     Attributes:
+        equalise: Whether the samples are reweighted for faster convergence; the default for "cg".
         checkpointing: Set it to recompute each stage in the backward pass and so save memory.
     """
 
@@ -133,7 +134,7 @@ class UnrolledADMM(nn.Module):
         prior: nn.Module | None = None,
         *,
         stages: int = 10,
-        iterations: int = 3,
+        iterations: int = 2,
         solver: Literal["cg", "fista"] = "cg",
         weights: Weights = _DEFAULT_WEIGHTS,
         per_stage: bool = True,
@@ -155,10 +156,12 @@ class UnrolledADMM(nn.Module):
         }
         if solver == "cg":
             # The prior's pull grows from stage to stage, as its estimate gets better.
-            initial["penalty"] = torch.logspace(-2, -1.3, rows) if per_stage else torch.tensor([0.03])
+            first, last = (-1.3, -0.5) if per_stage else (-1.0, -1.0)
+            initial["penalty"] = torch.logspace(first, last, rows)
         self.log_weights = nn.ModuleDict(
             {name: Schedule(values.log(), adaptive) for name, values in initial.items()}
         )
+        self.solver, self.equalise = solver, solver == "cg"
         self.checkpointing = False
 
     def forward(self, problem: Problem) -> Solution:
@@ -175,8 +178,11 @@ class UnrolledADMM(nn.Module):
 
     def run_stages(self, problem: Problem) -> Iterator[StageOutput]:
         """The variables after each stage in turn."""
-        inputs = _Inputs(problem, problem.encoding.adjoint(problem.kspace), describe(problem))
-        output = StageOutput(State(inputs.zero_filled), torch.zeros_like(inputs.zero_filled))
+        zero_filled = problem.encoding.adjoint(problem.kspace)
+        data = equalised(problem) if self.equalise else (problem.encoding, zero_filled)
+        start = zero_filled if self.solver == "cg" else least_squares(problem)  # as exact mode
+        inputs = _Inputs(problem, *data, describe(problem))
+        output = StageOutput(State(start), torch.zeros_like(start))
         for index, stage in enumerate(self.stages):
             weights = {
                 name: schedule(index, inputs.conditions).exp().view(-1, 1, 1, 1)
@@ -198,6 +204,10 @@ class UnrolledADMM(nn.Module):
         for name, value in values.items():
             logs = self._log_values(name)
             logs += logs.new_tensor(value).log() - logs.mean()
+
+    def summary(self) -> str:
+        stage, prior = self.stages[0], type(self.prior).__name__
+        return f"{len(self.stages)} stages of {stage.iterations} {stage.solver} steps, {prior}"
 
     def _log_values(self, name: str) -> Tensor:
         return self.get_parameter(f"log_weights.{name}.value").detach()

@@ -1,5 +1,6 @@
 """Training examples drawn from the phantom, each under another protocol."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from admm_t2star.calibration.coils import (
 from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, tissue_level
+from admm_t2star.io.protocol import Protocol
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.fourier import fft2c, grid_radius, ifft2c, resize_centred
 from admm_t2star.simulation.acquisition import complex_noise, full_kspace, with_bipolar_offsets
@@ -35,17 +37,35 @@ class Simulator:
     configs/data/simulator.yaml explains the attributes.
     """
 
-    size: int = 64
-    head_size: Range = (100, 340)
-    rate: Range = (0.08, 0.5)
-    echoes: tuple[int, ...] = (2, 3, 4, 4, 4, 5, 6, 6, 6, 6, 7, 8, 10, 12)
-    coils: tuple[int, ...] = (1, 2, 4, 8, 8, 12, 16, 16, 20, 24, 32, 32)
-    noise: Range = (0.004, 0.07)
-    grain: Range = (0.005, 0.05)
-    fat: float = 0.3
-    bipolar: float = 0.25
+    size: int
+    head_size: Range
+    rate: Range
+    echoes: Sequence[int]
+    coils: Sequence[int]
+    noise: Range
+    grain: Range
+    fat: float
+    bipolar: float
+    validation_size: int
 
-    def draw(self, rng: np.random.Generator) -> Supervised:
+    description = "simulated phantoms, validated on others"
+    digest = "simulator"
+
+    @property
+    def protocol(self) -> Protocol:
+        """Wider than the ranges asked for, by the few line masks and nearly full masks drawn."""
+        spans = {
+            "sampling rate": (self.rate[0], 0.95),
+            "number of echoes": (min(self.echoes), max(self.echoes)),
+            "number of coils": (min(self.coils), max(self.coils)),
+            "noise": (0, self.noise[1]),
+        }
+        return Protocol(dict(spans))
+
+    def validation(self, index: int, rng: np.random.Generator) -> Supervised:
+        return self.training(rng)
+
+    def training(self, rng: np.random.Generator) -> Supervised:
         while True:
             example = self._draw(rng)
             if example.tissue.float().mean() > 0.2:
@@ -68,7 +88,8 @@ class Simulator:
         scale = tissue_level(coarse_magnitude(centre[0], shape)) * rng.lognormal(0, 0.15)
         matrix = compression_matrix(covariance(centre.transpose(0, 1).flatten(1)), noise)
         full, centre = (
-            torch.einsum("vc,ecyz->evyz", (matrix / scale).to(full.dtype), k) for k in (full, centre)
+            torch.einsum("vc,ecyz->evyz", (matrix / scale).to(full.dtype), k)
+            for k in (full, centre)
         )
         sensitivities = espirit(centre[:3], shape, noise / scale, crop=rng.choice([0, 0.5, 0.8]))
         problem = Problem(
@@ -77,7 +98,7 @@ class Simulator:
             torch.tensor(times, dtype=torch.float32),
             torch.tensor([noise / scale]),
         )
-        gauge = (sensitivities.conj() * (matrix.to(maps.dtype) @ maps.flatten(1)).view(-1, *shape))
+        gauge = sensitivities.conj() * (matrix.to(maps.dtype) @ maps.flatten(1)).view(-1, *shape)
         truth = (echoes * gauge.sum(0) / scale)[None]
         reference = fit_echoes(truth, problem.echo_times, torch.zeros(1))
         return Supervised(problem, reference, automatic_tissue(reference, 0))
@@ -100,7 +121,7 @@ class Simulator:
             oversampling=oversampling,
         )
         # Cutting k-space brings partial volumes, dephasing within voxels and ringing.
-        spectrum = fft2c(torch.from_numpy(phantom.echoes(times)))
+        spectrum = fft2c(torch.from_numpy(phantom.echoes(times) * _outline(phantom.s0.shape, rng)))
         echoes = ifft2c(resize_centred(spectrum, shape)) / oversampling
         if rng.random() < self.bipolar:
             echoes = with_bipolar_offsets(echoes, rng)
@@ -124,6 +145,14 @@ class Simulator:
             variable_density=rng.random() < 0.2,
             seed=rng,
         ).mask
+
+
+def _outline(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Air around the window: tissue that wraps around the field of view defeats ESPIRiT."""
+    y, z = (np.abs(np.linspace(-1, 1, n)) / rng.uniform(0.84, 0.96) for n in shape)
+    squareness = rng.uniform(2, 4)
+    radius = (y[:, None] ** squareness + z**squareness) ** (1 / squareness)
+    return np.clip(0.5 + (1 - radius) * shape[0] / 2, 0, 1).astype(np.float32)
 
 
 def _log_uniform(rng: np.random.Generator, bounds: Range) -> float:

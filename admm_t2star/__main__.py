@@ -1,0 +1,3 @@
+from admm_t2star.cli import main
+
+main()

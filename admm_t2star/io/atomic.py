@@ -1,0 +1,74 @@
+"""Writing so that a kill or a full disk leaves whole files or none."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from admm_t2star.errors import InputError
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yields a path to write to, which replaces `path` once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{os.getpid()}-{path.name}")
+    try:
+        yield draft
+        with draft.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class OutputFolder:
+    """A set of files that appear together, and replace nothing unasked.
+
+    Args:
+        folder: Where they go.
+        name: Tells this set from others in the folder.
+        patterns: Globs, relative to the folder, that match every file such a set can have.
+        overwrite: Whether an earlier set may be replaced.
+    """
+
+    def __init__(self, folder: Path, name: str, patterns: Iterable[str], overwrite: bool) -> None:
+        self.folder, self._patterns, self._overwrite = folder, list(patterns), overwrite
+        self._staging = folder / f".{name}.staging"
+        self._journal = folder / f".{name}.publishing"
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file; give a folder with -o")
+        self._check()
+
+    @contextmanager
+    def publish(self) -> Iterator[Path]:
+        """Yields an empty folder to write into, then moves its files into place."""
+        shutil.rmtree(self._staging, ignore_errors=True)
+        self._staging.mkdir(parents=True)
+        try:
+            yield self._staging
+            names = [p.relative_to(self._staging) for p in self._staging.rglob("*") if p.is_file()]
+            earlier = self._check()
+            # A kill between two moves must not make the same command refuse its own files.
+            with atomic_file(self._journal) as draft:
+                draft.write_text(json.dumps([str(name) for name in {*names, *earlier}]))
+            for name in names:
+                (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (self._staging / name).replace(self.folder / name)
+            for name in set(earlier) - set(names):
+                (self.folder / name).unlink()  # it would pass for a result of this run
+            self._journal.unlink()
+        finally:
+            shutil.rmtree(self._staging, ignore_errors=True)
+
+    def _check(self) -> list[Path]:
+        found = [p.relative_to(self.folder) for g in self._patterns for p in self.folder.glob(g)]
+        ours = json.loads(self._journal.read_text()) if self._journal.exists() else []
+        foreign = [name for name in found if str(name) not in ours]
+        if foreign and not self._overwrite:
+            raise InputError(
+                f"{self.folder / foreign[0]} exists; choose another folder, or add --overwrite"
+            )
+        return found

@@ -1,0 +1,183 @@
+"""Multi-coil SENSE along any 2D trajectory, through torchkbnufft."""
+
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from admm_t2star.errors import InputError
+from admm_t2star.operators.encoding import Encoding
+from admm_t2star.operators.fourier import PLANE
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # it is written in TorchScript
+    import torchkbnufft
+
+_POWER_ITERATIONS = 20
+
+
+class Trajectory:
+    """Sample positions with their density weights and Toeplitz kernels, shared by many slices.
+
+    A weight is 1 for a sample on its own and 1/n where n samples share a cell of the Cartesian
+    grid. AᴴA then has the spectrum of a Cartesian mask, and the same ADMM weights suit both.
+
+    Args:
+        points: `(echo, sample, 2)` in cycles per voxel (±0.5), ordered `(y, z)`.
+        shape: Size of the image.
+        mask: Bool `(echo, sample)`, the samples that were acquired.
+        weights: `(echo, sample)`; by default measured from the density.
+    """
+
+    def __init__(
+        self, points: Tensor, shape: tuple[int, int], mask: Tensor, weights: Tensor | None = None
+    ) -> None:
+        if points.abs().max() > 0.5 + 1e-4:
+            raise InputError("the trajectory exceeds ±0.5 cycles per voxel; check its units")
+        self.points, self.shape, self.mask = points, shape, mask
+        self._radians = (2 * torch.pi * points).mT.contiguous()
+        self._doubled = (2 * shape[0], 2 * shape[1])
+        self._transform, self._transposed = self._plans(shape)
+        self.weights = mask * (self._density_weights() if weights is None else weights)
+        self._thinned: dict[float, tuple[Trajectory, Tensor]] = {}
+        self._gains = (self.weights / (shape[0] * shape[1])).sqrt()
+
+    def thinned(self, radius: float) -> tuple["Trajectory", Tensor]:
+        """With each weight divided by the sum of those within `radius`; also 1/√(those sums)."""
+        if radius not in self._thinned:
+            y, z = (torch.exp(-2 * (torch.pi * radius * axis) ** 2) for axis in self._offsets())
+            window = 2 * torch.pi * radius**2 * y[:, None] * z
+            counts = self._neighbours(self.weights, window)
+            other = Trajectory(self.points, self.shape, self.mask, self.weights / counts)
+            self._thinned[radius] = other, counts.rsqrt()
+        return self._thinned[radius]
+
+    def sample(self, images: Tensor, echo: int) -> Tensor:
+        """From `(batch, coil, y, z)` to weighted samples `(batch, coil, sample)`."""
+        return self._transform(images, self._radians[echo]) * self._gains[echo]
+
+    def grid(self, samples: Tensor, echo: int) -> Tensor:
+        """The adjoint of `sample`."""
+        return self._transposed(samples * self._gains[echo], self._radians[echo])
+
+    def convolve(self, images: Tensor, echo: int) -> Tensor:
+        """`grid` after `sample`, as one convolution on a grid of twice the size."""
+        spectrum = torch.fft.fft2(images, s=self._doubled) * self._kernels[echo]
+        return torch.fft.ifft2(spectrum)[..., : self.shape[0], : self.shape[1]]
+
+    @cached_property
+    def norm_squared(self) -> float:
+        """The largest eigenvalue of `convolve` over the echoes, by power iteration, plus 5%."""
+        generator, largest = torch.Generator().manual_seed(0), 0.0
+        for echo in range(len(self.points)):
+            image = torch.randn(self.shape, generator=generator).to(self._kernels)
+            for _ in range(_POWER_ITERATIONS):
+                image = self.convolve(image / image.norm().clamp(min=1e-20), echo)
+            largest = max(largest, float(image.norm()))
+        return 1.05 * largest
+
+    @cached_property
+    def _kernels(self) -> Tensor:
+        spread = self._point_spread(self.weights) / (self.shape[0] * self.shape[1])
+        return torch.fft.fft2(torch.fft.ifftshift(spread, PLANE)).real.to(spread.dtype)
+
+    def _plans(self, shape: tuple[int, int]) -> tuple[torch.nn.Module, torch.nn.Module]:
+        options = {
+            "im_size": shape,
+            "n_shift": (shape[0] // 2, shape[1] // 2),
+            "table_oversamp": 2**14,
+            "dtype": self.points.dtype,
+            "device": self.points.device,
+        }
+        return torchkbnufft.KbNufft(**options), torchkbnufft.KbNufftAdjoint(**options)
+
+    @cached_property
+    def _doubled_plans(self) -> tuple[torch.nn.Module, torch.nn.Module]:
+        return self._plans(self._doubled)
+
+    def _point_spread(self, weights: Tensor) -> Tensor:
+        """`(echo, 2y, 2z)`, centred."""
+        pairs = zip(weights + 0j, self._radians, strict=True)
+        return torch.cat([self._doubled_plans[1](w[None, None], at)[0] for w, at in pairs])
+
+    def _density_weights(self) -> Tensor:
+        # A triangle in the image is a squared sinc in k-space, which counts the samples in a cell.
+        y, z = (1 - axis.abs() for axis in self._offsets())
+        return 1 / self._neighbours(self.mask.to(y), y[:, None] * z)
+
+    def _offsets(self) -> list[Tensor]:
+        """The axes of the doubled grid, in fields of view."""
+        return [torch.arange(-n, n).to(self.points) / n for n in self.shape]
+
+    def _neighbours(self, weights: Tensor, window: Tensor) -> Tensor:
+        """At each sample, `weights` convolved with the transform of `window`; at least 1."""
+        spread = self._point_spread(weights) * window / (self.shape[0] * self.shape[1])
+        pairs = zip(spread, self._radians, strict=True)
+        sums = [self._doubled_plans[0](image[None, None], at)[0, 0].real for image, at in pairs]
+        return torch.stack(sums).clamp(min=1)
+
+
+class NufftSense(Encoding):
+    """A = √weights · NUFFT · maps. Measured samples go through `weigh` to match.
+
+    Args:
+        maps: `(batch, coil, y, z)` complex sensitivities, used as given.
+        trajectory: Shared by the batch.
+    """
+
+    def __init__(self, maps: Tensor, trajectory: Trajectory) -> None:
+        self.maps, self.trajectory = maps.detach(), trajectory
+        self.mask = trajectory.mask.expand(len(maps), -1, -1)
+
+    def weigh(self, measured: Tensor) -> Tensor:
+        return measured * self.trajectory.weights.sqrt()[:, None]
+
+    def forward(self, images: Tensor) -> Tensor:
+        per_echo = [
+            self.trajectory.sample(image[:, None] * self.maps, echo)
+            for echo, image in enumerate(images.unbind(1))
+        ]
+        return torch.stack(per_echo, 1)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        return self._combined([self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))])
+
+    def reweighted(self, maps: Tensor, radius: float) -> tuple["NufftSense", Tensor]:
+        trajectory, factors = self.trajectory.thinned(radius)
+        return NufftSense(maps, trajectory), factors.expand(self.mask.shape)
+
+    def to(self, device: torch.device) -> "NufftSense":
+        if device == self.maps.device:
+            return self
+        own = self.trajectory
+        moved = Trajectory(own.points.to(device), own.shape, own.mask.to(device))
+        return NufftSense(self.maps.to(device), moved)
+
+    @property
+    def norm_squared(self) -> float:
+        return self.trajectory.norm_squared * self._peak_sensitivity
+
+    @property
+    def sampling_rate(self) -> Tensor:
+        cells = self.trajectory.weights.sum(1).mean()
+        return (cells / self.maps[0, 0].numel()).expand(len(self.maps))
+
+    @property
+    def diversity(self) -> Tensor:
+        points = self.trajectory.points
+        cells = (points * points.new_tensor(self.trajectory.shape)).round()
+        by_echo = [at[kept].unique(dim=0) for at, kept in zip(cells, self.trajectory.mask)]
+        covered = len(torch.cat(by_echo).unique(dim=0))
+        ratio = covered * len(by_echo) / sum(len(cells) for cells in by_echo)
+        return points.new_full((len(self.maps),), ratio)
+
+    def _normal(self, images: Tensor) -> Tensor:
+        result = torch.zeros_like(images)
+        for echo, image in enumerate(images.unbind(1)):
+            for maps in self.maps.unbind(1):
+                result[:, echo] += self.trajectory.convolve(image * maps, echo) * maps.conj()
+        return result
+
+    def _combined(self, coil_images: list[Tensor]) -> Tensor:
+        return torch.stack([(images * self.maps.conj()).sum(1) for images in coil_images], 1)

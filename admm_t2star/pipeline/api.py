@@ -1,0 +1,137 @@
+"""The functions that Python users call."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from admm_t2star.calibration.coils import RETAINED_SIGNAL
+from admm_t2star.calibration.espirit import CROP
+from admm_t2star.errors import InputError, ReconstructionWarning
+from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.maps import Maps
+from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.read import read_scan, require_mappable
+from admm_t2star.io.scan import Scan
+from admm_t2star.io.weights import SHIPPED, load_weights
+from admm_t2star.pipeline.method import Settings
+from admm_t2star.pipeline.run import run_scan
+from admm_t2star.pipeline.slices import calibrate, read_slices
+from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.solvers.admm import Weights
+from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.solvers.problem import Problem
+from admm_t2star.solvers.unrolled import UnrolledADMM
+
+FilePath = str | PathLike[str]
+Source = np.ndarray | Tensor | FilePath
+EchoTimes = Sequence[float] | np.ndarray | Tensor | None
+
+
+def reconstruct(
+    kspace: Source,
+    echo_times: EchoTimes = None,
+    *,
+    method: str | None = None,
+    weights: FilePath | Weights | UnrolledADMM | None = None,
+    tolerance: float = Stopping.tolerance,
+    max_iterations: int = Stopping.max_iterations,
+    crop: float = CROP,
+    retained_signal: float | None = None,
+    keep_echoes: bool = False,
+    device: str = "cpu",
+    scheduler: str | None = None,
+    **reading: Any,
+) -> Maps:
+    """R2*, T2*, S0 and field maps from multi-echo k-space.
+
+    Args:
+        kspace: `(echo, coil, ky, kz)` or `(echo, coil, kx, ky, kz)`, centred at N//2 with zeros
+            where unsampled; or the path of a scan file.
+        echo_times: Seconds. A file may bring its own.
+        method: "unrolled", "joint", "decoupled", "model-based" or "reference". By default,
+            "reference" for a fully sampled scan and "unrolled" for any other.
+        weights: A weights file, the five weights, or a model; by default the shipped ones.
+        tolerance: Exact methods stop once their relative residuals are below this.
+        max_iterations: Or after this many iterations, with a warning.
+        crop: ESPIRiT eigenvalue below which a voxel is outside the support.
+        retained_signal: Fraction of the signal's energy that coil compression keeps; by default
+            0.995, 0.9995 with the paper's prior, and all for the reference.
+        keep_echoes: Also return the complex echo images.
+        device: "cpu", "cuda" or "auto".
+        scheduler: Address of a Dask scheduler to send the slices to.
+        **reading: `maps`, `mask`, `axes`, `trajectory` and so on: see docs/python.md.
+
+    Returns:
+        Maps of two dimensions for a single slice, and of three for a volume.
+
+    Raises:
+        InputError: The input cannot be used. Lesser doubts come as `ReconstructionWarning`.
+    """
+    settings = Settings(
+        method=method,
+        weights=Path(weights) if isinstance(weights, str | PathLike) else copy.deepcopy(weights),
+        stopping=Stopping(tolerance, max_iterations),
+        crop=crop,
+        retained_signal=retained_signal,
+        keep_echoes=keep_echoes,
+        device=device,
+        scheduler=scheduler,
+    )
+    scan = open_scan(kspace, echo_times, **reading)
+    maps = run_scan(scan, settings).maps
+    for message in maps.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    if scan.slices > 1 or scan.geometry.axes[-1] != 0:
+        return maps
+    values = {field.name: getattr(maps, field.name) for field in fields(maps)}
+    images = {name: x for name, x in values.items() if isinstance(x, np.ndarray) and x.ndim >= 3}
+    return replace(maps, **{name: image[..., 0] for name, image in images.items()})  # type: ignore[arg-type]
+
+
+def prepare(
+    kspace: Source, echo_times: EchoTimes = None, *, slice_index: int | None = None, **reading: Any
+) -> Problem:
+    """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
+
+    `slice_index` picks the slice of a volume; by default the middle one.
+    """
+    scan = open_scan(kspace, echo_times, **reading)
+    require_mappable(scan)
+    survey = survey_scan(scan, RETAINED_SIGNAL)
+    index = scan.slices // 2 if slice_index is None else slice_index
+    if index not in survey.transforms:
+        raise InputError(f"slice {index} of {scan.slices} holds no signal; choose another")
+    with closing(read_slices(scan, survey, [index])) as slices:
+        return calibrate(next(slices), CROP).problem
+
+
+def load_model(path: FilePath | None = None, *, trusted_prior: str | None = None) -> UnrolledADMM:
+    """The model in a weights file; by default the shipped one.
+
+    A file whose prior is not part of this package opens only if `trusted_prior` names that class,
+    as in "my_module.MyPrior", because opening it imports the module.
+    """
+    return load_weights(SHIPPED if path is None else Path(path), trusted_prior).model
+
+
+def open_scan(source: Source, echo_times: EchoTimes = None, **reading: Any) -> Scan:
+    times = None if echo_times is None else np.asarray(_plain(echo_times), float).tolist()
+    if not isinstance(source, str | PathLike):
+        return scan_from_array(_plain(source), times, **{k: _plain(v) for k, v in reading.items()})
+    for name in {"maps", "mask", "trajectory"} & reading.keys():
+        if not isinstance(reading[name], str | PathLike):
+            raise InputError(f"with a scan file, {name} must be a file too; give its path")
+        reading[name] = Path(reading[name])
+    return read_scan(Path(source), ReadOptions(echo_times=times, **reading))
+
+
+def _plain(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, Tensor) else value

@@ -1,0 +1,104 @@
+"""Where slices run: on this machine's cores or on a Dask cluster, a bounded number at a time."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from admm_t2star._version import __version__
+from admm_t2star.errors import InputError
+
+# Beyond this many, slices wait for Python's lock; further cores work within a slice instead.
+_MOST_THREADS = 8
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Attributes:
+    executor: Runs the slices.
+    capacity: How many slices run at once, as of now.
+    threads: The threads that torch may use within one slice.
+    """
+
+    executor: Executor
+    capacity: Callable[[], int]
+    threads: int
+
+    def run(
+        self, job: Callable[[Any], Any], items: Iterable[tuple[int, Any]]
+    ) -> Iterator[tuple[int, Any]]:
+        """Yields each index as it finishes, with its result or the exception it raised."""
+        pending: dict[Future[Any], int] = {}
+
+        def finished() -> Iterator[tuple[int, Any]]:
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                try:
+                    yield pending.pop(future), future.exception() or future.result()
+                except CancelledError as error:
+                    raise ConnectionError("lost the scheduler") from error
+
+        for index, item in items:
+            with warnings.catch_warnings():
+                # Data scattered to a worker would die with it; inside the task they do not.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                pending[self.executor.submit(_run, job, item, self.threads, __version__)] = index
+            while len(pending) > self.capacity():
+                yield from finished()
+        while pending:
+            yield from finished()
+
+
+def open_pool(scheduler: str | None, slices: int, device: str) -> AbstractContextManager[Pool]:
+    return _cluster(scheduler) if scheduler else _local(slices if device == "cpu" else 1)
+
+
+def _run(job: Callable[[Any], Any], item: Any, threads: int, version: str) -> Any:
+    if version != __version__:
+        raise RuntimeError(f"a worker has admm-t2star {__version__}; install {version} there")
+    torch.set_num_threads(threads)
+    return job(item)
+
+
+@contextmanager
+def _local(slices: int) -> Iterator[Pool]:
+    cores = torch.get_num_threads()
+    workers = max(min(cores, slices, _MOST_THREADS), 1)
+    executor = ThreadPoolExecutor(workers)
+    try:
+        yield Pool(executor, lambda: workers, cores // workers)
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        torch.set_num_threads(cores)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Pool]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask; install this package's [cluster] extra"
+        ) from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address}; start one, or correct --scheduler"
+        ) from error
+    with client:
+        # Twice the threads, so that the next slice is on its way while one is solved.
+        yield Pool(
+            client.get_executor(pure=False), lambda: 2 * max(sum(client.nthreads().values()), 1), 1
+        )

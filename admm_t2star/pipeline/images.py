@@ -1,0 +1,73 @@
+"""The regularised fit of echoes that were reconstructed elsewhere."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.calibration.scale import tissue_level
+from admm_t2star.io.images import EchoImages
+from admm_t2star.io.maps import Maps
+from admm_t2star.io.scan import Geometry
+from admm_t2star.pipeline.executors import open_pool
+from admm_t2star.pipeline.run import Progress
+from admm_t2star.pipeline.volume import Volume
+from admm_t2star.pipeline.worker import SliceResult, slice_result
+from admm_t2star.solvers.admm import Weights
+from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.solvers.decay_step import solution_from
+from admm_t2star.solvers.exact import regularised_fit
+
+
+@dataclass(frozen=True)
+class _FitJob:
+    echo_times: Tensor
+    noise: Tensor
+    weights: Weights
+    has_phase: bool
+
+    def __call__(self, echoes: Tensor) -> SliceResult:
+        maps = regularised_fit(echoes[None], self.echo_times, self.noise, self.weights, Stopping())
+        solution = solution_from(maps, echoes[None], self.echo_times)
+        result = slice_result(solution, echoes[0].ne(0).float(), keep_echoes=False)
+        if not self.has_phase:
+            del result.images["field_hz"]
+        return result
+
+
+def fit_images(images: EchoImages, weights: Weights, progress: Progress | None = None) -> Maps:
+    """Fit each slice along the last axis, under one scale for the whole volume."""
+    progress = progress or Progress()
+    magnitude = torch.tensor(images.magnitude).movedim(-1, 0)
+    scale = tissue_level(magnitude[:, 0])
+    noise = _noise_level(magnitude[:, -1], magnitude[:, 0] > scale / 2) / scale
+    times = torch.tensor(images.echo_times, dtype=torch.float32)
+    job = _FitJob(times, torch.tensor([noise]), weights, images.phase is not None)
+
+    def echoes(index: int) -> Tensor:
+        angle = 0.0 if images.phase is None else torch.tensor(images.phase[..., index])
+        return (magnitude[index] / scale * np.e ** (1j * angle)).to(torch.complex64).contiguous()
+
+    matrix = (magnitude.shape[2], magnitude.shape[3])
+    volume = Volume(len(magnitude), matrix, Geometry(axes=(1, 2, 0)), images.echo_times, scale)
+    progress.start(len(magnitude), 0)
+    with open_pool(None, len(magnitude), "cpu") as pool:
+        for index, result in pool.run(job, ((i, echoes(i)) for i in range(len(magnitude)))):
+            if isinstance(result, BaseException):
+                volume.failed[index] = str(result)
+            else:
+                volume.add(index, result)
+            progress.advance()
+    provenance = {
+        "EstimationAlgorithm": "regularised fit",
+        "Weights": {"lambda2": weights.lambda2, "lambda3": weights.lambda3},
+        "RelativeNoise": noise,
+    }
+    return replace(volume.maps(list(images.warnings), provenance), affine=images.affine)
+
+
+def _noise_level(last_echo: Tensor, tissue: Tensor) -> float:
+    """Of complex noise, from the median diagonal difference in tissue, which edges do not move."""
+    differences = last_echo.diff(dim=-1).diff(dim=-2)[tissue[:, 1:, 1:]].abs() / 2
+    return float(differences.median()) / 0.6745 * 2**0.5 if len(differences) else 0.0

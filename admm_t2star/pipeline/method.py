@@ -1,0 +1,139 @@
+"""From what the user asked for to a solver with all its settings."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from admm_t2star.calibration.coils import RETAINED_SIGNAL
+from admm_t2star.calibration.espirit import CROP
+from admm_t2star.errors import InputError
+from admm_t2star.io.protocol import Protocol
+from admm_t2star.io.weights import SHIPPED, checksum, load_weights
+from admm_t2star.solvers.admm import Weights
+from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.solvers.exact import solve_decoupled, solve_joint
+from admm_t2star.solvers.model_based import solve_model_based
+from admm_t2star.solvers.priors import MagnitudePrior
+from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.reference import solve_reference
+from admm_t2star.solvers.unrolled import UnrolledADMM
+
+_EXACT = {"joint": solve_joint, "decoupled": solve_decoupled, "model-based": solve_model_based}
+METHODS = ("unrolled", *_EXACT, "reference")
+# Integer raw data have a few exact zeros, which read as unsampled.
+FULLY_SAMPLED = 0.995
+_RETAINED_FOR_THE_PAPER = 0.9995
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The user's choices; `reconstruct` explains them."""
+
+    method: str | None = None
+    weights: Path | Weights | UnrolledADMM | None = None
+    overrides: dict[str, float] = field(default_factory=dict)
+    prior: str | None = None
+    stopping: Stopping = Stopping()
+    crop: float = CROP
+    retained_signal: float | None = None
+    keep_echoes: bool = False
+    device: str = "cpu"
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, *METHODS):
+            raise InputError(f"unknown method {self.method!r}; use one of {', '.join(METHODS)}")
+        if not 0 <= self.crop < 1:
+            raise InputError(f"--crop is {self.crop}; give a number from 0 up to, but below, 1")
+        if self.retained_signal is not None and not 0 < self.retained_signal <= 1:
+            raise InputError(
+                f"--retained-signal is {self.retained_signal}; give a fraction up to 1"
+            )
+        if not (self.stopping.tolerance > 0 and self.stopping.max_iterations >= 1):
+            raise InputError("--tolerance and --max-iterations must be positive; raise them")
+        Weights(**self.overrides)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver that can travel to a worker."""
+
+    name: str
+    weights: Weights | None = None
+    model: UnrolledADMM | None = None
+    stopping: Stopping = Stopping()
+    protocol: Protocol | None = None
+    source: str | None = None
+
+    @property
+    def retained_signal(self) -> float:
+        """The paper's prior leans harder on parallel imaging, so its weak coils are worth keeping."""
+        if self.weights is None:
+            return 1.0
+        fast = self.model is not None and not isinstance(self.model.prior, MagnitudePrior)
+        return RETAINED_SIGNAL if fast else _RETAINED_FOR_THE_PAPER
+
+    @torch.no_grad()
+    def solve(self, problem: Problem) -> Solution:
+        if self.model is not None:
+            return self.model.to(problem.kspace.device)(problem)
+        if self.weights is None:
+            return solve_reference(problem)
+        return _EXACT[self.name](problem, self.weights, self.stopping)
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that decides the result, as JSON values."""
+        described: dict[str, Any] = {"EstimationAlgorithm": self.name}
+        if self.weights is not None:
+            described["Weights"] = asdict(self.weights)
+        if self.source is not None:
+            described["WeightsFile"] = self.source
+        if self.model is not None:
+            described["WeightsSHA256"] = checksum(self.model.state_dict())
+            described["Model"] = self.model.summary()
+        elif self.weights is not None:
+            described["Tolerance"] = self.stopping.tolerance
+            described["MaxIterations"] = self.stopping.max_iterations
+        return described
+
+
+def choose_method(settings: Settings, fully_sampled: bool) -> Method:
+    """With no method named, a fully sampled scan gets the reference fit and any other unrolled."""
+    given, tuned = settings.weights, settings.weights is not None or settings.overrides
+    name = settings.method or ("reference" if fully_sampled and not tuned else "unrolled")
+    if name == "reference":
+        if not fully_sampled or tuned:
+            raise InputError(
+                "the reference method takes a fully sampled Cartesian scan and no weights; "
+                "choose another --method"
+            )
+        return Method(name)
+
+    protocol = source = None
+    if isinstance(given, Weights):
+        settings, given = replace(settings, overrides=asdict(given) | settings.overrides), None
+    if isinstance(given, Path) or (given is None and name == "unrolled"):
+        source = given.name if given else "shipped"
+        loaded = load_weights(given or SHIPPED, settings.prior)
+        given, protocol = loaded.model, loaded.protocol
+    if name == "unrolled":
+        assert given is not None
+        given.set_weights(**settings.overrides)
+        return Method(name, given.weights, given, protocol=protocol, source=source)
+    if given is not None and not isinstance(given.prior, MagnitudePrior):
+        raise InputError(
+            f"these weights belong to another prior than that of --method {name}; "
+            "train with experiment=paper, or use --method unrolled"
+        )
+    weights = replace(Weights() if given is None else given.weights, **settings.overrides)
+    return Method(name, weights, None, settings.stopping, protocol, source)
+
+
+def choose_device(name: str) -> str:
+    if name == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    if name != "cpu" and not (name.startswith("cuda") and torch.cuda.is_available()):
+        raise InputError(f"the device {name!r} is not available here; use --device cpu")
+    return name

@@ -1,0 +1,50 @@
+"""Everything one run leaves in its output folder."""
+
+import glob
+import re
+from pathlib import Path
+
+from admm_t2star.io import bids
+from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.io.maps import Maps
+from admm_t2star.io.nifti import file_patterns, write_maps
+from admm_t2star.io.scan import Scan
+from admm_t2star.report.page import render_report
+
+
+class RunOutput:
+    """Made before the work starts, so that an output in the way is refused at once.
+
+    Args:
+        folder: The output folder.
+        source: The input, which names the files.
+        subject: A BIDS label, for the layout of a derivative data set.
+        overwrite: Whether earlier results may be replaced.
+        extras: Further files that the caller adds with `write`.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        source: Path,
+        subject: str | None,
+        overwrite: bool,
+        extras: tuple[str, ...] = (),
+    ) -> None:
+        self._title, self._is_bids = source.name, subject is not None
+        stem = re.sub(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$", "", source.name) or "scan"
+        self.prefix = stem if subject is None else bids.subject_prefix(subject)
+        self.report = Path(self.prefix).parent.parent / "report.html"
+        patterns = [*file_patterns(self.prefix), glob.escape(str(self.report)), *extras]
+        self._files = OutputFolder(folder, Path(self.prefix).name, patterns, overwrite)
+        self.work = folder / ".partial"
+
+    def write(self, maps: Maps, scan: Scan | None, extras: dict[str, bytes] | None = None) -> None:
+        with self._files.publish() as staging:
+            write_maps(maps, staging / self.prefix)
+            page = render_report(maps, scan, self._title)
+            (staging / self.report).write_text(page, encoding="utf-8", errors="replace")
+            for name, content in (extras or {}).items():
+                (staging / name).write_bytes(content)
+            if self._is_bids:
+                bids.describe_dataset(self._files.folder)

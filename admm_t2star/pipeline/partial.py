@@ -1,0 +1,53 @@
+"""What is kept on disk, from which an interrupted run carries on."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from admm_t2star.io.atomic import atomic_file
+from admm_t2star.pipeline.worker import SliceResult
+
+VERSION = 1
+
+
+def run_folder(parent: Path, identity: Any) -> Path:
+    """A folder named after `identity`: the data's digest and every setting, as JSON values."""
+    key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    return parent / f"v{VERSION}-{key[:24]}"
+
+
+def discard(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):  # other runs may still be there
+        folder.parent.rmdir()
+
+
+class FinishedSlices:
+    """One file per slice in a `run_folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def save(self, index: int, result: SliceResult) -> None:
+        notes = json.dumps([result.history, result.converged, result.decays, result.unexplained])
+        with atomic_file(self._path(index)) as draft:
+            np.savez(draft, allow_pickle=False, notes=notes, **result.images)
+
+    def load(self, index: int) -> SliceResult | None:
+        """None if the slice is missing or damaged, and so has to be solved."""
+        try:
+            with self._path(index).open("rb") as stream, np.load(stream) as file:
+                images = {name: file[name] for name in file.files}
+            notes = json.loads(str(images.pop("notes")))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+        return SliceResult(images, *notes)
+
+    def _path(self, index: int) -> Path:
+        return self._folder / f"slice-{index:05d}.npz"

@@ -1,0 +1,140 @@
+"""A whole reconstruction: survey, spill, solve each slice, gather."""
+
+import hashlib
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.maps import Maps
+from admm_t2star.io.protocol import Protocol
+from admm_t2star.io.read import require_mappable
+from admm_t2star.io.scan import Scan
+from admm_t2star.pipeline.executors import open_pool
+from admm_t2star.pipeline.method import FULLY_SAMPLED, Settings, choose_device, choose_method
+from admm_t2star.pipeline.partial import FinishedSlices, run_folder
+from admm_t2star.pipeline.slices import read_slices
+from admm_t2star.pipeline.survey import Survey, survey_scan
+from admm_t2star.pipeline.volume import Volume
+from admm_t2star.pipeline.worker import SliceJob
+
+
+class Progress:
+    """Hears how a run is going; this one stays silent."""
+
+    def start(self, total: int, done: int) -> None:
+        """The slices to solve, and how many of them an earlier run finished."""
+
+    def advance(self) -> None:
+        """One more slice has ended."""
+
+    def iteration(self, row: dict[str, float]) -> None:
+        """An exact solver on this machine has ended an iteration."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The maps, and the partial run that can go once they are safely stored."""
+
+    maps: Maps
+    partial: Path | None
+
+
+def is_fully_sampled(scan: Scan) -> bool:
+    return scan.trajectory is None and scan.mask.mean() >= FULLY_SAMPLED
+
+
+def sampling_rate(scan: Scan) -> float:
+    """The fraction of the Cartesian grid's cells that an echo has samples in."""
+    if scan.trajectory is None:
+        return float(scan.mask.mean())
+    cells = np.round(scan.trajectory * scan.matrix)
+    counts = [len(np.unique(at[kept], axis=0)) for at, kept in zip(cells, scan.mask, strict=True)]
+    return float(np.mean(counts) / np.prod(scan.matrix))
+
+
+def protocol_of(scan: Scan, survey: Survey, rate: float) -> Protocol:
+    assert scan.echo_times is not None
+    return Protocol.of_scan(
+        scan.echo_times, rate, scan.coils, survey.noise, scan.trajectory is None
+    )
+
+
+def run_scan(
+    scan: Scan, settings: Settings, work: Path | None = None, progress: Progress | None = None
+) -> Outcome:
+    """Reconstruct a scan. With a `work` folder, finished slices are kept there for resuming."""
+    require_mappable(scan)
+    assert scan.echo_times is not None
+    progress = progress or Progress()
+    method = choose_method(settings, is_fully_sampled(scan))
+    device = settings.device
+    if settings.scheduler is None:
+        device = choose_device(device)
+        method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
+    retained = settings.retained_signal or method.retained_signal
+    survey = survey_scan(scan, retained)
+    options = {
+        "Crop": settings.crop,
+        "RetainedSignal": retained,
+        "Echoes": settings.keep_echoes,
+    }
+    volume = Volume(scan.slices, scan.matrix, scan.geometry, scan.echo_times, survey.scale)
+
+    folder, partial, remaining = None, None, sorted(survey.transforms)
+    if work is not None and scan.slices > 1:
+        work.mkdir(parents=True, exist_ok=True)
+        identity = [survey.digest, _maps_digest(scan), scan.echo_times.tolist(), options]
+        folder = run_folder(work, [*identity, method.describe()])
+        partial = FinishedSlices(folder)
+        for index in list(remaining):
+            if (result := partial.load(index)) is not None:
+                volume.add(index, result)
+                remaining.remove(index)
+
+    job = SliceJob(method, settings.crop, settings.keep_echoes, device)
+    with (
+        open_pool(settings.scheduler, len(survey.transforms), device) as pool,
+        closing(read_slices(scan, survey, remaining, work if partial else None)) as slices,
+    ):
+        progress.start(len(survey.transforms), len(survey.transforms) - len(remaining))
+        for index, outcome in pool.run(job, zip(remaining, slices, strict=True)):
+            if isinstance(outcome, InputError) and len(survey.transforms) == 1:
+                raise outcome
+            if isinstance(outcome, BaseException):
+                volume.failed[index] = str(outcome).partition("\n")[0] or type(outcome).__name__
+            else:
+                if partial is not None:
+                    partial.save(index, outcome)
+                volume.add(index, outcome)
+            progress.advance()
+
+    rate, warnings = sampling_rate(scan), [*scan.warnings, *survey.warnings]
+    if method.protocol and (
+        differences := method.protocol.differences(protocol_of(scan, survey, rate))
+    ):
+        warnings.append(
+            f"the weights were tuned for another protocol ({'; '.join(differences)}); "
+            "check the maps, or tune for this one with `admm-t2star train`"
+        )
+    provenance = {
+        **method.describe(),
+        "Options": options,
+        "Overrides": scan.overrides,
+        "InputFormat": scan.format,
+        "SamplingRate": rate,
+        "RelativeNoise": survey.noise,
+        "VirtualCoils": max(len(matrix) for matrix in survey.transforms.values()),
+        "SkippedReadouts": scan.skipped,
+        "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
+    }
+    return Outcome(volume.maps(warnings, provenance), None if volume.failed else folder)
+
+
+def _maps_digest(scan: Scan) -> str:
+    digest = hashlib.sha256()
+    for index in range(scan.slices):
+        digest.update(b"" if scan.maps is None else scan.maps(index).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,129 @@
+"""The first pass over a scan: everything that must be known before any slice is solved."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.calibration.centre import Centre, cartesian_centre, gridded_centre
+from admm_t2star.calibration.coils import (
+    compression_matrix,
+    covariance,
+    noise_level,
+    outer_samples,
+    whitening_matrix,
+)
+from admm_t2star.calibration.region import find_region, require_region
+from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
+from admm_t2star.errors import InputError
+from admm_t2star.io.scan import Scan
+from admm_t2star.operators.fourier import grid_radius
+
+# This many samples of outer k-space per slice measure the noise well enough.
+_NOISE_SAMPLES = 1024
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Attributes:
+    scale: The one factor by which the whole scan is divided.
+    noise: The noise of one sample after that.
+    transforms: By slice, `(virtual coil, coil)`: whitening and compression. Slices that hold only
+        noise are absent.
+    centres: By slice, `(echo, virtual coil, cy, cz)`: the scaled calibration data.
+    digest: Changes with any sample.
+    warnings: What the user should know.
+    """
+
+    scale: float
+    noise: float
+    transforms: dict[int, Tensor]
+    centres: dict[int, Tensor]
+    digest: str
+    warnings: tuple[str, ...]
+
+
+def survey_scan(scan: Scan, retained: float) -> Survey:
+    """Measure the noise and the scale, and choose each slice's virtual coils."""
+    digest = hashlib.sha256()
+    mask = torch.tensor(scan.mask)
+    centre, outer = _centre_of(scan), _outer_of(scan)
+    calibration_source = scan.reference or scan
+    central, peripheral = _collect(scan, [centre.wanted, outer], digest)
+    reference = centre if scan.reference is None else _centre_of(scan.reference)
+    calibration = central
+    if scan.reference is not None:
+        calibration = _collect(scan.reference, [reference.wanted], digest)[0]
+    warnings = []
+    if scan.maps is None and scan.trajectory is None:
+        require_region(torch.tensor(calibration_source.mask))
+    elif scan.trajectory is None and scan.reference is None and find_region(mask) is None:
+        warnings.append("the centre of k-space is not fully sampled, so the maps may be far off")
+
+    white = torch.eye(scan.coils, dtype=torch.complex128)
+    if scan.noise is not None:
+        white = whitening_matrix(torch.tensor(scan.noise))
+        digest.update(scan.noise.tobytes())
+
+    noises, brightness, transforms, centres = [], [], {}, {}
+    for index in range(scan.slices):
+        own, edge = (white @ data[index].to(white.dtype) for data in (central, peripheral))
+        edge = edge[:, edge.ne(0).any(0)]
+        edge_covariance = covariance(edge) if edge.numel() else torch.zeros_like(white)
+        first = centre.assemble(own)[0]
+        if not holds_signal(first, edge_covariance):
+            continue
+        noises.append(noise_level(edge_covariance))
+        brightness.append(coarse_magnitude(first, scan.matrix).float())
+        block = reference.assemble(white @ calibration[index].to(white.dtype))
+        spread = covariance(block.transpose(0, 1).flatten(1))
+        matrix = compression_matrix(spread, noises[-1], retained)
+        transforms[index] = matrix @ white
+        centres[index] = torch.einsum("vc,ecyz->evyz", matrix, block).to(torch.complex64)
+    if not transforms:
+        raise InputError(
+            "the centre of k-space holds only noise; check that the data are k-space centred at "
+            "N//2, and the order of the axes (--axes)"
+        )
+    scale = tissue_level(torch.stack(brightness))
+    for index in centres:
+        centres[index] /= scale
+    noise = float(np.median(noises)) / scale
+    return Survey(scale, noise, transforms, centres, digest.hexdigest(), tuple(warnings))
+
+
+def _centre_of(scan: Scan) -> Centre:
+    mask = torch.tensor(scan.mask)
+    if scan.trajectory is None:
+        return cartesian_centre(mask)
+    return gridded_centre(torch.tensor(scan.trajectory), mask, scan.matrix)
+
+
+def _outer_of(scan: Scan) -> Tensor:
+    if scan.trajectory is None:
+        radius = grid_radius(scan.matrix)
+    else:
+        radius = torch.tensor(scan.trajectory).norm(dim=-1)
+    outer = outer_samples(radius, torch.tensor(scan.mask))
+    stride = -(-int(outer.sum()) // _NOISE_SAMPLES)
+    return outer & (outer.flatten().cumsum(0) % stride == 0).view_as(outer)
+
+
+def _collect(scan: Scan, selections: list[Tensor], digest: "hashlib._Hash") -> list[Tensor]:
+    """One pass; for each selection of samples, `(slice, coil, n)` in flat order."""
+    digest.update(repr((scan.mask.shape, scan.matrix, scan.slices, scan.coils)).encode())
+    if scan.trajectory is not None:
+        digest.update(scan.trajectory.tobytes())
+    flags = [selection.flatten().numpy() for selection in selections]
+    columns = [np.cumsum(flag) - 1 for flag in flags]
+    found = [np.zeros((flag.sum(), scan.coils, scan.slices), np.complex64) for flag in flags]
+    for block in scan.blocks():
+        digest.update(str(block.first_slice).encode() + block.positions.tobytes())
+        digest.update(np.ascontiguousarray(block.data).data)
+        slices = slice(block.first_slice, block.first_slice + block.data.shape[2])
+        for flag, column, target in zip(flags, columns, found, strict=True):
+            chosen = flag[block.positions]
+            target[column[block.positions[chosen]], :, slices] += block.data[chosen]
+    return [torch.from_numpy(target).permute(2, 1, 0) for target in found]

@@ -1,0 +1,133 @@
+"""Solved slices gathered into maps on the output grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.maps import Maps
+from admm_t2star.io.scan import Geometry
+from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
+from admm_t2star.pipeline.worker import SliceResult
+
+_IN_DATA_UNITS = ("s0", "echoes")
+# Beyond these, the maps should not be trusted without a look.
+_POOR_FIT, _NO_DECAY, _UNEXPLAINED = 0.2, 0.3, 0.05
+
+
+class Volume:
+    """Args:
+    slices: How many there are; those never added stay zero.
+    matrix: Size of a solved slice.
+    geometry: How slices become the output.
+    echo_times: Seconds.
+    scale: The factor that the data were divided by.
+    """
+
+    def __init__(
+        self,
+        slices: int,
+        matrix: tuple[int, int],
+        geometry: Geometry,
+        echo_times: np.ndarray,
+        scale: float,
+    ) -> None:
+        self._geometry, self._echo_times, self._scale = geometry, echo_times, scale
+        self._shape = (slices, *(geometry.cropped or geometry.interpolated or matrix))
+        self._arrays: dict[str, np.ndarray] = {}
+        self._notes: dict[int, SliceResult] = {}
+        self._checks: list[tuple[int, float, float, float]] = []
+        self.failed: dict[int, str] = {}
+
+    def add(self, index: int, result: SliceResult) -> None:
+        images = {name: self._on_grid(name, image) for name, image in result.images.items()}
+        for name, image in images.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.zeros((*image.shape[:-2], *self._shape), image.dtype)
+            factor = self._scale if name in _IN_DATA_UNITS else 1
+            self._arrays[name][..., index, :, :] = image * images["support"] * factor
+        self._notes[index] = replace(result, images={})
+        first_echo = images["s0"] * np.exp(-images["r2star"] * self._echo_times[0])
+        tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
+        if tissue.any():
+            fit, flat = (
+                np.median(images["residual"][tissue]),
+                np.mean(images["r2star"][tissue] == 0),
+            )
+            self._checks.append((first_echo[tissue].sum(), fit, flat, result.unexplained))
+
+    def maps(self, warnings: list[str], provenance: dict[str, Any]) -> Maps:
+        if not self._arrays:
+            index, reason = min(self.failed.items())
+            raise InputError(f"no slice could be solved; slice {index}: {reason}")
+        axes = self._geometry.axes
+        arrays = {
+            name: array.transpose(axes if array.ndim == 3 else (0, *(axis + 1 for axis in axes)))
+            for name, array in self._arrays.items()
+        }
+        solved = sorted(self._notes)
+        unconverged = [index for index in solved if self._notes[index].converged is False]
+        typical = self._notes[(unconverged or solved)[len(unconverged or solved) // 2]]
+        units = [1] + [self._scale] * (1 + len(self._echo_times))
+        return Maps(
+            **{"field_hz": None, **arrays},  # type: ignore[arg-type]
+            echo_times=self._echo_times,
+            affine=self._geometry.affine,
+            voxel_size=self._geometry.voxel_size,
+            converged=None if typical.converged is None else not unconverged,
+            history=typical.history,
+            decay_samples=np.multiply(typical.decays, units) if typical.decays else None,
+            failed_slices=dict(sorted(self.failed.items())),
+            warnings=(*warnings, *self._warnings(unconverged)),
+            provenance=provenance,
+        )
+
+    def _warnings(self, unconverged: list[int]) -> list[str]:
+        found = [
+            f"slice {index} failed and is left empty: {reason}"
+            for index, reason in sorted(self.failed.items())
+        ]
+        if unconverged:
+            found.append(
+                f"{len(unconverged)} slice(s) did not converge, the first being slice "
+                f"{unconverged[0]}; raise --max-iterations"
+            )
+        if not self._checks:
+            return [*found, "the maps are empty; lower --crop, or check --maps"]
+        checks = np.array(self._checks, float)
+        fit, flat, unexplained = np.average(checks[:, 1:], axis=0, weights=checks[:, 0])
+        if fit > _POOR_FIT:
+            found.append(
+                f"the echoes miss an exponential decay by {fit:.0%} in tissue; check their order "
+                "and times, --bipolar and --interleaved"
+            )
+        if flat > _NO_DECAY:
+            found.append(f"the signal does not decay in {flat:.0%} of tissue; check the echo order")
+        if unexplained > _UNEXPLAINED:
+            found.append(
+                f"the given coil sensitivities leave {unexplained:.0%} of the data unexplained; "
+                "check their axes and coil order, or leave out --maps"
+            )
+        return found
+
+    def _on_grid(self, name: str, image: np.ndarray) -> np.ndarray:
+        if self._geometry.interpolated is not None:
+            image = _interpolated(name, image, self._geometry.interpolated)
+        if self._geometry.cropped is not None:
+            image = resize_centred(torch.tensor(image), self._geometry.cropped).numpy()
+        return image
+
+
+def _interpolated(name: str, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Echoes by zero-filling; maps, which would ring, linearly; what wraps or is bool, by nearest."""
+    from scipy.ndimage import map_coordinates  # slow to import
+
+    sizes = list(zip(image.shape[-2:], shape, strict=True))
+    if name == "echoes":
+        gain = float(np.prod([new / old for old, new in sizes]) ** 0.5)
+        return gain * ifft2c(resize_centred(fft2c(torch.tensor(image)), shape)).numpy()
+    axes = [(np.arange(new) - new // 2) * old / new + old // 2 for old, new in sizes]
+    order = 0 if name in ("support", "field_hz") else 1
+    return map_coordinates(image, np.meshgrid(*axes, indexing="ij"), order=order, mode="nearest")

@@ -1,0 +1,80 @@
+"""What is done to each slice, wherever it runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.pipeline.method import Method, choose_device
+from admm_t2star.pipeline.slices import SliceData, calibrate
+from admm_t2star.solvers.problem import Problem, Solution
+
+
+@dataclass(frozen=True)
+class SliceResult:
+    """Attributes:
+    images: `(y, z)` arrays named as in `Maps`, and `echoes` if kept; in the survey's scale.
+    history: Objective and residuals per iteration.
+    converged: None in unrolled mode.
+    decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
+    unexplained: With the user's sensitivities, the share of the data's energy that neither the
+        echoes nor noise account for.
+    """
+
+    images: dict[str, np.ndarray]
+    history: dict[str, list[float]]
+    converged: bool | None
+    decays: list[list[float]]
+    unexplained: float = 0.0
+
+
+@dataclass(frozen=True)
+class SliceJob:
+    method: Method
+    crop: float
+    keep_echoes: bool
+    device: str
+
+    def __call__(self, data: SliceData) -> SliceResult:
+        calibrated = calibrate(data, self.crop, choose_device(self.device))
+        problem = calibrated.problem
+        solution = self.method.solve(problem)
+        result = slice_result(solution, calibrated.gain, self.keep_echoes)
+        if data.maps is None:
+            return result
+        return replace(result, unexplained=_unexplained(problem, solution.echoes))
+
+
+def slice_result(solution: Solution, gain: Tensor, keep_echoes: bool) -> SliceResult:
+    """A one-slice solution with its signal divided by `gain`, and zero where that is zero."""
+    support = gain > 0
+    images = {
+        "r2star": solution.r2star[0].clamp(min=0),
+        "s0": solution.s0[0] / gain,
+        "field_hz": solution.field_hz[0],
+        "residual": solution.residual[0],
+    }
+    if keep_echoes:
+        images["echoes"] = solution.echoes[0] / gain
+    images = {name: torch.where(support, image, 0) for name, image in images.items()}
+    if not all(image.isfinite().all() for image in images.values()):
+        raise FloatingPointError("the solver diverged; try weights nearer the defaults")
+    arrays = {name: image.cpu().numpy() for name, image in {**images, "support": support}.items()}
+    return SliceResult(arrays, solution.history, solution.converged, _decays(solution, gain))
+
+
+def _decays(solution: Solution, gain: Tensor) -> list[list[float]]:
+    """The voxels at the 10th, 50th and 90th percentile of R2* in tissue."""
+    first_echo = solution.echoes[0, 0].abs() * (gain > 0)
+    tissue = first_echo > first_echo.max() / 4
+    order = solution.r2star[0, tissue].argsort()
+    chosen = order[[len(order) * tenths // 10 for tenths in (1, 5, 9) if len(order)]]
+    signal = torch.cat([solution.s0, solution.echoes[0].abs()]) / gain
+    return torch.cat([solution.r2star, signal])[:, tissue][:, chosen].T.tolist()
+
+
+def _unexplained(problem: Problem, echoes: Tensor) -> float:
+    misfit = (problem.encoding.forward(echoes) - problem.kspace).norm() ** 2
+    noise = problem.noise[0] ** 2 * problem.encoding.mask.sum() * problem.kspace.shape[2]
+    return float((misfit - noise) / problem.kspace.norm() ** 2)

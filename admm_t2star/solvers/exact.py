@@ -1,0 +1,130 @@
+"""The paper's joint and decoupled recoveries, run to a tolerance.
+
+Inner solves are warm-started, dual variables included, and an iteration's residuals only vanish
+once they too have settled. So the limit is that of the paper's ADMM with exact subproblems.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
+from admm_t2star.solvers.admm import State, Weights, admm_iteration
+from admm_t2star.solvers.convergence import Record, Stopping
+from admm_t2star.solvers.decay_step import (
+    DecayFit,
+    above_noise_floor,
+    decay_objective,
+    decay_step,
+    solution_from,
+)
+from admm_t2star.solvers.echo_step import Coupling, data_misfit, proximal_gradient
+from admm_t2star.solvers.elementwise import magnitude, relative_size
+from admm_t2star.solvers.equalise import least_squares
+from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.prox import Budget, FrameDual, nonnegative_prox
+
+_PROX_ITERATIONS = 1
+_DECAY_ITERATIONS = 8
+_FINAL_FIT_ITERATIONS = 300
+
+
+class _EchoSubproblem:
+    """The paper's f, with the dual variable of its prox carried from one step to the next."""
+
+    def __init__(self, problem: Problem, lambda1: float, stopping: Stopping) -> None:
+        self._problem, self._lambda1, self._stopping = problem, lambda1, stopping
+        self._zero_filled = problem.encoding.adjoint(problem.kspace)
+        self._frame = WaveletFrame(self._zero_filled.real)
+        self._dual: FrameDual | None = None
+
+    def iterates(self, start: Tensor, coupling: Coupling) -> Iterator[tuple[Tensor, float]]:
+        encoding, steps = self._problem.encoding, self._stopping.inner_iterations
+        return proximal_gradient(encoding, self._zero_filled, start, coupling, self._shrink, steps)
+
+    def objective(self, echoes: Tensor) -> float:
+        sparsity = self._frame.l1_norm(magnitude(echoes))
+        return data_misfit(self._problem, self._zero_filled, echoes) + self._lambda1 * float(
+            sparsity
+        )
+
+    def _shrink(self, target: Tensor, phase: Tensor, step: Tensor) -> Tensor:
+        budget = Budget(_PROX_ITERATIONS)
+        size, self._dual = nonnegative_prox(
+            target, self._lambda1 * step, self._frame, budget, self._dual
+        )
+        return phase * size
+
+
+def _solve_decay(
+    magnitudes: Tensor,
+    echo_times: Tensor,
+    weights: Weights,
+    budget: Budget,
+    start: DecayFit | None,
+    kept: Tensor | float = 1.0,
+) -> DecayFit:
+    lambda2, lambda3 = magnitudes.new_tensor([weights.lambda2, weights.lambda3])
+    return decay_step(magnitudes, echo_times, lambda2, lambda3, ORDERS, budget, start, kept)
+
+
+@torch.no_grad()
+def regularised_fit(
+    echoes: Tensor, echo_times: Tensor, noise: Tensor, weights: Weights, stopping: Stopping
+) -> Tensor:
+    """The decay maps of complex echoes, less those in the noise floor: update 2 on its own."""
+    sizes = magnitude(echoes)
+    budget = Budget(_FINAL_FIT_ITERATIONS, stopping.tolerance)
+    return _solve_decay(
+        sizes, echo_times, weights, budget, None, above_noise_floor(sizes, noise)
+    ).maps
+
+
+def _finish(
+    problem: Problem, echoes: Tensor, weights: Weights, stopping: Stopping, record: Record
+) -> Solution:
+    maps = regularised_fit(echoes, problem.echo_times, problem.noise, weights, stopping)
+    return solution_from(maps, echoes, problem.echo_times, record.history, record.converged)
+
+
+@torch.no_grad()
+def solve_decoupled(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
+    """The echoes from the data and their prior alone, then the maps from the echoes."""
+    subproblem, record = _EchoSubproblem(problem, weights.lambda1, stopping), Record(stopping)
+    echoes = least_squares(problem)
+    for echoes, stationarity in subproblem.iterates(echoes, Coupling.none(echoes)):  # noqa: B020
+        if record.finished_after(subproblem.objective(echoes), stationarity=stationarity):
+            break
+    return _finish(problem, echoes, weights, stopping, record)
+
+
+@torch.no_grad()
+def solve_joint(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
+    """All four updates, until X and E agree and have stopped moving."""
+    subproblem, record = _EchoSubproblem(problem, weights.lambda1, stopping), Record(stopping)
+    times, budget = problem.echo_times, Budget(_DECAY_ITERATIONS)
+    lam, rho = times.new_tensor([weights.lam, weights.rho])
+    state, stationarity = State(least_squares(problem)), 1.0
+
+    def solve_echoes(start: Tensor, coupling: Coupling) -> Tensor:
+        nonlocal stationarity
+        echoes, stationarity = next(subproblem.iterates(start, coupling))
+        return echoes
+
+    def solve_decay(split: Tensor, start: DecayFit | None) -> DecayFit:
+        return _solve_decay(split, times, weights, budget, start)
+
+    while True:
+        before, state = state, admm_iteration(state, solve_echoes, solve_decay, times, lam, rho)
+        assert state.fit is not None and state.split is not None
+        sizes = magnitude(state.echoes)
+        decay = decay_objective(sizes, state.fit.maps, times, weights.lambda2, weights.lambda3)
+        moved = state.split if before.split is None else state.split - before.split
+        if record.finished_after(
+            subproblem.objective(state.echoes) + weights.lam * float(decay),
+            stationarity=stationarity,
+            primal_residual=relative_size(sizes - state.split, sizes),
+            dual_residual=weights.rho * relative_size(moved, sizes),
+        ):
+            return _finish(problem, state.echoes, weights, stopping, record)

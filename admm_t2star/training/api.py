@@ -1,0 +1,143 @@
+"""Training from start to finish: the one path behind train.py, the command line and Python."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import OmegaConf
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.io.read import read_array
+from admm_t2star.io.weights import SHIPPED, TunedModel, checksum, load_weights, save_weights
+from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.pipeline.partial import discard, run_folder
+from admm_t2star.report.figures import png, training_curves
+from admm_t2star.solvers.admm import Weights
+from admm_t2star.solvers.factory import build_model
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES, UnrolledADMM
+from admm_t2star.training.callbacks import write_log
+from admm_t2star.training.config import compose_config
+from admm_t2star.training.data import Examples
+from admm_t2star.training.fit import fit, is_main_process
+from admm_t2star.training.masks import MaskDesign
+from admm_t2star.training.module import WeightFitting
+from admm_t2star.training.scans import ScanExamples
+from admm_t2star.training.simulator import Simulator
+
+_FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
+_SYMBOLS = dict(zip(WEIGHT_NAMES, ("λ1", "λ2", "λ3", "λ", "ρ"), strict=True))
+
+
+def train(
+    scans: Source | Sequence[Source] = (),
+    echo_times: EchoTimes = None,
+    *,
+    output: FilePath,
+    rate: float | None = None,
+    self_supervised: bool = False,
+    mask: np.ndarray | FilePath | None = None,
+    tissue_mask: np.ndarray | FilePath | None = None,
+    start: FilePath | None = None,
+    overrides: Sequence[str] = (),
+    config_dir: FilePath | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **reading: Any,
+) -> Path:
+    """Fit the weights of the unrolled ADMM; returns the path of `weights.safetensors`.
+
+    Args:
+        scans: Fully sampled k-space arrays or scan files. With none, the simulator is used.
+        echo_times: Seconds, for scans that do not bring their own.
+        output: The folder for the weights, the log, the plot and the config.
+        rate: The sampling rate to tune for.
+        self_supervised: Tune from undersampled scans by holding out part of their k-space.
+        mask: The sampling mask `([echo,] ky, kz)` to tune for, in place of drawn ones.
+        tissue_mask: Where the error counts, shaped like the scan's maps; by default automatic.
+        start: A weights file to start from. By default the shipped weights, if the model is theirs.
+        overrides: Hydra overrides, such as "experiment=paper" or "trainer.steps=200".
+        config_dir: A folder of further Hydra config groups.
+        overwrite: Replace the results of an earlier run.
+        quiet: Show no progress and no table.
+        **reading: As in `reconstruct`.
+    """
+    sources = list(scans) if isinstance(scans, list | tuple) else [scans]
+    implied = ["data=scans"] if sources else []
+    if rate is not None:
+        implied += [f"sampling.rate={rate}", *([] if sources else [f"data.rate=[{rate},{rate}]"])]
+    config = compose_config([*implied, *overrides], Path(config_dir) if config_dir else None)
+    folder = Path(output)
+    files = OutputFolder(folder, "training", _FILES, overwrite)
+    torch.manual_seed(config["seed"])
+    model = _starting_model(config, start)
+
+    examples: Examples
+    if sources:
+        if self_supervised and mask is not None:
+            reading["mask"], mask = mask, None
+        examples = ScanExamples(
+            [open_scan(source, echo_times, **reading) for source in sources],  # type: ignore[arg-type]
+            MaskDesign(**config["sampling"]),
+            config["data"].get("max_slices", 12),
+            self_supervised,
+            *(_as_mask(given) for given in (mask, tissue_mask)),
+        )
+    elif (
+        self_supervised
+        or mask is not None
+        or tissue_mask is not None
+        or "size" not in config["data"]
+    ):
+        raise InputError("these options need a scan to train on; name its file")
+    else:
+        examples = Simulator(**config["data"])
+
+    quiet = quiet or not is_main_process()
+    if not quiet:
+        print(f"Training on {examples.description}.")
+    identity = [config, examples.digest, self_supervised, checksum(model.state_dict())]
+    partial, before = run_folder(folder / ".partial", identity), model.weights
+    module = fit(model, examples, config, partial / "last.ckpt", quiet)
+    if is_main_process():
+        with files.publish() as staging:
+            save_weights(staging / _FILES[0], TunedModel(model, config["model"], examples.protocol))
+            write_log(staging / _FILES[1], module.rows)
+            (staging / _FILES[2]).write_bytes(png(training_curves(module.rows, WEIGHT_NAMES)))
+            (staging / _FILES[3]).write_text(OmegaConf.to_yaml(config))
+        discard(partial)
+    if not quiet:
+        print(_summary(before, module))
+    return folder / _FILES[0]
+
+
+def _starting_model(config: dict[str, Any], start: FilePath | None) -> UnrolledADMM:
+    wanted = config["model"]
+    if start is not None:
+        stored = load_weights(Path(start), wanted["prior"]["_target_"])
+        config["model"] = stored.config
+        return stored.model
+    if config["pretrained"] and (stored := load_weights(SHIPPED)).config == wanted:
+        return stored.model
+    return build_model(wanted)
+
+
+def _as_mask(given: np.ndarray | FilePath | None) -> np.ndarray | None:
+    if isinstance(given, str | PathLike):
+        given = read_array(Path(given))
+    return None if given is None else np.asarray(given) != 0
+
+
+def _summary(before: Weights, module: WeightFitting) -> str:
+    after, first, best = asdict(module.model.weights), module.rows[0], module.best
+    lines = [f"{'':18}{'before':>10}{'after':>10}"]
+    lines += [f"{_SYMBOLS[k]:18}{v:10.3g}{after[k]:10.3g}" for k, v in asdict(before).items()]
+    for key, name in (("val_loss", "validation loss"), ("val_error", "validation error")):
+        if key in best:
+            lines.append(f"{name:18}{first[key]:10.4f}{best[key]:10.4f}")
+    kept = f"step {best['step']}" if best["step"] else "the start, as no step improved on them"
+    return "\n".join([*lines, f"Kept the weights of {kept}."])

@@ -1,0 +1,86 @@
+"""Running Lightning."""
+
+import logging
+import os
+import pickle
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.strategies import DDPStrategy
+
+from admm_t2star.errors import InputError
+from admm_t2star.pipeline.method import choose_device
+from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
+from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.training.callbacks import SaveProgress, StepBar
+from admm_t2star.training.data import ExampleData, Examples
+from admm_t2star.training.losses import Loss
+from admm_t2star.training.module import Optimisation, WeightFitting
+
+
+def is_main_process() -> bool:
+    """False in the copies of the command that DDP starts."""
+    return os.environ.get("LOCAL_RANK", "0") == "0"
+
+
+def fit(
+    model: UnrolledADMM, examples: Examples, config: dict[str, Any], checkpoint: Path, quiet: bool
+) -> WeightFitting:
+    """Train from `checkpoint` if it exists, and leave `model` at its best weights."""
+    options = config["trainer"]
+    steps, interval, devices = options["steps"], options["validate_every"], options["devices"]
+    optimisation = Optimisation(
+        steps,
+        options["learning_rate"],
+        options["network_learning_rate"],
+        options["warmup"],
+        tuple(options["frozen"]),
+    )
+    model.checkpointing = options["checkpointing"]
+    if isinstance(model.prior, PhaseCoherentPrior):
+        model.prior.phase_gradient = options["phase_gradient"]
+    module = WeightFitting(model.train(), Loss(**config["loss"]), optimisation)
+    _check_readable(checkpoint)
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        # Advice on data loaders and devices that does not apply, and Lightning's use of torch.
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        trainer = lightning.Trainer(
+            accelerator=choose_device(options["device"]).partition(":")[0],
+            devices=devices,
+            # A prior need not use all of its parameters on every scan.
+            strategy=DDPStrategy(find_unused_parameters=True) if devices > 1 else "auto",
+            max_epochs=-(-steps // interval),
+            num_sanity_val_steps=-1,
+            reload_dataloaders_every_n_epochs=1,
+            use_distributed_sampler=False,
+            callbacks=[SaveProgress(checkpoint), *([] if quiet else [StepBar(steps)])],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            inference_mode=False,
+        )
+        trainer.fit(
+            module,
+            ExampleData(examples, config["seed"], steps, interval),
+            ckpt_path=checkpoint if checkpoint.exists() else None,
+            weights_only=True,
+        )
+    model.load_state_dict(module.best["weights"])
+    return module
+
+
+def _check_readable(checkpoint: Path) -> None:
+    try:
+        if checkpoint.exists():
+            torch.load(checkpoint, weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
+        raise InputError(f"{checkpoint} is damaged; delete it to train from the start") from error

@@ -1,0 +1,123 @@
+"""The LightningModule that fits an unrolled model and remembers its best weights."""
+
+import copy
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from admm_t2star.errors import InputError
+from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.training.example import Example
+from admm_t2star.training.losses import Loss
+
+CHECKPOINT_VERSION = 1
+_KEY = "admm_t2star"
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """configs/trainer/default.yaml explains the attributes."""
+
+    steps: int
+    learning_rate: float
+    network_learning_rate: float
+    warmup: int
+    frozen: tuple[str, ...] = ()
+
+    def pace(self, step: int) -> float:
+        """The share of the learning rates at a step: up, level, then down to almost nothing."""
+        return min(1.0, (step + 1) / (self.warmup + 1), 1.5 * (1 - step / self.steps))
+
+
+class WeightFitting(lightning.LightningModule):
+    """Validates before the first step too, so the best weights are never worse than the start.
+
+    Attributes:
+        rows: The log, one row for each step and each validation.
+        best: The step, validation loss and weights of the best model so far.
+    """
+
+    def __init__(self, model: UnrolledADMM, loss: Loss, optimisation: Optimisation) -> None:
+        super().__init__()
+        self.automatic_optimization = False  # there are two optimisers
+        self.model, self._loss, self._optimisation = model, loss, optimisation
+        self.rows: list[dict[str, float]] = []
+        self.best: dict[str, Any] = {}
+        self._scores: list[dict[str, Tensor]] = []
+        self._steps_done = 0
+        for pattern in optimisation.frozen:
+            matches = [value for name, value in model.named_parameters() if pattern in name]
+            if not matches:
+                raise InputError(f"trainer.frozen names {pattern!r}, which no parameter has")
+            for parameter in matches:
+                parameter.requires_grad_(False)
+        if not any(parameter.requires_grad for parameter in model.parameters()):
+            raise InputError("trainer.frozen leaves nothing to train; free a parameter")
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Muon for the refiner's hidden kernels, where it needs fewer steps; Adam for the rest."""
+        kernels, network, scalars = [], [], []
+        for name, parameter in self.model.named_parameters():
+            if not parameter.requires_grad:
+                continue
+            if name.endswith(("value", "response")) or parameter.ndim == 0:
+                scalars.append(parameter)
+            elif name.startswith("prior.refiner") and "leave" not in name:
+                kernels.append(parameter)
+            else:
+                network.append(parameter)
+        rate, network_rate = (
+            self._optimisation.learning_rate,
+            self._optimisation.network_learning_rate,
+        )
+        groups = [{"params": scalars, "peak": rate}, {"params": network, "peak": network_rate / 3}]
+        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.98))]
+        if kernels:
+            group = {"params": kernels, "peak": network_rate}
+            optimisers.append(torch.optim.Muon([group], weight_decay=0.01, momentum=0.9))
+        return optimisers
+
+    def training_step(self, batch: tuple[int, Example]) -> None:
+        step, example = batch
+        loss = self._loss(self.model(example.problem), example)["loss"]
+        self.zero_grad()
+        # The logarithm gives easy and hard scans an equal say.
+        self.manual_backward(loss.log())
+        if torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
+            for optimiser in self.trainer.optimizers:
+                for group in optimiser.param_groups:
+                    group["lr"] = group["peak"] * self._optimisation.pace(step)
+                optimiser.step()
+        self._steps_done = step + 1
+        self.rows.append(
+            {"step": step + 1, "train_loss": loss.item(), **asdict(self.model.weights)}
+        )
+
+    def validation_step(self, example: Example) -> None:
+        self._scores.append(self._loss(self.model(example.problem), example))
+
+    def on_validation_epoch_end(self) -> None:
+        scores, self._scores = self._scores, []
+        row = {
+            f"val_{name}": torch.stack([score[name] for score in scores]).log().mean().exp().item()
+            for name in scores[0]
+        }
+        if self.trainer.sanity_checking and self.best:
+            return  # a resumed run has this row already
+        self.rows.append({"step": self._steps_done, **row, **asdict(self.model.weights)})
+        if not self.best or row["val_loss"] < self.best["val_loss"]:
+            weights = copy.deepcopy(self.model.state_dict())
+            self.best = {"step": self._steps_done, **row, "weights": weights}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {"version": CHECKPOINT_VERSION, "rows": self.rows, "best": self.best}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint[_KEY]
+        if stored["version"] > CHECKPOINT_VERSION:
+            raise InputError("the checkpoint is from a later release; upgrade admm-t2star")
+        self.rows, self.best = stored["rows"], stored["best"]
+        self._steps_done = int(self.rows[-1]["step"])

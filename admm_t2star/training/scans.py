@@ -1,0 +1,175 @@
+"""Training examples cut from the user's own scans."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from admm_t2star.calibration.coils import RETAINED_SIGNAL
+from admm_t2star.calibration.espirit import CROP
+from admm_t2star.errors import InputError
+from admm_t2star.io.protocol import Protocol
+from admm_t2star.io.read import require_mappable
+from admm_t2star.io.scan import Scan
+from admm_t2star.pipeline.run import is_fully_sampled, protocol_of, sampling_rate
+from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
+from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.reference import solve_reference
+from admm_t2star.training.example import Example, SelfSupervised, Supervised, automatic_tissue
+from admm_t2star.training.masks import MaskDesign, mirrored
+
+# Radial and spiral scans leave out the corners of k-space, and so reach π/4 at most.
+_FULL_OFF_GRID = 0.65
+_LEAST_TISSUE = 0.01
+_VALIDATION_EXAMPLES = 2
+
+
+@dataclass(frozen=True)
+class _Slice:
+    """Samples with their sensitivities in place, and, if supervised, what they should give."""
+
+    data: SliceData
+    reference: Solution | None
+    tissue: torch.Tensor | None
+
+    def problem(self, mask: np.ndarray) -> Problem:
+        kept = mask.ravel()[self.data.positions]
+        part = replace(
+            self.data, positions=self.data.positions[kept], samples=self.data.samples[kept]
+        )
+        return calibrate(part, CROP).problem
+
+
+class ScanExamples:
+    """Slices of the user's scans, under a fresh mask at each draw.
+
+    Args:
+        scans: Fully sampled, unless `self_supervised`.
+        design: How masks are drawn.
+        max_slices: Taken from all scans together, evenly over those that hold signal.
+        self_supervised: Learn to predict held-out samples instead of reference maps.
+        sampling_mask: The user's mask, in place of drawn ones.
+        tissue_mask: The user's tissue mask, shaped like the output maps of the one scan.
+    """
+
+    def __init__(
+        self,
+        scans: Sequence[Scan],
+        design: MaskDesign,
+        max_slices: int,
+        self_supervised: bool = False,
+        sampling_mask: np.ndarray | None = None,
+        tissue_mask: np.ndarray | None = None,
+    ) -> None:
+        if tissue_mask is not None and len(scans) > 1:
+            raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
+        self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
+        slices, protocols, digest = [], [], hashlib.sha256()
+        for scan in scans:
+            rate = self._checked_rate(scan)
+            survey = survey_scan(scan, RETAINED_SIGNAL)
+            protocols.append(protocol_of(scan, survey, rate))
+            digest.update(survey.digest.encode())
+            tissue = None if tissue_mask is None else _by_slice(tissue_mask, scan)
+            usable = [i for i in sorted(survey.transforms) if tissue is None or tissue[i].any()]
+            parts = np.array_split(usable, max(min(max_slices // len(scans), len(usable)), 1))
+            chosen = [int(part[len(part) // 2]) for part in parts if len(part)]
+            for data in read_slices(scan, survey, chosen):
+                slices += self._prepared(data, None if tissue is None else tissue[data.index])
+                digest.update(b"" if data.maps is None else data.maps.tobytes())
+        if not slices:
+            raise InputError("no slice has tissue that decays; check the scan and --tissue-mask")
+        for mask in (sampling_mask, tissue_mask):
+            digest.update(b"" if mask is None else mask.tobytes())
+        self.protocol, self.digest = Protocol.spanning(protocols), digest.hexdigest()
+        held = set(range(len(slices) // 2 % 4, len(slices), 4)) if len(slices) > 1 else set()
+        self._training = [item for index, item in enumerate(slices) if index not in held]
+        self._validation = [slices[index] for index in sorted(held)] or slices
+        self.validation_size = max(len(self._validation), _VALIDATION_EXAMPLES)
+        if self_supervised and not held:
+            self.validation_size = 1
+        self.description = (
+            f"{len(self._training)} slice(s), validated on "
+            + (f"{len(held)} other slice(s)" if held else "the same slice")
+            + (" with samples held out" if self_supervised else " under other masks")
+        )
+
+    def training(self, rng: np.random.Generator) -> Example:
+        item = self._training[rng.integers(len(self._training))]
+        if not self._self_supervised:
+            return self._supervised(item, self._mask, rng)
+        visible = ~self._validation_samples(item)
+        target = self._design.hold_out(item.data, rng) & visible
+        return SelfSupervised(item.problem(visible & ~target), item.problem(target))
+
+    def validation(self, index: int, rng: np.random.Generator) -> Example:
+        item = self._validation[index % len(self._validation)]
+        if not self._self_supervised:
+            return self._supervised(item, None if self._mask is None else mirrored(self._mask), rng)
+        target = self._validation_samples(item)
+        return SelfSupervised(item.problem(~target), item.problem(target))
+
+    def _supervised(
+        self, item: _Slice, mask: np.ndarray | None, rng: np.random.Generator
+    ) -> Example:
+        assert item.reference is not None and item.tissue is not None
+        mask = self._design.undersample(item.data, rng) if mask is None else mask
+        problem = item.problem(np.broadcast_to(mask, item.data.sample_shape))
+        return Supervised(problem, item.reference, item.tissue)
+
+    def _validation_samples(self, item: _Slice) -> np.ndarray:
+        """Fixed, and hidden from every training step."""
+        design = replace(self._design, held_out=self._design.held_out / 2)
+        return design.hold_out(item.data, np.random.default_rng(0))
+
+    def _checked_rate(self, scan: Scan) -> float:
+        """The sampling rate that the weights will be tuned for."""
+        require_mappable(scan)
+        rate = sampling_rate(scan)
+        if self._self_supervised:
+            return rate
+        if not (is_fully_sampled(scan) or (scan.trajectory is not None and rate > _FULL_OFF_GRID)):
+            raise InputError(
+                f"the scan holds {rate:.0%} of k-space, too little for a reference; "
+                "give a fully sampled scan, or add --self-supervised"
+            )
+        if self._mask is None:
+            return self._design.rate
+        if self._mask.shape not in (scan.mask.shape, scan.mask.shape[1:]):
+            raise InputError(f"--mask has shape {self._mask.shape}; give one of {scan.mask.shape}")
+        self._mask = np.broadcast_to(self._mask, scan.mask.shape)
+        return float(self._mask.mean())
+
+    def _prepared(self, data: SliceData, tissue: np.ndarray | None) -> list[_Slice]:
+        """The slice, or nothing if it has too little tissue."""
+        problem = calibrate(data, CROP).problem
+        data = replace(data, maps=problem.encoding.maps[0].numpy())
+        if self._self_supervised:
+            return [_Slice(data, None, None)]
+        reference = solve_reference(problem)
+        if tissue is None:
+            inside = automatic_tissue(reference, data.noise)
+            return (
+                [_Slice(data, reference, inside)] if inside.float().mean() > _LEAST_TISSUE else []
+            )
+        inside = torch.tensor(tissue) & (reference.r2star > 1)
+        return [_Slice(data, reference, inside)] if inside.any() else []
+
+
+def _by_slice(mask: np.ndarray, scan: Scan) -> np.ndarray:
+    """A mask on the output grid as `(slice, y, z)` on the grid that is solved."""
+    geometry = scan.geometry
+    resampled = geometry.interpolated or scan.matrix
+    shape = (scan.slices, *(geometry.cropped or resampled))
+    written = tuple(shape[axis] for axis in geometry.axes)
+    if np.squeeze(mask).shape != tuple(size for size in written if size > 1):
+        raise InputError(f"--tissue-mask has shape {mask.shape}; give one of {written}")
+    stack = mask.reshape(written).transpose(np.argsort(geometry.axes)) != 0
+    for axis, (size, fine) in enumerate(zip(scan.matrix, resampled, strict=True), 1):
+        index = np.round((np.arange(size) - size // 2) * fine / size).astype(int) + shape[axis] // 2
+        inside = (index >= 0) & (index < shape[axis])
+        stack = stack.take(index, axis, mode="clip") & np.expand_dims(inside, 2 - axis)
+    return stack

@@ -1,0 +1,169 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+
+from admm_t2star import __version__
+from tests.support import measured_data, relative_error
+
+
+def load(path):
+    return nibabel.load(path).get_fdata()
+
+
+def test_recon_writes_maps_and_sidecars(small_slice, save_scan, tmp_path, command):
+    scan, out = save_scan(small_slice, "tête, 1.npz"), tmp_path / "résultat [a], b"
+    assert (
+        command("recon", scan, "-o", out, "--echoes", "--voxel-size", "1,2,3", "--rho", "0.02")[0]
+        == 0
+    )
+    truth, stem = small_slice.truth(), out / "tête, 1"
+    r2star = nibabel.load(f"{stem}_R2starmap.nii.gz")
+    assert relative_error(r2star.get_fdata(), truth.r2star, truth.brain) < 0.08
+    assert r2star.header.get_zooms() == (1, 2, 3)
+    assert r2star.header["qform_code"] == r2star.header["sform_code"] == 0
+    assert relative_error(load(f"{stem}_T2starmap.nii.gz"), 1 / truth.r2star, truth.brain) < 0.09
+    expected = np.abs(truth.echoes(small_slice.echo_times)[1])
+    assert (
+        relative_error(load(f"{stem}_echo-2_part-mag_MEGRE.nii.gz"), expected, truth.brain) < 0.04
+    )
+    assert len(list(out.glob("*.nii.gz"))) == len(list(out.glob("*.json"))) == 18
+    assert all(np.isfinite(load(path)).all() for path in out.glob("*.nii.gz"))
+    sidecar = json.loads(Path(f"{stem}_R2starmap.json").read_text())
+    assert (sidecar["Units"], sidecar["SoftwareVersion"]) == ("1/s", __version__)
+    assert sidecar["Weights"]["rho"] == pytest.approx(0.02)
+    assert sidecar["Overrides"] == {"voxel_size": [1, 2, 3]}
+
+    assert command("recon", scan, "-o", out, "--overwrite")[0] == 0
+    assert not list(out.glob("*MEGRE*")), "echoes of the earlier run were left among the new maps"
+
+
+def test_the_affine_reaches_the_file(small_volume, save_scan, tmp_path, command):
+    affine = np.array([[0, 0.6, -1.6, 10], [0, 0.8, 1.2, -20], [-3, 0, 0, 5], [0, 0, 0, 1]])
+    full = replace(small_volume, rate=1)
+    assert command("recon", save_scan(full, affine=affine), "-o", tmp_path)[0] == 0
+    image, truth = nibabel.load(tmp_path / "scan_S0map.nii.gz"), full.truth()
+    for stored in (image.get_sform(), image.get_qform()):
+        np.testing.assert_allclose(stored, affine, atol=1e-5)
+    assert relative_error(image.get_fdata(), truth.s0, truth.brain) < 0.05
+
+
+def test_the_report_is_self_contained_and_keeps_names_as_text(
+    small_volume, save_scan, tmp_path, command
+):
+    name = "<script>&<img src=x>.npz"
+    assert command("recon", save_scan(small_volume, name), "-o", tmp_path)[0] == 0
+    tags, texts = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed((tmp_path / "report.html").read_text())
+    assert name in texts and not {"script", "link"} & {tag for tag, _ in tags}
+    pictures = [attributes["src"] for tag, attributes in tags if tag == "img"]
+    assert len(pictures) == 5 * 3 + 3 and all(src.startswith("data:") for src in pictures)
+
+
+def test_bids_output_passes_the_validator(small_slice, save_scan, tmp_path, command):
+    scan = save_scan(small_slice, affine=np.eye(4))
+    for subject in ("01", "sub-02"):
+        assert (
+            command("recon", scan, "-o", tmp_path / "bids", "--subject", subject, "--echoes")[0]
+            == 0
+        )
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    result = subprocess.run(
+        [validator, "--json", tmp_path / "bids"], capture_output=True, text=True
+    )
+    report = json.loads(result.stdout)
+    assert not [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
+    assert sorted(report["summary"]["subjects"]) == ["01", "02"]
+
+
+def test_simulated_formats_give_the_same_maps(tmp_path, command):
+    options = [
+        "--size",
+        "6x40x36",
+        "--coils",
+        "4",
+        "--rate",
+        "0.5",
+        "--protocol",
+        "2",
+        "--noise",
+        "0",
+    ]
+    for name in ("a.npz", "b.h5"):
+        assert command("simulate", "-o", tmp_path / name, *options)[0] == 0
+        assert command("recon", tmp_path / name, "-o", tmp_path / name[0])[0] == 0
+    first, second = (load(tmp_path / f"{name}/{name}_R2starmap.nii.gz") for name in "ab")
+    with np.load(tmp_path / "b_truth.npz") as truth:
+        assert relative_error(second, truth["r2star"], truth["brain"]) < 0.15
+        np.testing.assert_allclose(first[truth["brain"]], second[truth["brain"]], atol=0.1)
+    described = command("info", tmp_path / "b.h5")[1]
+    assert all(
+        fact in described for fact in ("ISMRMRD", "40 x 36", "7.32, 16,", "50.0%", "24 x 24")
+    )
+
+
+def test_fit_beats_an_unregularised_fit(small_volume, tmp_path, command):
+    truth, times = small_volume.truth(), np.array(small_volume.echo_times)
+    echoes = truth.s0[..., None] * np.exp(-truth.r2star[..., None] * times)
+    echoes = np.abs(echoes + np.random.default_rng(0).normal(0, 0.04, echoes.shape))
+    affine = np.diag([-2, 1, 1, 1.0])
+    nibabel.Nifti1Image((900 * echoes).astype(np.float32), affine).to_filename(
+        tmp_path / "e.nii.gz"
+    )
+    errors = []
+    for weight in ("1e-9", "0.01"):
+        flags = ["--te", "5,12,22ms", "--lambda2", weight, "--lambda3", weight, "--overwrite"]
+        assert command("fit", tmp_path / "e.nii.gz", "-o", tmp_path, *flags)[0] == 0
+        errors.append(
+            relative_error(load(tmp_path / "e_R2starmap.nii.gz"), truth.r2star, truth.brain)
+        )
+    assert errors[1] < 0.9 * errors[0]
+    assert relative_error(load(tmp_path / "e_S0map.nii.gz"), 900 * truth.s0, truth.brain) < 0.1
+    np.testing.assert_array_equal(nibabel.load(tmp_path / "e_S0map.nii.gz").affine, affine)
+
+
+def test_demo(tmp_path, command):
+    status, printed, _ = command("demo", "-o", tmp_path, "--size", "96", "--rate", "0.2")
+    zero_filled, ours = (float(line.split()[-1]) for line in printed.splitlines()[1:3])
+    assert status == 0 and ours < 0.5 * zero_filled
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("admm_t2star.cli.parser", {"torch", "numpy"}),
+        ("admm_t2star.cli.verbs", {"lightning", "matplotlib", "hydra"}),
+    ],
+)
+def test_slow_imports_stay_off_the_quick_paths(code, absent):
+    script = f"import sys, {code}; print(*sys.modules)"
+    assert not absent & set(
+        subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    )
+
+
+def test_measured_pulseq_scans_agree(tmp_path, command, refusal):
+    folder, images = measured_data("pulseq-gre"), []
+    for name, flags in (("02_GRE_3echoes", []), ("03_GRE_3echoes_bipolar", ["--bipolar"])):
+        line = ["recon", folder / f"{name}.dat", "-o", tmp_path / name]
+        assert all(flag in refusal(*line) for flag in ("--te", "--interleaved", "--bipolar"))
+        assert command(*line, "--te", "4,9,15ms", "--interleaved", *flags)[0] == 0
+        images.append(load(tmp_path / name / f"{name}_S0map.nii.gz").ravel())
+    inside = images[0] > np.median(images[0])
+    assert np.median(np.abs(images[1] / images[0].clip(1e-30) - 1)[inside]) < 0.1
+
+
+def test_a_measured_single_echo_scan_is_described_but_not_mapped(tmp_path, command, refusal):
+    path = measured_data("twix-gre/gre.dat")
+    assert "coils          2" in command("info", path)[1]
+    assert "one echo" in refusal("recon", path, "-o", tmp_path)

@@ -1,0 +1,179 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+
+from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.pipeline import partial, spill, worker
+
+
+def r2star(folder):
+    return nibabel.load(folder / "scan_R2starmap.nii.gz").get_fdata()
+
+
+def saved_slices(folder):
+    return list(folder.glob(".partial/*/slice-*.npz"))
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def scan(save_scan, small_volume):
+    return save_scan(small_volume)
+
+
+@pytest.fixture
+def undisturbed(scan, tmp_path, command):
+    assert command("recon", scan, "-o", tmp_path / "whole")[0] == 0
+    return r2star(tmp_path / "whole")
+
+
+@pytest.fixture
+def full_disk(scan, tmp_path, command, monkeypatch):
+    """The output folder of a run that met a full disk after three slices."""
+    out, save = tmp_path / "out", np.savez
+
+    def failing(path, **arrays):
+        if len(saved_slices(out)) == 3:
+            path.write_bytes(b"half a file")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(path, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(partial.np, "savez", failing)
+        status, _, errors = command("recon", scan, "-o", out)
+    assert status == 1 and "disk is full" in errors
+    assert sorted(p for p in out.rglob("*") if p.is_file()) == sorted(saved_slices(out))
+    return out
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_carries_on(scan, tmp_path, command, undisturbed, stop):
+    out = tmp_path / "out"
+    line = [sys.executable, "-m", "admm_t2star", "recon", scan, "-o", out]
+    # A shell starts background jobs with SIGINT ignored, and children inherit that.
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
+        wait_until(lambda: saved_slices(out))
+        process.send_signal(stop)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode != 0 and not list(out.glob("*.nii.gz"))
+    status, _, errors = command("recon", scan, "-o", out)
+    assert status == 0 and "Carrying on" in errors and not (out / ".partial").exists()
+    np.testing.assert_allclose(r2star(out), undisturbed, atol=0.05)
+
+
+def test_a_full_disk_and_a_damaged_slice_lose_nothing(scan, command, undisturbed, full_disk):
+    saved_slices(full_disk)[0].write_bytes(b"damaged")
+    status, _, errors = command("recon", scan, "-o", full_disk)
+    assert status == 0 and "2 of 9 slices" in errors
+    np.testing.assert_array_equal(r2star(full_disk), undisturbed)
+
+
+@pytest.mark.parametrize("change", ["weights", "echo times", "data"])
+def test_slices_of_another_run_are_never_used(
+    scan, command, full_disk, save_scan, small_volume, change
+):
+    flags = {"weights": ["--rho", "0.1"], "echo times": ["--te", "5,12,23ms"], "data": []}[change]
+    if change == "data":
+        save_scan(replace(small_volume, noise=0.021))
+    status, _, errors = command("recon", scan, "-o", full_disk, *flags)
+    assert status == 0 and "Carrying on" not in errors
+    assert len(saved_slices(full_disk)) == 3
+
+
+def test_a_failed_slice_is_named_everywhere(scan, tmp_path, command, monkeypatch):
+    calibrate = worker.calibrate
+
+    def failing(data, *rest):
+        return calibrate(
+            replace(data, samples=data.samples * (np.nan if data.index == 4 else 1)), *rest
+        )
+
+    monkeypatch.setattr(worker, "calibrate", failing)
+    status, _, errors = command("recon", scan, "-o", tmp_path)
+    assert status == 3 and "slice 4 failed" in errors
+    assert "slice 4 failed" in (tmp_path / "report.html").read_text()
+    assert list(json.loads((tmp_path / "scan_R2starmap.json").read_text())["FailedSlices"]) == ["4"]
+    assert np.isfinite(r2star(tmp_path)).all() and len(saved_slices(tmp_path)) == 8
+
+
+def test_spilling_to_disk_changes_nothing(scan, tmp_path, command, undisturbed, monkeypatch):
+    monkeypatch.setattr(spill, "_IN_MEMORY_BYTES", 1000)
+    assert command("recon", scan, "-o", tmp_path / "out")[0] == 0
+    np.testing.assert_array_equal(r2star(tmp_path / "out"), undisturbed)
+
+
+def test_a_kill_while_publishing_does_not_block_the_same_command(tmp_path, monkeypatch):
+    def publish():
+        with OutputFolder(tmp_path, "set", ["a", "b"], overwrite=False).publish() as staging:
+            for name in "ab":
+                (staging / name).write_text(name)
+
+    move = type(tmp_path).replace
+
+    def dying(source, target):
+        move(source, target)
+        if target.name in ("a", "b"):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(type(tmp_path), "replace", dying)
+        publish()
+    publish()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
+
+
+def test_a_dask_cluster_survives_a_killed_worker(scan, tmp_path, undisturbed):
+    out, address_file, processes = tmp_path / "out", tmp_path / "scheduler.json", []
+
+    def start(*arguments):
+        processes.append(
+            subprocess.Popen([sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL)
+        )
+        return processes[-1]
+
+    local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+    try:
+        start(
+            "distributed.cli.dask_scheduler",
+            *local,
+            "--port",
+            "0",
+            "--scheduler-file",
+            address_file,
+        )
+        wait_until(lambda: address_file.exists() and address_file.stat().st_size)
+        address = json.loads(address_file.read_text())["address"]
+        worker_line = [
+            "distributed.cli.dask_worker",
+            address,
+            *local,
+            "--no-nanny",
+            "--nthreads",
+            "1",
+        ]
+        victim = start(*worker_line)
+        client = start("admm_t2star", "recon", scan, "-o", out, "--scheduler", address)
+        wait_until(lambda: saved_slices(out))
+        victim.kill()
+        assert len(saved_slices(out)) < 9
+        start(*worker_line)
+        assert client.wait(120) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    np.testing.assert_allclose(r2star(out), undisturbed, atol=0.05)

@@ -1,0 +1,107 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+
+from admm_t2star import MagnitudePrior, PhaseCoherentPrior, Problem, UnrolledADMM, load_model
+from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES
+from tests.support import disc_problem
+
+
+@pytest.fixture(params=["phase-coherent", "paper"])
+def model(request):
+    if request.param == "paper":
+        options = {"solver": "fista", "per_stage": False, "adaptive": False}
+        return UnrolledADMM(MagnitudePrior(), stages=3, iterations=2, **options).double()
+    prior = PhaseCoherentPrior(3, width=4)
+    nn.init.normal_(prior.refiner.leave, std=0.05)
+    return UnrolledADMM(prior, stages=3, iterations=2).double()
+
+
+def test_gradcheck_of_the_five_weights(model):
+    problem, s0, _ = disc_problem()
+    names = [f"log_weights.{name}.value" for name in WEIGHT_NAMES]
+
+    def loss(*values):
+        solution = torch.func.functional_call(model, dict(zip(names, values, strict=True)), problem)
+        return (solution.r2star + solution.s0)[0][s0 > 0].mean()
+
+    values = [model.get_parameter(name).detach().requires_grad_() for name in names]
+    assert torch.autograd.gradcheck(loss, values, eps=1e-7, atol=1e-6)
+    assert all(g.abs().sum() > 1e-5 for g in torch.autograd.grad(loss(*values), values))
+
+
+def test_gradcheck_of_the_kspace(model):
+    problem, s0, _ = disc_problem()
+
+    def r2star(kspace):
+        return model(replace(problem, kspace=kspace)).r2star[0][s0 > 0]
+
+    assert torch.autograd.gradcheck(
+        r2star, problem.kspace.requires_grad_(), eps=1e-8, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("signal", [1, 0], ids=["disc in air", "only air"])
+def test_gradients_are_finite_in_air(model, signal):
+    problem, s0, _ = disc_problem(rate=1, noise=0)
+    kspace = (signal * problem.kspace).to(torch.complex64).requires_grad_()
+    encoding = CartesianSense(
+        (problem.encoding.maps * (s0 > 0)).to(kspace.dtype), problem.encoding.mask
+    )
+    solution = model.float()(Problem(kspace, encoding, problem.echo_times.float(), torch.zeros(1)))
+    (solution.r2star + solution.s0 + solution.field_hz + solution.residual).sum().backward()
+    assert all(t.grad.isfinite().all() for t in (kspace, *model.parameters()))
+
+
+def test_checkpointing_changes_no_gradient(model):
+    problem, _, _ = disc_problem()
+    gradients = []
+    for model.checkpointing in (False, True):
+        gradients.append(torch.autograd.grad(model(problem).s0.mean(), list(model.parameters())))
+    torch.testing.assert_close(*gradients)
+
+
+@torch.no_grad()
+def test_slices_of_a_batch_do_not_mix(model):
+    one, two = disc_problem()[0], disc_problem(rate=0.4, noise=0.03)[0]
+    parts = [(p.kspace, p.encoding.maps, p.encoding.mask, p.noise) for p in (one, two)]
+    kspace, maps, mask, noise = (torch.cat(pair) for pair in zip(*parts, strict=True))
+    both = model(Problem(kspace, CartesianSense(maps, mask), one.echo_times, noise))
+    torch.testing.assert_close(both.echoes, torch.cat([model(p).echoes for p in (one, two)]))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    "times", [(4, 20), (3, 5, 12, 25), range(3, 48, 3), (0.3, 0.9, 20)], ids=str
+)
+def test_the_shipped_model_takes_any_echoes_and_odd_sizes(times):
+    problem, s0, r2star = disc_problem((37, 41), [t / 1000 for t in times], rate=0.5, noise=0.005)
+    solution = load_model().double()(problem)
+    assert ((solution.r2star[0] - r2star).abs() / r2star)[s0 > 0].mean() < 0.06
+    expected_hz = 8 + 5 * torch.linspace(-1, 1, 37)[:, None]
+    assert (solution.field_hz[0] - expected_hz)[s0 > 0].abs().mean() < 0.5
+
+
+def test_a_custom_prior_needs_only_to_return_echoes():
+    class Scaling(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.factor = nn.Parameter(torch.tensor(0.9))
+
+        def forward(self, echoes, context):
+            return echoes * self.factor
+
+    model = UnrolledADMM(Scaling(), stages=2).double()
+    model(disc_problem()[0]).s0.sum().backward()
+    assert model.prior.factor.grad.abs() > 0
+
+
+def test_setting_a_weight_keeps_the_differences_between_stages():
+    model = load_model()
+    before = model.log_weights["rho"].value.diff()
+    model.set_weights(rho=0.5)
+    assert model.weights.rho == pytest.approx(0.5)
+    torch.testing.assert_close(model.log_weights["rho"].value.diff(), before)

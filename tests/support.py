@@ -1,0 +1,47 @@
+"""Small problems and measures that several test modules share."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from admm_t2star import Problem
+from admm_t2star.operators.cartesian import CartesianSense
+
+ROOT = Path(__file__).parents[1]
+needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
+
+
+def measured_data(relative):
+    path = ROOT.parent / "shared" / "data" / relative
+    if not path.exists():
+        pytest.skip(f"the measured data set {relative} is not beside the checkout")
+    return path
+
+
+def random_complex(*shape):
+    return torch.randn(*shape, dtype=torch.complex128)
+
+
+def relative_error(estimate, truth, region):
+    return float(np.mean(np.abs(np.squeeze(estimate) - truth)[region] / truth[region]))
+
+
+def disc_problem(shape=(13, 12), times=(0.004, 0.011, 0.02), rate=0.6, noise=0.01, coils=3):
+    """A decaying disc in air, in double precision; returns the problem, S0 and R2*."""
+    y, z = torch.meshgrid(*(torch.linspace(-1, 1, n).double() for n in shape), indexing="ij")
+    s0 = (y**2 + z**2 < 0.7) * (1 + 0.2 * y)
+    r2star = 30 + 10 * z + 15 * (y > 0.2)
+    times = torch.tensor(times, dtype=torch.float64)
+    t = times[:, None, None]
+    echoes = s0 * torch.exp(-t * r2star + 2j * torch.pi * t * (8 + 5 * y))
+    angles = 2 * torch.pi * torch.arange(coils)[:, None, None] / coils
+    maps = torch.exp((1 + 1j) * (y * angles.cos() + z * angles.sin()))
+    mask = torch.rand(1, len(times), *shape) < rate
+    mask[..., shape[0] // 2 - 2 : shape[0] // 2 + 2, shape[1] // 2 - 2 : shape[1] // 2 + 2] = True
+    encoding = CartesianSense((maps / maps.norm(dim=0))[None], mask)
+    kspace = encoding.forward(echoes[None])
+    kspace = kspace + noise * random_complex(*kspace.shape) * mask[:, :, None]
+    return Problem(kspace, encoding, times, torch.tensor([noise]).double()), s0, r2star

@@ -1,0 +1,206 @@
+import os
+import subprocess
+import sys
+from dataclasses import asdict, replace
+
+import numpy as np
+import pytest
+import torch
+
+from admm_t2star import InputError, ReconstructionWarning, load_model, reconstruct, train
+from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.weights import load_weights
+from admm_t2star.solvers.factory import build_model
+from admm_t2star.training.config import compose_config
+from admm_t2star.training.losses import Loss
+from admm_t2star.training.masks import MaskDesign
+from admm_t2star.training.scans import ScanExamples
+from admm_t2star.training.simulator import Simulator
+from tests.pipeline.test_resume import wait_until
+from tests.support import ROOT, relative_error
+
+TINY = [
+    "model.stages=3",
+    "model.prior.width=4",
+    "trainer.validate_every=2",
+    "sampling.calibration=16",
+]
+
+
+@pytest.fixture
+def full_scan(small_slice, save_scan):
+    return save_scan(replace(small_slice, rate=1), "full=2024_01, é.npz")
+
+
+def log_of(folder):
+    return np.genfromtxt(folder / "metrics.csv", delimiter=",", names=True)
+
+
+def parameters(folder):
+    return load_model(folder / "weights.safetensors").state_dict()
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "configs").glob("*/*.yaml")), ids=lambda p: f"{p.parent.name}={p.stem}"
+)
+def test_every_config_builds(path):
+    config = compose_config([f"{path.parent.name}={path.stem}"])
+    assert len(build_model(config["model"]).stages) == config["model"]["stages"]
+    assert asdict(Loss(**config["loss"])) == config["loss"]
+    assert asdict(MaskDesign(**config["sampling"])) == config["sampling"]
+    if "size" in config["data"]:
+        assert Simulator(**config["data"]).training(np.random.default_rng(0)).tissue.any()
+
+
+def test_the_default_model_is_the_shipped_one():
+    assert compose_config([])["model"] == load_weights().config
+
+
+def test_training_improves_an_unseen_mask_and_recon_uses_it(
+    full_scan, small_slice, tmp_path, command
+):
+    errors, truth = [], small_slice.truth()
+    for name, flags in (
+        ("idle", ["trainer.learning_rate=1e-9", "trainer.steps=1"]),
+        ("fit", ["trainer.learning_rate=0.1", "trainer.steps=12"]),
+    ):
+        status, printed, _ = command(
+            "train", full_scan, "-o", tmp_path / name, "--rate", "0.3", *TINY, *flags
+        )
+        assert status == 0 and all(
+            symbol in printed for symbol in ("λ1", "λ2", "λ3", "ρ", "before")
+        )
+        weights = tmp_path / name / "weights.safetensors"
+        maps = reconstruct(small_slice.kspace(), small_slice.echo_times, weights=weights)
+        errors.append(relative_error(maps.r2star, truth.r2star, truth.brain))
+    assert errors[1] < 0.9 * errors[0]
+    assert {path.name for path in weights.parent.iterdir()} == {
+        "weights.safetensors",
+        "metrics.csv",
+        "training.png",
+        "config.yaml",
+    }
+    other = replace(small_slice, rate=0.6, echo_times=(0.004, 0.02))
+    with pytest.warns(ReconstructionWarning, match="sampling rate 0.6, tuned for 0.3.*echo times"):
+        reconstruct(other.kspace(), other.echo_times, weights=weights)
+    with pytest.raises(InputError, match="experiment=paper"):
+        reconstruct(other.kspace(), other.echo_times, weights=weights, method="joint")
+
+
+def test_weights_never_come_back_worse(full_scan, tmp_path):
+    overrides = ["trainer.steps=2", "trainer.learning_rate=3", "trainer.warmup=0"]
+    train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
+    losses = log_of(tmp_path)["val_loss"]
+    assert not losses[-1] <= losses[0]
+    torch.testing.assert_close(parameters(tmp_path), load_model().state_dict())
+
+
+def test_the_paper_experiment_fits_five_scalars_for_exact_mode(full_scan, small_slice, tmp_path):
+    overrides = ["experiment=paper", "model.stages=3", "model.iterations=3", "trainer.steps=2"]
+    path = train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
+    model = load_model(path)
+    assert sum(parameter.numel() for parameter in model.parameters()) == 5
+    start = compose_config(overrides)["model"]["weights"]
+    assert all(abs(value / start[name] - 1) > 0.05 for name, value in asdict(model.weights).items())
+    maps = reconstruct(
+        small_slice.kspace(), small_slice.echo_times, method="joint", weights=path, tolerance=0.1
+    )
+    assert maps.provenance["Weights"] == asdict(model.weights)
+
+
+def test_self_supervised_training_lowers_the_true_error(small_slice, tmp_path):
+    kspace, times, truth = small_slice.kspace(), small_slice.echo_times, small_slice.truth()
+    overrides = [*TINY, "trainer.steps=12", "trainer.learning_rate=0.1"]
+    with pytest.raises(InputError, match="--self-supervised"):
+        train(kspace, times, output=tmp_path, overrides=overrides)
+    path = train(
+        kspace, times, output=tmp_path, overrides=overrides, self_supervised=True, quiet=True
+    )
+    before, after = (
+        relative_error(
+            reconstruct(kspace, times, weights=weights).r2star, truth.r2star, truth.brain
+        )
+        for weights in (build_model(compose_config(overrides)["model"]), path)
+    )
+    assert after < before
+
+
+@pytest.mark.parametrize("lines", [False, True])
+def test_held_out_samples_never_reach_the_model(small_slice, lines):
+    kspace = small_slice.kspace()
+    if lines:
+        kspace = replace(small_slice, rate=1).kspace()
+        kspace[:, :, [row for row in range(64) if row % 2 and abs(row - 32) > 8]] = 0
+    scan = scan_from_array(kspace, small_slice.echo_times)
+    examples, rng = (
+        ScanExamples([scan], MaskDesign(held_out=0.4), 1, self_supervised=True),
+        np.random.default_rng(0),
+    )
+    step, validation = examples.training(rng), examples.validation(0, rng)
+    parts = torch.cat([p.encoding.mask for p in (step.problem, step.held_out, validation.held_out)])
+    np.testing.assert_array_equal(parts.sum(0), scan.mask)
+    assert parts[0, :, 26:39, 24:37].all() and parts.flatten(1).any(1).all()
+    assert (parts[1].all(-1) == parts[1].any(-1)).all() == lines
+
+
+def test_volumes_validate_on_other_slices_and_the_users_masks_are_used(small_volume):
+    full, rng = replace(small_volume, rate=1), np.random.default_rng(0)
+    mask, brain = small_volume.sampling.mask, full.truth().brain
+    scan = scan_from_array(full.kspace(), full.echo_times)
+    examples = ScanExamples([scan], MaskDesign(), 5, sampling_mask=mask, tissue_mask=brain)
+    trained = [examples.training(rng) for _ in range(12)]
+    validation = examples.validation(0, rng)
+    assert all(example.reference is not validation.reference for example in trained)
+    np.testing.assert_array_equal(trained[0].problem.encoding.mask[0], mask)
+    assert (validation.problem.encoding.mask[0].numpy() != mask).any()
+    assert min((validation.tissue[0].numpy() != plane).mean() for plane in brain) < 0.01
+
+
+def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path):
+    def line(name):
+        options = ["-o", tmp_path / name, "--rate", "0.3", *TINY, "trainer.steps=14"]
+        return [sys.executable, ROOT / "train.py", full_scan, *options]
+
+    subprocess.run(line("whole"), check=True, capture_output=True)
+    with subprocess.Popen(line("killed")) as process:
+        wait_until(lambda: list(tmp_path.glob("killed/.partial/*/last.ckpt")))
+        process.kill()
+    resumed = subprocess.run(line("killed"), check=True, capture_output=True, text=True)
+    assert " 0/14" not in resumed.stderr and "14/14" in resumed.stderr
+    torch.testing.assert_close(parameters(tmp_path / "killed"), parameters(tmp_path / "whole"))
+    assert len(log_of(tmp_path / "killed")) == len(log_of(tmp_path / "whole"))
+
+
+def test_two_processes_train_on_the_simulator(tmp_path):
+    options = [*TINY, "trainer.steps=4", "data.size=32", "data.validation_size=2"]
+    train(output=tmp_path / "one", overrides=options, quiet=True)
+    line = [
+        sys.executable,
+        ROOT / "train.py",
+        "-o",
+        tmp_path / "two",
+        *options,
+        "trainer.devices=2",
+    ]
+    loopback = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    result = subprocess.run(line, check=True, capture_output=True, text=True, env=loopback)
+    assert result.stdout.count("before") == 1
+    one, two = log_of(tmp_path / "one"), log_of(tmp_path / "two")
+    assert two["val_loss"][-1] < two["val_loss"][0] == pytest.approx(one["val_loss"][0], rel=1e-3)
+    assert two["lambda1"][-1] != one["lambda1"][-1], "the second process's examples had no effect"
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "trainer.step=3",
+        "trainer.steps=many",
+        "experiment=none",
+        "model.prior._target_=os.getcwd",
+        "trainer.frozen=[nothing]",
+    ],
+)
+def test_bad_overrides_are_refused(tmp_path, refusal, override):
+    assert override.split("=")[0].split(".")[-1].strip("_target_") in refusal(
+        "train", "-o", tmp_path, override
+    )
