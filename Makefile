@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo lint test
+.PHONY: install demo lint test bench bench-volume bench-accuracy paper
 
 install: $(READY)
 
@@ -24,3 +24,18 @@ lint: $(READY)
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+# These need BART on the PATH (Debian package `bart`), and save tables in outputs/benchmarks.
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed
+
+bench-volume: $(READY)
+	$(BIN)/python -m benchmarks.paper_volume
+
+bench-accuracy: $(READY)
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.tuning
+	$(BIN)/python -m benchmarks.ablation
+
+paper: $(READY)
+	$(BIN)/python -m benchmarks.paper_experiments

@@ -33,7 +33,11 @@ def espirit(
     grid = (min(shape[0], _GRID), min(shape[1], _GRID))
     operator = _image_space_operator(_signal_projector(calibration, noise), grid)
 
-    window = tuple(min(n, max(size // 8, 8)) for n, size in zip(calibration.shape[2:], shape))
+    # The blur has the same width in voxels on any matrix.
+    window = (
+        min(calibration.shape[2], max(shape[0] // 8, 8)),
+        min(calibration.shape[3], max(shape[1] // 8, 8)),
+    )
     blurred = resize_centred(calibration[0], window) * _hann_window(window, calibration)
     first_echo = ifft2c(resize_centred(blurred, grid)).permute(1, 2, 0)
     first_echo = _unit(first_echo, -1)
@@ -67,7 +71,7 @@ def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
 
 
 def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:
-    """`(y, z, coil, coil)`: what averaging the projector over all patch positions does to a voxel."""
+    """`(y, z, coil, coil)`: the projector, averaged over patch positions, in each voxel."""
     factors = []
     for size, kernel in zip(grid, projector.shape[1:3], strict=True):
         position = (torch.arange(size, device=projector.device) - size // 2) / size

@@ -167,7 +167,7 @@ class NufftSense(Encoding):
     def diversity(self) -> Tensor:
         points = self.trajectory.points
         cells = (points * points.new_tensor(self.trajectory.shape)).round()
-        by_echo = [at[kept].unique(dim=0) for at, kept in zip(cells, self.trajectory.mask)]
+        by_echo = [cells[echo, kept].unique(dim=0) for echo, kept in enumerate(self.mask[0])]
         covered = len(torch.cat(by_echo).unique(dim=0))
         ratio = covered * len(by_echo) / sum(len(cells) for cells in by_echo)
         return points.new_full((len(self.maps),), ratio)

@@ -30,7 +30,9 @@ class _FitJob:
     def __call__(self, echoes: Tensor) -> SliceResult:
         maps = regularised_fit(echoes[None], self.echo_times, self.noise, self.weights, Stopping())
         solution = solution_from(maps, echoes[None], self.echo_times)
-        result = slice_result(solution, echoes[0].ne(0).float(), keep_echoes=False)
+        result = slice_result(
+            solution, echoes[0].ne(0).float(), float(self.noise), keep_echoes=False
+        )
         if not self.has_phase:
             del result.images["field_hz"]
         return result

@@ -14,7 +14,7 @@ from admm_t2star.io.weights import SHIPPED, checksum, load_weights
 from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.exact import solve_decoupled, solve_joint
-from admm_t2star.solvers.model_based import solve_model_based
+from admm_t2star.solvers.model_based import MODEL_BASED_WEIGHTS, solve_model_based
 from admm_t2star.solvers.priors import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import solve_reference
@@ -69,7 +69,7 @@ class Method:
 
     @property
     def retained_signal(self) -> float:
-        """The paper's prior leans harder on parallel imaging, so its weak coils are worth keeping."""
+        """The paper's prior leans harder on parallel imaging, so it keeps more coils."""
         if self.weights is None:
             return 1.0
         fast = self.model is not None and not isinstance(self.model.prior, MagnitudePrior)
@@ -127,7 +127,8 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
             f"these weights belong to another prior than that of --method {name}; "
             "train with experiment=paper, or use --method unrolled"
         )
-    weights = replace(Weights() if given is None else given.weights, **settings.overrides)
+    defaults = MODEL_BASED_WEIGHTS if name == "model-based" else Weights()
+    weights = replace(defaults if given is None else given.weights, **settings.overrides)
     return Method(name, weights, None, settings.stopping, protocol, source)
 
 

@@ -24,7 +24,8 @@ class SliceStore:
     """
 
     def __init__(self, scan: Scan, transforms: Mapping[int, Tensor], folder: Path | None) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=folder)  # noqa: SIM115
+        where = None if folder is None else str(folder)
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=where)  # noqa: SIM115
         self._pieces: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
         self._coils = {index: len(matrix) for index, matrix in transforms.items()}
         try:

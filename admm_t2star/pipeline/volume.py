@@ -104,7 +104,10 @@ class Volume:
                 "and times, --bipolar and --interleaved"
             )
         if flat > _NO_DECAY:
-            found.append(f"the signal does not decay in {flat:.0%} of tissue; check the echo order")
+            found.append(
+                f"the signal does not decay in {flat:.0%} of tissue, where R2* is set to 0; "
+                "check the echo order, or acquire later echoes"
+            )
         if unexplained > _UNEXPLAINED:
             found.append(
                 f"the given coil sensitivities leave {unexplained:.0%} of the data unexplained; "
@@ -121,7 +124,7 @@ class Volume:
 
 
 def _interpolated(name: str, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Echoes by zero-filling; maps, which would ring, linearly; what wraps or is bool, by nearest."""
+    """Echoes by zero-filling; maps, which would ring, linearly; the field and mask by nearest."""
     from scipy.ndimage import map_coordinates  # slow to import
 
     sizes = list(zip(image.shape[-2:], shape, strict=True))

@@ -40,18 +40,21 @@ class SliceJob:
         calibrated = calibrate(data, self.crop, choose_device(self.device))
         problem = calibrated.problem
         solution = self.method.solve(problem)
-        result = slice_result(solution, calibrated.gain, self.keep_echoes)
+        result = slice_result(solution, calibrated.gain, data.noise, self.keep_echoes)
         if data.maps is None:
             return result
         return replace(result, unexplained=_unexplained(problem, solution.echoes))
 
 
-def slice_result(solution: Solution, gain: Tensor, keep_echoes: bool) -> SliceResult:
+def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bool) -> SliceResult:
     """A one-slice solution with its signal divided by `gain`, and zero where that is zero."""
     support = gain > 0
+    first_echo = solution.echoes[0, 0].abs()
+    # Extrapolating pure noise back to TE = 0 would put the brightest voxels of S0 in the air.
+    s0 = torch.where(first_echo > 3 * noise, solution.s0[0], solution.s0[0].minimum(first_echo))
     images = {
         "r2star": solution.r2star[0].clamp(min=0),
-        "s0": solution.s0[0] / gain,
+        "s0": s0 / gain,
         "field_hz": solution.field_hz[0],
         "residual": solution.residual[0],
     }

@@ -73,7 +73,9 @@ def chart(
         parts.append(_text(_LEFT - 5, y + 4, f"{10**level if logarithmic else level:.3g}", "end"))
     parts.append(_text((_WIDTH + _LEFT) / 2, _HEIGHT - 8, labels[0]))
     for values, colour in zip(series.values(), _LINES, strict=False):
-        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across, down(scaled(values))))
+        points = " ".join(
+            f"{a:.1f},{b:.1f}" for a, b in zip(across, down(scaled(values)), strict=True)
+        )
         parts.append(
             f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="2"/>'
         )

@@ -65,7 +65,7 @@ def poisson_disk(
     uses, reached = np.zeros(shape), d_min
     for _ in range(1 if pattern == "fixed" else echoes):
         # A point that earlier echoes used has to wait for its turn to come round again.
-        waited = uses if pattern == "complementary" else 0
+        waited = uses * ~exempt if pattern == "complementary" else 0
         arrival = (rng.random(shape) + waited) / density
         mask, distance = _throw_darts(arrival, block, exempt, wanted, d_min)
         masks.append(mask)

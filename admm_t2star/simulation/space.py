@@ -59,7 +59,7 @@ class Plane:
 
     def dipole(self, centre: np.ndarray, radius: float, axis: np.ndarray) -> np.ndarray:
         """The field of a magnetised sphere: zero inside, 1 at its poles on the unit `axis`."""
-        offsets = [own - at for own, at in zip((self.x, self.y, self.z), centre.tolist())]
+        offsets = (self.x - float(centre[0]), self.y - float(centre[1]), self.z - float(centre[2]))
         along = sum(offset * part for offset, part in zip(offsets, axis.tolist(), strict=True))
         distance = self.distance(centre)
         outside = np.maximum(distance, float(radius))

@@ -40,7 +40,7 @@ class Weights:
     lambda2: float = 2e-3
     lambda3: float = 2e-3
     lam: float = 0.02
-    rho: float = 0.05
+    rho: float = 0.1
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

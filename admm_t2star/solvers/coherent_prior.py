@@ -95,7 +95,7 @@ class PhaseCoherentPrior(nn.Module):
         correction = _to_channels(subspace.project(context.correction))
         ahead = components + scheduled(self.momentum) * correction
         thresholds = context.threshold[:, None] * scheduled(self.log_threshold).exp()
-        removed = _wavelet_excess(ahead, thresholds, context.stage)
+        removed = self._excess(ahead, thresholds, context.stage)
         log_variance, log_rest = scheduled(self.log_variance).split([_CHANNELS, 1], 1)
 
         memory = None
@@ -135,15 +135,15 @@ class PhaseCoherentPrior(nn.Module):
         basis = nn.functional.pad(basis, (0, 0, 0, _COMPONENTS - len(basis)))
         return _Subspace(phase, phase.conj().resolve_conj(), basis)
 
+    def _excess(self, images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
+        """What soft thresholding by `(batch, level, channel, 1, 1)` takes out of the images."""
+        # Long and short filters alternate.
+        order = ORDERS[(3, 7, 2, 5, 4, 6, 1, 0)[stage % len(ORDERS)]]
+        shift = (3 * stage, 5 * stage + stage // 2)
+        frame = WaveletFrame(images, (order,))
+        details = frame.analyse(images.roll(shift, (-2, -1)))[0]
+        pairs = zip(details, thresholds.unbind(1), strict=True)
+        clipped = [self._clip(level, limit) for level, limit in pairs]
+        return frame.synthesise(clipped).roll((-shift[0], -shift[1]), (-2, -1))
 
-def _wavelet_excess(images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
-    """What soft thresholding by `(batch, level, channel, 1, 1)` takes out of the images."""
-    # Long and short filters alternate, and the last stages get short ones, which ring least.
-    order = ORDERS[(3, 7, 2, 5, 4, 6, 1, 0)[stage % len(ORDERS)]]
-    shift = (3 * stage, 5 * stage + stage // 2)
-    frame = WaveletFrame(images, (order,))
-    details = frame.analyse(images.roll(shift, (-2, -1)))[0]
-    clipped = [
-        clip(level, limit) for level, limit in zip(details, thresholds.unbind(1), strict=True)
-    ]
-    return frame.synthesise(clipped).roll((-shift[0], -shift[1]), (-2, -1))
+    _clip = staticmethod(clip)

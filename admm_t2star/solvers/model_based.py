@@ -16,6 +16,8 @@ from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.prox import Budget, FrameDual, VoxelQuadratic, regularised_pair
 
+# Its λ2 acts on R2* with no λ in front, so it has to be smaller than in the joint recovery.
+MODEL_BASED_WEIGHTS = Weights(lambda2=3e-4)
 # Bounds on R2* times the mean echo time, which nothing else holds in air.
 _RATE_RANGE = (0.0, 12.0)
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.decay_step import above_noise_floor, plain_fit, solution_from
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude, power
+from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.problem import Problem, Solution
 
 

@@ -10,7 +10,6 @@ from torch.utils.checkpoint import checkpoint
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.solvers.equalise import equalised, least_squares
 from admm_t2star.operators.wavelets import ORDERS
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
 from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
@@ -18,6 +17,7 @@ from admm_t2star.solvers.conditions import Schedule, describe
 from admm_t2star.solvers.decay_step import DecayFit, above_noise_floor, decay_step, solution_from
 from admm_t2star.solvers.echo_step import Coupling, conjugate_gradient, proximal_gradient
 from admm_t2star.solvers.elementwise import magnitude, relative_size
+from admm_t2star.solvers.equalise import equalised, least_squares
 from admm_t2star.solvers.priors import PriorContext, PriorEstimate
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.prox import Budget
@@ -51,6 +51,10 @@ class Stage(nn.Module):
     def __init__(self, index: int, iterations: int, solver: str, last: bool) -> None:
         super().__init__()
         self.index, self.iterations, self.solver, self.last = index, iterations, solver, last
+        # The paper's model carries its fit on from stage to stage. Under "cg" the echoes move
+        # too far for that, so each stage fits afresh, with a step or two in the shortest wavelets.
+        light = ((1, 2), 2) if last else ((1,), 1)
+        self._decay_effort = (ORDERS, iterations) if solver == "fista" else light
 
     def forward(
         self, before: StageOutput, inputs: _Inputs, prior: nn.Module, weights: dict[str, Tensor]
@@ -90,11 +94,10 @@ class Stage(nn.Module):
             return echoes
 
         def solve_decay(sizes: Tensor, start: DecayFit | None, kept: Any = 1.0) -> DecayFit:
-            if self.solver == "fista":
-                effort = (ORDERS, Budget(self.iterations), start)
-            else:
-                effort = ((1,), Budget(1), None) if not self.last else ((1, 2), Budget(2), None)
-            return decay_step(sizes, times, weights["lambda2"], weights["lambda3"], *effort, kept)
+            orders, steps = self._decay_effort
+            start = start if self.solver == "fista" else None
+            lambdas = (weights["lambda2"], weights["lambda3"])
+            return decay_step(sizes, times, *lambdas, orders, Budget(steps), start, kept)
 
         state, rho = before.state, weights["rho"]
         if self.last:
@@ -123,9 +126,9 @@ class UnrolledADMM(nn.Module):
         weights: The values the five weights start from.
         per_stage: Whether each stage has weights of its own.
         adaptive: Whether the weights follow the noise and the sampling of each slice.
+        equalise: Whether "cg" reweights the samples, which makes it converge much sooner.
 
     Attributes:
-        equalise: Whether the samples are reweighted for faster convergence; the default for "cg".
         checkpointing: Set it to recompute each stage in the backward pass and so save memory.
     """
 
@@ -139,6 +142,7 @@ class UnrolledADMM(nn.Module):
         weights: Weights = _DEFAULT_WEIGHTS,
         per_stage: bool = True,
         adaptive: bool = True,
+        equalise: bool = True,
     ) -> None:
         super().__init__()
         if solver not in ("cg", "fista"):
@@ -161,7 +165,7 @@ class UnrolledADMM(nn.Module):
         self.log_weights = nn.ModuleDict(
             {name: Schedule(values.log(), adaptive) for name, values in initial.items()}
         )
-        self.solver, self.equalise = solver, solver == "cg"
+        self.solver, self.equalise = solver, equalise and solver == "cg"
         self.checkpointing = False
 
     def forward(self, problem: Problem) -> Solution:

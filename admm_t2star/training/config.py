@@ -11,6 +11,17 @@ from omegaconf.errors import OmegaConfBaseException
 
 from admm_t2star.errors import InputError
 
+_POSITIVE = ("steps", "validate_every", "devices", "learning_rate", "network_learning_rate")
+_CLOSED_GROUPS = ("sampling", "loss", "trainer")
+_KINDS = {
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    str: "a name",
+    list: "a list, such as [a,b]",
+    dict: "a group of settings",
+}
+
 
 def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> dict[str, Any]:
     """Plain values. `config_dir` adds the user's own groups, laid out like configs/."""
@@ -27,16 +38,20 @@ def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> 
     except (HydraException, OmegaConfBaseException) as error:
         cause = " ".join(str(error).partition("Config search path")[0].split())
         raise InputError(f"bad override: {cause}; see docs/training.md for the keys") from error
-    _require_numbers(config["trainer"], "trainer", ("steps", "validate_every", "devices"), int)
-    _require_numbers(
-        config["trainer"], "trainer", ("learning_rate", "network_learning_rate"), float
-    )
-    _require_numbers(config["sampling"], "sampling", ("rate", "held_out"), float)
+    if overrides:
+        _check_types(config, compose_config([]), "")
+    for key in _POSITIVE:
+        if not config["trainer"][key] > 0:
+            raise InputError(f"trainer.{key} is {config['trainer'][key]}; give a positive number")
     return config
 
 
-def _require_numbers(group: dict[str, Any], name: str, keys: Sequence[str], kind: type) -> None:
-    for key in keys:
-        if not (isinstance(group[key], int | kind) and group[key] > 0):
-            noun = "whole number" if kind is int else "number"
-            raise InputError(f"{name}.{key} is {group[key]!r}; give a positive {noun}")
+def _check_types(given: Any, default: Any, key: str) -> None:
+    """Values must be of the kind that the default config has in their place."""
+    if isinstance(default, dict) and isinstance(given, dict):
+        for name in given.keys() & default.keys():
+            _check_types(given[name], default[name], f"{key}.{name}".lstrip("."))
+        if key in _CLOSED_GROUPS and (unknown := given.keys() - default.keys()):
+            raise InputError(f"there is no setting {key}.{min(unknown)}; leave it out")
+    elif not isinstance(given, int | float if isinstance(default, float) else type(default)):
+        raise InputError(f"{key} is {given!r}; give {_KINDS[type(default)]}")

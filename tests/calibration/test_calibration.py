@@ -39,7 +39,8 @@ def test_espirit_finds_simulated_coils_without_holes(shape):
     phantom, maps = make_phantom(shape, 1), torch.tensor(coil_maps(shape, 8, 1))
     echoes = torch.tensor(phantom.echoes([0.004, 0.01]))
     found = espirit(resize_centred(fft2c(echoes[:, None] * maps), (24, 24)), shape)
-    assert (found * maps.conj()).sum(0).abs()[phantom.s0 > 0].min() > 0.99
+    agreement = (found * maps.conj()).sum(0).abs()
+    assert agreement[phantom.brain].min() > 0.999 and agreement[phantom.s0 > 0].min() > 0.9
     assert (found[:, 0, 0] == 0).all()
 
 

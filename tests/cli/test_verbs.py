@@ -4,12 +4,14 @@ import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel
 import numpy as np
 import pytest
 
 from admm_t2star import __version__
+from tests.io.ismrmrd_files import write_slice
 from tests.support import measured_data, relative_error
 
 
@@ -111,10 +113,25 @@ def test_simulated_formats_give_the_same_maps(tmp_path, command):
     )
 
 
+def test_a_scanner_file_gives_the_maps_of_the_plain_array(
+    small_slice, save_scan, tmp_path, command
+):
+    write_slice(
+        tmp_path / "scan.h5", small_slice.kspace(), small_slice.echo_times, noise_level=0.01
+    )
+    for name, path in (("plain", save_scan(small_slice)), ("scanner", tmp_path / "scan.h5")):
+        assert command("recon", path, "-o", tmp_path / name)[0] == 0
+    plain, scanner = (
+        load(tmp_path / name / "scan_R2starmap.nii.gz") for name in ("plain", "scanner")
+    )
+    assert relative_error(scanner, plain[..., 0], small_slice.truth().brain) < 0.01
+
+
 def test_fit_beats_an_unregularised_fit(small_volume, tmp_path, command):
-    truth, times = small_volume.truth(), np.array(small_volume.echo_times)
+    planes = {name: x[4:7].transpose(1, 2, 0) for name, x in vars(small_volume.truth()).items()}
+    truth, times = SimpleNamespace(**planes), np.array(small_volume.echo_times)
     echoes = truth.s0[..., None] * np.exp(-truth.r2star[..., None] * times)
-    echoes = np.abs(echoes + np.random.default_rng(0).normal(0, 0.04, echoes.shape))
+    echoes = np.abs(echoes + np.random.default_rng(0).normal(0, 0.06, echoes.shape))
     affine = np.diag([-2, 1, 1, 1.0])
     nibabel.Nifti1Image((900 * echoes).astype(np.float32), affine).to_filename(
         tmp_path / "e.nii.gz"
@@ -159,8 +176,8 @@ def test_measured_pulseq_scans_agree(tmp_path, command, refusal):
         assert all(flag in refusal(*line) for flag in ("--te", "--interleaved", "--bipolar"))
         assert command(*line, "--te", "4,9,15ms", "--interleaved", *flags)[0] == 0
         images.append(load(tmp_path / name / f"{name}_S0map.nii.gz").ravel())
-    inside = images[0] > np.median(images[0])
-    assert np.median(np.abs(images[1] / images[0].clip(1e-30) - 1)[inside]) < 0.1
+    inside = np.add(*images) > np.percentile(np.add(*images), 75)
+    assert np.median(np.abs(images[1][inside] / images[0][inside] - 1)) < 0.1
 
 
 def test_a_measured_single_echo_scan_is_described_but_not_mapped(tmp_path, command, refusal):

@@ -77,6 +77,6 @@ def test_radial_data_from_bart_give_the_known_decay(tmp_path, command):
         nibabel.load(tmp_path / f"out/scan_{name}map.nii.gz").get_fdata()
         for name in ("R2star", "S0")
     )
-    inside = s0 > 0.15 * s0.max()
+    inside = s0 > 0.05 * s0.max()
     assert inside.mean() > 0.25
     assert np.mean(np.abs(r2star[inside] / 35 - 1)) < 0.03

@@ -1,9 +1,6 @@
 import errno
 import json
 import signal
-import subprocess
-import sys
-import time
 from dataclasses import replace
 
 import nibabel
@@ -12,21 +9,11 @@ import pytest
 
 from admm_t2star.io.atomic import OutputFolder
 from admm_t2star.pipeline import partial, spill, worker
+from benchmarks.disturbances import run_with_killed_worker, saved_slices, stop_midway
 
 
 def r2star(folder):
     return nibabel.load(folder / "scan_R2starmap.nii.gz").get_fdata()
-
-
-def saved_slices(folder):
-    return list(folder.glob(".partial/*/slice-*.npz"))
-
-
-def wait_until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.01)
 
 
 @pytest.fixture
@@ -62,14 +49,8 @@ def full_disk(scan, tmp_path, command, monkeypatch):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_carries_on(scan, tmp_path, command, undisturbed, stop):
     out = tmp_path / "out"
-    line = [sys.executable, "-m", "admm_t2star", "recon", scan, "-o", out]
-    # A shell starts background jobs with SIGINT ignored, and children inherit that.
-    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
-        wait_until(lambda: saved_slices(out))
-        process.send_signal(stop)
-        assert "Traceback" not in process.stderr.read()
-    assert process.returncode != 0 and not list(out.glob("*.nii.gz"))
+    assert "Traceback" not in stop_midway(scan, out, stop)
+    assert not list(out.glob("*.nii.gz"))
     status, _, errors = command("recon", scan, "-o", out)
     assert status == 0 and "Carrying on" in errors and not (out / ".partial").exists()
     np.testing.assert_allclose(r2star(out), undisturbed, atol=0.05)
@@ -137,43 +118,5 @@ def test_a_kill_while_publishing_does_not_block_the_same_command(tmp_path, monke
 
 
 def test_a_dask_cluster_survives_a_killed_worker(scan, tmp_path, undisturbed):
-    out, address_file, processes = tmp_path / "out", tmp_path / "scheduler.json", []
-
-    def start(*arguments):
-        processes.append(
-            subprocess.Popen([sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL)
-        )
-        return processes[-1]
-
-    local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-    try:
-        start(
-            "distributed.cli.dask_scheduler",
-            *local,
-            "--port",
-            "0",
-            "--scheduler-file",
-            address_file,
-        )
-        wait_until(lambda: address_file.exists() and address_file.stat().st_size)
-        address = json.loads(address_file.read_text())["address"]
-        worker_line = [
-            "distributed.cli.dask_worker",
-            address,
-            *local,
-            "--no-nanny",
-            "--nthreads",
-            "1",
-        ]
-        victim = start(*worker_line)
-        client = start("admm_t2star", "recon", scan, "-o", out, "--scheduler", address)
-        wait_until(lambda: saved_slices(out))
-        victim.kill()
-        assert len(saved_slices(out)) < 9
-        start(*worker_line)
-        assert client.wait(120) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    np.testing.assert_allclose(r2star(out), undisturbed, atol=0.05)
+    run_with_killed_worker(scan, tmp_path / "out")
+    np.testing.assert_allclose(r2star(tmp_path / "out"), undisturbed, atol=0.05)

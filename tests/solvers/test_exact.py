@@ -8,13 +8,14 @@ import torch
 from admm_t2star import MagnitudePrior, UnrolledADMM, Weights
 from admm_t2star.solvers.admm import State, admm_iteration
 from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.solvers.decay_step import DecayFit
 from admm_t2star.solvers.exact import solve_decoupled, solve_joint
 from admm_t2star.solvers.model_based import solve_model_based
 from admm_t2star.solvers.reference import solve_reference
 from tests.support import disc_problem
 
 SOLVERS = [solve_joint, solve_decoupled, solve_model_based]
-WEIGHTS = Weights(0.02, 0.005, 0.005, 0.1, 0.3)
+WEIGHTS = Weights(0.003, 0.001, 0.001, 0.04, 0.2)
 
 
 @pytest.mark.parametrize("solve", [*SOLVERS, lambda problem, *_: solve_reference(problem)])
@@ -40,11 +41,11 @@ def test_decoupled_is_one_admm_iteration():
 
 @pytest.mark.parametrize("solve", SOLVERS)
 def test_undersampled_solves_converge_and_say_so(solve):
-    problem, s0, r2star = disc_problem(rate=0.5)
-    solution = solve(problem, WEIGHTS, Stopping())
+    problem, s0, r2star = disc_problem(rate=0.65, coils=6, noise=0.003)
+    solution = solve(problem, Weights(1e-3, 2e-4, 2e-4), Stopping())
     objective = solution.history.pop("objective")
     assert solution.converged and objective[-1] < objective[0]
-    assert all(len(v) == len(objective) and v[-1] < 1e-3 for v in solution.history.values())
+    assert all(len(v) == len(objective) and v[-1] < 2e-4 for v in solution.history.values())
 
     def error(found):
         return ((found.r2star[0] - r2star).abs() / r2star)[s0 > 0].mean()
@@ -77,8 +78,6 @@ def test_the_decay_model_pulls_the_joint_solution():
 
 
 def test_the_dual_update_is_the_papers():
-    from admm_t2star.solvers.decay_step import DecayFit
-
     echoes, dual = torch.rand(1, 2, 3, 3) + 0.5j, 0.01 * torch.randn(1, 2, 3, 3)
     fit, rho, seen = DecayFit(torch.zeros(1, 2, 3, 3)), torch.tensor(0.3), {}
     before = State(echoes, fit, torch.rand(1, 2, 3, 3), dual)
@@ -96,13 +95,14 @@ def test_the_dual_update_is_the_papers():
 
 
 def test_the_unrolled_paper_model_approaches_exact_mode():
-    problem, s0, _ = disc_problem(rate=0.7)
-    exact = solve_joint(problem, WEIGHTS, Stopping(2e-5, 150))
+    problem, s0, _ = disc_problem(rate=0.85, coils=6, noise=0.03)
+    exact = solve_joint(problem, WEIGHTS, Stopping(3e-5))
     gaps = []
-    for stages in (2, 8, 40):
+    for stages in (2, 8, 32):
         options = {"solver": "fista", "per_stage": False, "adaptive": False, "weights": WEIGHTS}
-        model = UnrolledADMM(MagnitudePrior(), stages=stages, iterations=6, **options).double()
+        model = UnrolledADMM(MagnitudePrior(), stages=stages, iterations=10, **options).double()
         with torch.no_grad():
             found = model(problem)
-        gaps.append(float((found.r2star / exact.r2star - 1)[0][s0 > 0].abs().mean()))
-    assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 0.1 * gaps[0] and gaps[2] < 0.005, gaps
+        gaps.append(float((found.echoes - exact.echoes).norm() / exact.echoes.norm()))
+    assert exact.converged and gaps[0] > gaps[1] > gaps[2] and gaps[2] < 0.15 * gaps[0], gaps
+    assert (found.r2star / exact.r2star - 1)[0][s0 > 0].abs().mean() < 0.003

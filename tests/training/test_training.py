@@ -16,7 +16,7 @@ from admm_t2star.training.losses import Loss
 from admm_t2star.training.masks import MaskDesign
 from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
-from tests.pipeline.test_resume import wait_until
+from benchmarks.disturbances import wait_until
 from tests.support import ROOT, relative_error
 
 TINY = [
@@ -191,16 +191,16 @@ def test_two_processes_train_on_the_simulator(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "override",
+    ("override", "words"),
     [
-        "trainer.step=3",
-        "trainer.steps=many",
-        "experiment=none",
-        "model.prior._target_=os.getcwd",
-        "trainer.frozen=[nothing]",
+        ("trainer.step=3", "trainer.step"),
+        ("trainer.steps=many", "whole number"),
+        ("experiment=none", "experiment/none"),
+        ("model.prior._target_=os.getcwd", "not a class"),
+        ("trainer.frozen=[nothing]", "no parameter"),
+        ("model.stages=2.5", "model"),
+        ("loss.s0=high", "loss.s0"),
     ],
 )
-def test_bad_overrides_are_refused(tmp_path, refusal, override):
-    assert override.split("=")[0].split(".")[-1].strip("_target_") in refusal(
-        "train", "-o", tmp_path, override
-    )
+def test_bad_overrides_are_refused(tmp_path, refusal, override, words):
+    assert words in refusal("train", "-o", tmp_path, override)

@@ -1,0 +1,68 @@
+"""What each of the five weights, and each addition to the paper, contributes."""
+
+import hashlib
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from admm_t2star import Simulation, Weights, load_model, train
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES
+from benchmarks.cases import RAT_NAME, RESULTS, phantom_case, rat_case
+from benchmarks.record import table
+from benchmarks.scoring import score
+from benchmarks.tuning import error_with
+
+STEPS = 150
+PRIOR = "model.prior._target_=benchmarks.priors."
+VARIANTS = {
+    "The default model": [],
+    "No refiner": ["model.prior.width=0"],
+    "No phase demodulation": [f"{PRIOR}NoPhase"],
+    "No uncertainty in the data step": [f"{PRIOR}NoUncertainty"],
+    "No equalising of the samples": ["+model.equalise=false"],
+    "Nothing follows noise and sampling": ["model.adaptive=false"],
+    "All stages share their values": ["model.per_stage=false", "model.prior.stages=1"],
+    "Joint shrinkage of the components": [f"{PRIOR}JointShrinkage"],
+    "Locally low-rank shrinkage": [f"{PRIOR}LocallyLowRank"],
+}
+PHANTOM = Simulation(shape=(128, 128), calibration=16, seed=400)
+
+
+def five_weights() -> None:
+    """Each weight is turned off after training, so this shows what the model relies on."""
+    rat, phantom, rows = rat_case(), phantom_case(PHANTOM), []
+    for name in (None, *WEIGHT_NAMES):
+        off, model = {name: 1e-7} if name else {}, load_model()
+        model.set_weights(**off)
+        exact = score(phantom, "joint", Weights(**off)).r2star
+        rows.append([name or "none", error_with(rat, model), error_with(phantom, model), exact])
+    header = ["Weight at 1e-7", f"unrolled, {RAT_NAME}", "unrolled, phantom", "joint, phantom"]
+    table("ablation-weights", "Error at 10%", header, rows)
+
+
+def additions() -> None:
+    """Each variant is trained from scratch on the simulator, for the same few steps."""
+    rat, rows = rat_case(), []
+    phantoms = [phantom_case(replace(PHANTOM, seed=seed)) for seed in range(400, 406)]
+    budget = [f"trainer.steps={STEPS}", f"trainer.validate_every={STEPS}", "data.validation_size=4"]
+    for name, variant in VARIANTS.items():
+        overrides = ["experiment=shipped", "trainer.learning_rate=0.03", *budget, *variant]
+        folder = RESULTS / "ablation" / hashlib.sha256(repr(overrides).encode()).hexdigest()[:12]
+        if not (folder / "weights.safetensors").exists():
+            train(output=folder, overrides=overrides, quiet=True)
+        prior = variant[0].partition("=")[2] if variant else None
+        model = load_model(folder / "weights.safetensors", trusted_prior=prior)
+        start = time.process_time()
+        on_rat = error_with(rat, model)
+        seconds = f"{time.process_time() - start:.1f}"
+        rows.append(
+            [name, float(np.mean([error_with(p, model) for p in phantoms])), on_rat, seconds]
+        )
+    header = ["Variant", "6 phantoms", RAT_NAME, "CPU seconds"]
+    table("ablation-additions", f"Error at 10% after {STEPS} training steps", header, rows)
+
+
+if __name__ == "__main__":
+    additions()
+    five_weights()

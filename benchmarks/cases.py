@@ -1,0 +1,66 @@
+"""The scans that benchmarks run on, and the paper's error measure."""
+
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from admm_t2star import Simulation
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "outputs" / "benchmarks"
+# Builds the rat case from measured data that this project does not ship.
+_RAT_TOOL = ROOT.parent / "shared" / "tools" / "cases.py"
+HAS_RAT = _RAT_TOOL.exists()
+
+
+@dataclass(frozen=True)
+class Case:
+    """Undersampled k-space with the maps it should give, and where to compare them."""
+
+    name: str
+    kspace: np.ndarray
+    echo_times: np.ndarray
+    r2star: np.ndarray
+    s0: np.ndarray
+    region: np.ndarray
+
+    def error(self, r2star: np.ndarray) -> float:
+        return float(np.mean(np.abs(self._ratio(r2star, self.r2star) - 1)))
+
+    def bias(self, r2star: np.ndarray) -> float:
+        return float(np.squeeze(r2star)[self.region].mean() / self.r2star[self.region].mean() - 1)
+
+    def s0_error(self, s0: np.ndarray) -> float:
+        return float(np.mean(np.abs(self._ratio(s0, self.s0) - 1)))
+
+    def save(self, path: Path) -> Path:
+        np.savez(path, kspace=self.kspace, te=self.echo_times)
+        return path
+
+    def _ratio(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        return np.squeeze(estimate)[self.region] / truth[self.region]
+
+
+def phantom_case(simulation: Simulation) -> Case:
+    truth, times = simulation.truth(), np.array(simulation.echo_times)
+    return Case(repr(simulation), simulation.kspace(), times, truth.r2star, truth.s0, truth.brain)
+
+
+def rat_case(rate: float = 0.1, seed: int = 0, full: bool = False) -> Case:
+    """The rat case; without its data, a phantom of the same size, which `RAT_NAME` then names."""
+    if not HAS_RAT:
+        simulation = Simulation(shape=(256, 256), rate=rate, seed=seed)
+        return phantom_case(replace(simulation, rate=1) if full else simulation)
+    folder = RESULTS / "cases" / f"rat-{rate}-{seed}"
+    if not (folder / "truth.npz").exists():
+        options = ["--rate", str(rate), "--seed", str(seed)]
+        subprocess.run([sys.executable, "-B", _RAT_TOOL, "make", folder, *options], check=True)
+    scan = np.load(folder / ("full.npz" if full else "undersampled.npz"))
+    truth = np.load(folder / "truth.npz")
+    return Case(folder.name, scan["kspace"], scan["te"], truth["r2star"], truth["s0"], truth["roi"])
+
+
+RAT_NAME = "rat case" if HAS_RAT else "phantom in place of the rat case"

@@ -1,0 +1,49 @@
+"""Variants of the default prior, for the ablation."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from admm_t2star import PhaseCoherentPrior, PriorContext, PriorEstimate
+from admm_t2star.solvers.coherent_prior import _Subspace
+
+_BLOCK = 8
+
+
+class NoPhase(PhaseCoherentPrior):
+    def _subspace(self, echoes: Tensor, context: PriorContext) -> _Subspace:
+        flat = torch.ones_like(echoes)
+        return replace(super()._subspace(echoes, context), phase=flat, conjugate=flat)
+
+
+class NoUncertainty(PhaseCoherentPrior):
+    def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
+        return replace(super().forward(echoes, context), covariance=lambda images: 0.3 * images)
+
+
+class JointShrinkage(PhaseCoherentPrior):
+    """All components of a wavelet coefficient are kept or removed together."""
+
+    @staticmethod
+    def _clip(values: Tensor, limit: Tensor) -> Tensor:
+        size = (values / limit).square().mean(1, keepdim=True)
+        return values * size.clamp(min=1).rsqrt()
+
+
+class LocallyLowRank(PhaseCoherentPrior):
+    """Singular values of 8 × 8 blocks are shrunk, in place of wavelet coefficients."""
+
+    def _excess(self, images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
+        shifted = images.roll((3 * stage, 5 * stage), (-2, -1))
+        blocks = torch.nn.functional.pixel_unshuffle(shifted, _BLOCK)
+        matrices = blocks.unflatten(1, (-1, _BLOCK**2)).permute(0, 3, 4, 1, 2)
+        # Close singular values give their vectors unbounded gradients, so those are constants.
+        vectors = torch.linalg.eigh((matrices @ matrices.mT).detach()).eigenvectors
+        rows = vectors.mT @ matrices
+        limit = _BLOCK * thresholds[:, 0, :, 0]
+        removed = vectors @ (rows / (rows.norm(dim=-1, keepdim=True) / limit).clamp(min=1))
+        restored = torch.nn.functional.pixel_shuffle(
+            removed.permute(0, 3, 4, 1, 2).flatten(1, 2), _BLOCK
+        )
+        return restored.roll((-3 * stage, -5 * stage), (-2, -1))

@@ -1,0 +1,99 @@
+"""What `train` gains and costs. Use a quiet machine."""
+
+import itertools
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from admm_t2star import ReconstructionWarning, Simulation, Weights, prepare, reconstruct, train
+from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.solvers.exact import regularised_fit
+from admm_t2star.solvers.factory import build_model
+from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.training.config import compose_config
+from benchmarks.cases import RAT_NAME, Case, phantom_case, rat_case
+from benchmarks.record import hardware, measure, table
+
+# Half a decade apart, around the values that training starts from.
+GRID = (0.1, 0.32, 1, 3.2, 10)
+
+
+def error_with(case: Case, weights: Path | UnrolledADMM | None) -> float:
+    with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
+        return case.error(reconstruct(case.kspace, case.echo_times, weights=weights).r2star)
+
+
+def on_the_rat(work: Path) -> None:
+    case = rat_case()
+    rows: list[list[object]] = [["shipped", error_with(case, None), "", ""]]
+    for name, scan, flags in (
+        ("supervised", rat_case(full=True), ["--rate", "0.1"]),
+        ("self-supervised", case, ["--self-supervised"]),
+    ):
+        usage = measure("train", scan.save(work / "scan.npz"), "-o", work / name, *flags)
+        error = error_with(case, work / name / "weights.safetensors")
+        rows.append([name, error, f"{usage.seconds / 60:.1f}", f"{usage.gigabytes:.2f}"])
+    title = f"{RAT_NAME} at 10%, on the slice that was trained on; {hardware()}"
+    table("tuning", title, ["Weights", "Error", "Minutes", "Peak GB"], rows)
+
+
+def paper_model(weights: Weights) -> UnrolledADMM:
+    return build_model(compose_config(["experiment=paper"])["model"] | {"weights": vars(weights)})
+
+
+@torch.no_grad()
+def grid_search(case: Case) -> Weights:
+    """The paper's order: λ1 and then λ2, λ3 with the decay model off; then λ, ρ."""
+    start, pairs = Weights(), list(itertools.product(GRID, GRID))
+    apart = replace(start, lam=1e-9, rho=1e-9)
+    problem = prepare(case.kspace, case.echo_times)
+    lambda1 = min(
+        (start.lambda1 * factor for factor in GRID),
+        key=lambda value: error_with(case, paper_model(replace(apart, lambda1=value))),
+    )
+    echoes = paper_model(replace(apart, lambda1=lambda1))(problem).echoes
+
+    def fit_error(weights: Weights) -> float:
+        maps = regularised_fit(echoes, problem.echo_times, problem.noise, weights, Stopping())
+        return case.error((maps[0, 1] / problem.echo_times.mean()).numpy())
+
+    fits = [Weights(lambda1, start.lambda2 * a, start.lambda3 * b) for a, b in pairs]
+    fitted = min(fits, key=fit_error)
+    couplings = [replace(fitted, lam=start.lam * a, rho=start.rho * b) for a, b in pairs]
+    return min(couplings, key=lambda weights: error_with(case, paper_model(weights)))
+
+
+def beside_grid_search(work: Path) -> None:
+    simulation = Simulation(shape=(128, 128), calibration=16, pattern="independent", seed=100)
+    full = replace(simulation, rate=1).kspace()
+    reference = reconstruct(full, simulation.echo_times)
+    tuning_case = replace(phantom_case(simulation), r2star=reference.r2star)
+    overrides = ["experiment=paper", "sampling.calibration=16"]
+
+    start = time.perf_counter()
+    searched = paper_model(grid_search(tuning_case))
+    middle = time.perf_counter()
+    options = {"output": work / "paper", "tissue_mask": tuning_case.region, "quiet": True}
+    trained = train(full, simulation.echo_times, overrides=overrides, **options)  # type: ignore[arg-type]
+    seconds = (0, middle - start, time.perf_counter() - middle)
+
+    others = [phantom_case(replace(simulation, seed=seed)) for seed in (101, 102, 103)]
+    names = ("Untuned", "Grid search", "`experiment=paper`")
+    rows = [
+        [name, sum(error_with(case, weights) for case in others) / len(others), f"{spent:.0f}"]
+        for name, weights, spent in zip(
+            names, (paper_model(Weights()), searched, trained), seconds, strict=True
+        )
+    ]
+    title = "The paper's model at 10%, tuned on one phantom and scored on three others"
+    table("grid-search", title, ["Tuning", "Error", "Seconds"], rows)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        on_the_rat(Path(folder))
+        beside_grid_search(Path(folder))
