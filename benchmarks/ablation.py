@@ -47,7 +47,7 @@ def additions() -> None:
     phantoms = [phantom_case(replace(PHANTOM, seed=seed)) for seed in range(400, 406)]
     budget = [f"trainer.steps={STEPS}", f"trainer.validate_every={STEPS}", "data.validation_size=4"]
     for name, variant in VARIANTS.items():
-        overrides = ["experiment=shipped", "trainer.learning_rate=0.03", *budget, *variant]
+        overrides = ["experiment=shipped", "trainer.learning_rate=0.04", *budget, *variant]
         folder = RESULTS / "ablation" / hashlib.sha256(repr(overrides).encode()).hexdigest()[:12]
         if not (folder / "weights.safetensors").exists():
             train(output=folder, overrides=overrides, quiet=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ RATES = (0.1, 0.2, 0.3, 0.4, 0.5)
 METHODS = ("joint", "decoupled", "model-based", "BART", "unrolled")
 TUNING_SUBJECT, SUBJECTS = 100, (101, 102)
 SPARSITIES = (3e-4, 1e-3, 3e-3, 1e-2)
-DESIGNS = {
+DESIGNS: dict[str, dict[str, Any]] = {
     "complementary, d_min 2": {},
     "fixed": {"pattern": "fixed"},
     "d_min 0": {"d_min": 0},
@@ -25,7 +26,7 @@ DESIGNS = {
 }
 
 
-def subject(seed: int, protocol: int, rate: float, **design: object) -> Case:
+def subject(seed: int, protocol: int, rate: float, **design: Any) -> Case:
     times = tuple(PROTOCOLS[protocol].tolist())
     simulation = Simulation(
         shape=(128, 128), echo_times=times, calibration=16, rate=rate, seed=seed

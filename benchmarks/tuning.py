@@ -82,12 +82,14 @@ def beside_grid_search(work: Path) -> None:
     seconds = (0, middle - start, time.perf_counter() - middle)
 
     others = [phantom_case(replace(simulation, seed=seed)) for seed in (101, 102, 103)]
-    names = ("Untuned", "Grid search", "`experiment=paper`")
+    tunings: dict[str, Path | UnrolledADMM] = {
+        "Untuned": paper_model(Weights()),
+        "Grid search": searched,
+        "`experiment=paper`": trained,
+    }
     rows = [
         [name, sum(error_with(case, weights) for case in others) / len(others), f"{spent:.0f}"]
-        for name, weights, spent in zip(
-            names, (paper_model(Weights()), searched, trained), seconds, strict=True
-        )
+        for (name, weights), spent in zip(tunings.items(), seconds, strict=True)
     ]
     title = "The paper's model at 10%, tuned on one phantom and scored on three others"
     table("grid-search", title, ["Tuning", "Error", "Seconds"], rows)

@@ -15,6 +15,8 @@ from torch import Tensor
 LEVELS = 4
 ORDERS = (1, 2, 3, 4, 5, 6, 7, 8)
 _BLOCK_ROWS = 16
+# Up to this size, one dense product beats several banded ones.
+_DENSE_SIZE = 80
 
 
 class _BandedMatrix:
@@ -24,6 +26,9 @@ class _BandedMatrix:
         bands = ptwt.wavedec(torch.eye(size, dtype=dtype), f"db{order}", mode="zero", level=1)
         self.columns, self.half = bands[0].shape
         self.blocks: list[tuple[slice, slice, Tensor]] = []
+        if size <= _DENSE_SIZE:
+            self.blocks.append((slice(None), slice(None), torch.cat(bands, 1).T.to(device)))
+            return
         for offset, band in zip((0, self.half), bands, strict=True):
             for first in range(0, self.half, _BLOCK_ROWS):
                 last = min(first + _BLOCK_ROWS, self.half)

@@ -76,7 +76,7 @@ class PhaseCoherentPrior(nn.Module):
         # Real parts of components 1 to 4, their imaginary parts, then the remaining components.
         log_variance = torch.tensor([1, 0.3, 0.05, 0.02, 0.2, 0.2, 0.05, 0.02, 0.01]).log()
         by_level = -0.5 * torch.arange(LEVELS)[:, None].expand(LEVELS, _CHANNELS)
-        self.log_phase = Schedule(torch.tensor([2.5, 2.5, 0.5]).log().repeat(stages, 1), adaptive)
+        self.log_phase = Schedule(torch.tensor([1.2, 2.0, 0.5]).log().repeat(stages, 1), adaptive)
         self.log_threshold = Schedule(by_level.repeat(stages, 1, 1), adaptive)
         self.log_variance = Schedule(log_variance.repeat(stages, 1), adaptive)
         self.momentum = Schedule(torch.full((stages, _CHANNELS), 0.5), adaptive)

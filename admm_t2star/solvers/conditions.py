@@ -48,4 +48,4 @@ class Schedule(nn.Module):
         if self.response is None:
             return value
         # Five features move together, so each gets a smaller share of an optimiser's step.
-        return value + 0.4 * torch.einsum("...f,bf->b...", self.response[row], conditions)
+        return value + 0.3 * torch.einsum("...f,bf->b...", self.response[row], conditions)

@@ -36,7 +36,7 @@ class Refiner(nn.Module):
         self.enter = _Convolution(inputs, fine, 3, gain=3.0)
         self.halve = _Convolution(fine, middle, 2, stride=2)
         self.descend = _Convolution(middle, middle, 3)
-        self.quarter = _Convolution(middle, coarse, 2, stride=2)
+        self.quarter = _Convolution(middle, coarse, 2, stride=2, gain=1.0)
         self.bottom = _Convolution(coarse, coarse, 3)
         self.lift = _Convolution(coarse, middle, 3, gain=0.5)
         self.ascend = _Convolution(middle, middle, 3)
@@ -54,18 +54,23 @@ class Refiner(nn.Module):
         if rows % 4 or columns % 4:
             images = functional.pad(images, (0, -columns % 4, 0, -rows % 4))
         images = images.contiguous(memory_format=torch.channels_last)
-        biases = (0.3 * self.biases(stage, conditions)).split(self.bias_sizes, 1)
+        biases = (0.15 * self.biases(stage, conditions)).split(self.bias_sizes, 1)
 
-        fine = self.enter(images, biases[0]).relu_()
+        fine = _activate(self.enter(images, biases[0]))
         middle = self.halve(fine)
         if memory is not None:
             middle = middle + memory
-        middle = self.descend(middle, biases[1]).relu_()
-        coarse = self.bottom(self.quarter(middle).relu_(), biases[2]).relu_()
+        middle = _activate(self.descend(middle, biases[1]))
+        coarse = _activate(self.bottom(self.quarter(middle), biases[2]))
         middle = middle + functional.interpolate(self.lift(coarse), scale_factor=2)
-        middle = self.ascend(middle, biases[3]).relu_()
+        middle = _activate(self.ascend(middle, biases[3]))
         fine = fine + functional.interpolate(self.unpack(middle), scale_factor=2)
-        merged = self.merge(fine, biases[4]).relu_().flatten(2)
+        merged = _activate(self.merge(fine, biases[4])).flatten(2)
         # As a matrix product, this returns to one plane per channel without a copy.
         result = self.leave.expand(len(merged), -1, -1).bmm(merged).unflatten(2, fine.shape[2:])
         return result[..., :rows, :columns], 0.5 * middle.tanh()
+
+
+def _activate(features: Tensor) -> Tensor:
+    # With one example a step, plain ReLUs die.
+    return functional.leaky_relu_(features, 0.15)

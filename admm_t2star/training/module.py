@@ -27,9 +27,14 @@ class Optimisation:
     warmup: int
     frozen: tuple[str, ...] = ()
 
-    def pace(self, step: int) -> float:
-        """The share of the learning rates at a step: up, level, then down to almost nothing."""
-        return min(1.0, (step + 1) / (self.warmup + 1), 1.5 * (1 - step / self.steps))
+    def pace(self, step: int, settling: bool) -> float:
+        """The share of a learning rate at a step: up, level, then down to almost nothing.
+
+        Thresholds need long steps to find their range. After that their gradients are mostly
+        noise, so a `settling` rate also falls with the square root of the step.
+        """
+        share = min(1.0, (step + 1) / (self.warmup + 1), 1.25 * (1 - step / self.steps))
+        return share / (1 + step / 50) ** 0.5 if settling else share
 
 
 class WeightFitting(lightning.LightningModule):
@@ -73,7 +78,10 @@ class WeightFitting(lightning.LightningModule):
             self._optimisation.learning_rate,
             self._optimisation.network_learning_rate,
         )
-        groups = [{"params": scalars, "peak": rate}, {"params": network, "peak": network_rate / 3}]
+        groups = [
+            {"params": scalars, "peak": rate, "settling": True},
+            {"params": network, "peak": network_rate / 5},
+        ]
         optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.98))]
         if kernels:
             group = {"params": kernels, "peak": network_rate}
@@ -89,7 +97,8 @@ class WeightFitting(lightning.LightningModule):
         if torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
             for optimiser in self.trainer.optimizers:
                 for group in optimiser.param_groups:
-                    group["lr"] = group["peak"] * self._optimisation.pace(step)
+                    pace = self._optimisation.pace(step, group.get("settling", False))
+                    group["lr"] = group["peak"] * pace
                 optimiser.step()
         self._steps_done = step + 1
         self.rows.append(

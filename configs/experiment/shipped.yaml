@@ -2,9 +2,9 @@
 # How the package's own weights were trained: from scratch, on the simulator alone.
 pretrained: false
 trainer:
-  steps: 5000
+  steps: 4500
   validate_every: 250
-  learning_rate: 0.015
+  learning_rate: 0.02
   network_learning_rate: 0.006
   warmup: 20
   checkpointing: false

@@ -1,7 +1,7 @@
 steps: 60
 validate_every: 10             # also how often the checkpoint is written
 learning_rate: 0.02            # Adam, on the logarithms of the weights and thresholds
-network_learning_rate: 0.003   # Muon on the refiner's kernels; Adam, at a third, on other networks
+network_learning_rate: 0.003   # Muon on the refiner's kernels; Adam, at a fifth, on other networks
 warmup: 3
 frozen: []                     # parameters whose names contain any of these stay as they are
 checkpointing: true            # recompute each stage in the backward pass, to save memory
