@@ -20,6 +20,7 @@ def run(arguments: Sequence[str]) -> int:
         try:
             from admm_t2star.cli.verbs import VERBS
         finally:
+            gc.freeze()
             gc.enable()
         return VERBS[options.verb](options)
     except InputError as error:

@@ -28,13 +28,15 @@ th { text-align: left; vertical-align: top; padding-right: 1.5em; white-space: n
 def render_report(maps: Maps, scan: Scan | None, title: str) -> str:
     """The page for `maps` of three dimensions; `scan` is None for a fit of images."""
     first_echo = maps.s0 * np.exp(-maps.r2star * np.float32(maps.echo_times[0]))
-    tissue = first_echo > 0.25 * np.percentile(first_echo[::2, ::2], 99)
+    bright = np.percentile(first_echo[::2, ::2], 99)
+    tissue = first_echo > 0.25 * bright
     tissue = tissue if tissue.any() else np.ones_like(tissue)
     items = "".join(f"<li>{escape(warning)}</li>" for warning in maps.warnings)
     sections = [
         f"<h1>{escape(title)}</h1><p>admm-t2star {__version__}, for research use.</p>",
         f'<h2>Warnings</h2><ul class="warnings">{items}</ul>' if items else "<p>No warnings.</p>",
-        _map_sections(maps, tissue),
+        "<p>The pictures, unlike the files, hide voxels below 8% of the brightest signal.</p>",
+        _map_sections(maps, tissue, first_echo >= 0.08 * bright),
         _section("Decay and convergence", _decay_curves(maps) + _convergence(maps)),
         "" if scan is None else _section("Sampling", _sampling(scan)),
         _settings(maps),
@@ -50,14 +52,14 @@ def _section(heading: str, content: str, kind: str = "") -> str:
     return f'<section class="{kind}"><h2>{heading}</h2><div class="row">{content}</div></section>'
 
 
-def _map_sections(maps: Maps, tissue: np.ndarray) -> str:
-    def top(volume: np.ndarray, percentile: float) -> float:
-        return float(f"{np.percentile(np.abs(volume[tissue]), percentile):.2g}")
+def _map_sections(maps: Maps, tissue: np.ndarray, shown: np.ndarray) -> str:
+    def top(volume: np.ndarray, percentile: float, margin: float = 1) -> float:
+        return float(f"{margin * np.percentile(np.abs(volume[tissue]), percentile):.2g}")
 
     t2star = 1e3 * maps.t2star
     panels: list[tuple[str, np.ndarray, tuple[float, float], Palette, str]] = [
-        ("R2*", maps.r2star, (0, 1.5 * top(maps.r2star, 92)), HEAT, "1/s"),
-        ("T2*", t2star, (0, 1.5 * top(t2star, 80)), HEAT, "ms"),
+        ("R2*", maps.r2star, (0, top(maps.r2star, 92, 1.5)), HEAT, "1/s"),
+        ("T2*", t2star, (0, top(t2star, 80, 1.5)), HEAT, "ms"),
         ("S0", maps.s0, (0, top(maps.s0, 99)), GREY, "units of the input"),
         ("Fit residual", maps.residual, (0, 0.2), HEAT, "fraction of the signal"),
     ]
@@ -77,7 +79,8 @@ def _map_sections(maps: Maps, tissue: np.ndarray) -> str:
             index = round(np.average(np.arange(shape[axis]), weights=tissue.sum(others)))
             label = f"{heading}, index {index} of axis {axis}"
             aspect = sizes[others[0]] / sizes[others[1]]
-            content += picture(volume.take(index, axis), limits, palette, label, aspect)
+            image = volume.take(index, axis) * shown.take(index, axis)
+            content += picture(image, limits, palette, label, aspect)
         kind = "single" if len(planes) == 1 else ""
         sections.append(_section(heading, content + colour_bar(limits, palette, units), kind))
     return "".join(sections)
