@@ -28,7 +28,9 @@ def measure(*arguments: object) -> Usage:
     """Run admm-t2star; the wall time, and the peak resident memory summed over its processes."""
     start, peak = time.perf_counter(), 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with psutil.Popen([*COMMAND, *map(str, arguments)], **quiet) as process:
+    # An installed package has its bytecode cached, so an editable one may cache it too.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    with psutil.Popen([*COMMAND, *map(str, arguments)], env=environment, **quiet) as process:
         children: list[psutil.Process] = []
         for tick in range(10**9):
             if process.poll() is not None:

@@ -29,7 +29,9 @@ def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
     shutil.copy(STORED / "last.ckpt", tmp_path / "run")
     monkeypatch.setattr(api, "run_folder", lambda *_: tmp_path / "run")
     overrides = [*PAPER, "trainer.steps=2", "trainer.learning_rate=1e-9"]
-    train(STORED / "scan.npz", output=tmp_path, self_supervised=True, overrides=overrides, quiet=True)
+    train(
+        STORED / "scan.npz", output=tmp_path, self_supervised=True, overrides=overrides, quiet=True
+    )
     log = np.genfromtxt(tmp_path / "metrics.csv", delimiter=",", names=True)
     assert log["step"].tolist() == [0, 1, 1, 2, 2]
     assert abs(log["lambda1"][1] / log["lambda1"][0] - 1) > 0.1

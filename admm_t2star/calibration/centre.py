@@ -17,10 +17,12 @@ _RIDGE = 1e-3
 
 @dataclass(frozen=True)
 class Centre:
-    """Attributes:
-    wanted: Bool, shaped like the scan's mask.
-    assemble: From the wanted samples `(coil, n)`, in flat order, to `(echo, coil, cy, cz)`,
-        with zeros where the centre is not known.
+    """The samples that calibration reads from a scan.
+
+    Attributes:
+        wanted: Bool, shaped like the scan's mask.
+        assemble: From the wanted samples `(coil, n)`, in flat order, to `(echo, coil, cy, cz)`,
+            with zeros where the centre is not known.
     """
 
     wanted: Tensor

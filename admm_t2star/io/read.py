@@ -6,7 +6,7 @@ import numpy as np
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.array_reader import read_array_scan
-from admm_t2star.io.bart_files import BART, bart_pair
+from admm_t2star.io.bart_files import BART
 from admm_t2star.io.detect import detect_format, open_arrays
 from admm_t2star.io.faults import reading
 from admm_t2star.io.finish import finished
@@ -40,12 +40,6 @@ def require_mappable(scan: Scan) -> None:
             f"the input gives no times for its {scan.echoes} echoes; give them with --te, "
             "such as --te 4,9,15ms"
         )
-
-
-def source_files(path: Path, options: ReadOptions = _NO_OPTIONS) -> list[Path]:
-    """Every file whose bytes the scan depends on."""
-    named = [Path(p) for p in (path, options.maps, options.mask, options.trajectory) if p]
-    return list(dict.fromkeys(file for name in named for file in bart_pair(name) or (name,)))
 
 
 def read_array(path: Path, variable: str | None = None) -> np.ndarray:

@@ -31,7 +31,7 @@ class CartesianSense(Encoding):
 
     def adjoint(self, samples: Tensor) -> Tensor:
         # Shifting the maps and the result spares shifting every coil's image.
-        conjugates = torch.fft.ifftshift(self._conjugate_maps, PLANE)
+        conjugates = torch.fft.ifftshift(self.maps.conj().resolve_conj(), PLANE)
         gains, per_echo = self._gains.to(samples.dtype), []
         for echo, gain in zip(samples.unbind(1), gains.unbind(1), strict=True):
             spectrum = torch.fft.ifftshift(echo * gain[:, None], PLANE)
@@ -59,17 +59,14 @@ class CartesianSense(Encoding):
         return self.mask.any(1).float().mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
 
     @cached_property
-    def _conjugate_maps(self) -> Tensor:
-        return self.maps.conj().resolve_conj()
-
-    @cached_property
     def _transfer(self) -> Tensor:
         # A circular convolution commutes with the image shifts, so only the mask is shifted.
-        # It carries the 1/N of both transforms, twice over for the real and imaginary parts.
+        # It carries the 1/N of both transforms, and its signs conjugate the spectrum.
         mask = torch.fft.ifftshift(self._gains**2, PLANE)
-        return torch.stack([mask, mask], -1) / mask[0, 0].numel()
+        return torch.stack([mask, -mask], -1) / mask[0, 0].numel()
 
     def _normal(self, images: Tensor) -> Tensor:
+        # The conjugate of Aᴴy takes the same maps and transform as A, which are still in cache.
         batch, echoes = images.shape[:2]
         coils = self.maps.shape[1]
         block = coils
@@ -79,14 +76,13 @@ class CartesianSense(Encoding):
         images = images.resolve_conj()
         result = torch.zeros_like(images)
         for index in range(batch):
-            for first in range(0, coils, block):
-                maps = self.maps[index, first : first + block]
-                conjugates = self._conjugate_maps[index, first : first + block]
-                for echo in range(echoes):
-                    spectrum = torch.fft.fft2(maps * images[index, echo])
-                    torch.view_as_real(spectrum).mul_(self._transfer[index, echo])
-                    coil_images = torch.fft.ifft2(spectrum, norm="forward")
-                    total = result[index, echo]
-                    for coil_image, conjugate in zip(coil_images, conjugates, strict=True):
-                        total.addcmul_(coil_image, conjugate)
-        return result
+            blocks = self.maps[index].split(block)
+            for echo in range(echoes):
+                image, transfer = images[index, echo], self._transfer[index, echo]
+                total = torch.view_as_real(result[index, echo])
+                for maps in blocks:
+                    spectrum = torch.fft.fft2(maps * image)
+                    torch.view_as_real(spectrum).mul_(transfer)
+                    for coil_image in torch.view_as_real(torch.fft.fft2(spectrum).mul_(maps)):
+                        total.add_(coil_image)
+        return result.conj_physical_()

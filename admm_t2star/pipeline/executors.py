@@ -26,10 +26,12 @@ _CONNECT_SECONDS = 15
 
 @dataclass(frozen=True)
 class Pool:
-    """Attributes:
-    executor: Runs the slices.
-    capacity: How many slices run at once, as of now.
-    threads: The threads that torch may use within one slice.
+    """Workers that are handed a bounded number of slices.
+
+    Attributes:
+        executor: Runs the slices.
+        capacity: How many slices run at once, as of now.
+        threads: The threads that torch may use within one slice.
     """
 
     executor: Executor

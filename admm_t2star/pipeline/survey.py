@@ -27,14 +27,16 @@ _NOISE_SAMPLES = 1024
 
 @dataclass(frozen=True)
 class Survey:
-    """Attributes:
-    scale: The one factor by which the whole scan is divided.
-    noise: The noise of one sample after that.
-    transforms: By slice, `(virtual coil, coil)`: whitening and compression. Slices that hold only
-        noise are absent.
-    centres: By slice, `(echo, virtual coil, cy, cz)`: the scaled calibration data.
-    digest: Changes with any sample.
-    warnings: What the user should know.
+    """What the first pass learns.
+
+    Attributes:
+        scale: The one factor by which the whole scan is divided.
+        noise: The noise of one sample after that.
+        transforms: By slice, `(virtual coil, coil)`: whitening and compression. Slices that hold
+            only noise are absent.
+        centres: By slice, `(echo, virtual coil, cy, cz)`: the scaled calibration data.
+        digest: Changes with any sample.
+        warnings: What the user should know.
     """
 
     scale: float

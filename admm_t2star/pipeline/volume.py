@@ -18,12 +18,14 @@ _POOR_FIT, _NO_DECAY, _UNEXPLAINED = 0.2, 0.3, 0.05
 
 
 class Volume:
-    """Args:
-    slices: How many there are; those never added stay zero.
-    matrix: Size of a solved slice.
-    geometry: How slices become the output.
-    echo_times: Seconds.
-    scale: The factor that the data were divided by.
+    """Collects slices in any order, and checks how well they fit.
+
+    Args:
+        slices: How many there are; those never added stay zero.
+        matrix: Size of a solved slice.
+        geometry: How slices become the output.
+        echo_times: Seconds.
+        scale: The factor that the data were divided by.
     """
 
     def __init__(

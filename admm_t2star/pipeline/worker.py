@@ -13,13 +13,15 @@ from admm_t2star.solvers.problem import Problem, Solution
 
 @dataclass(frozen=True)
 class SliceResult:
-    """Attributes:
-    images: `(y, z)` arrays named as in `Maps`, and `echoes` if kept; in the survey's scale.
-    history: Objective and residuals per iteration.
-    converged: None in unrolled mode.
-    decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
-    unexplained: With the user's sensitivities, the share of the data's energy that neither the
-        echoes nor noise account for.
+    """One solved slice, as plain values that can travel and be stored.
+
+    Attributes:
+        images: `(y, z)` arrays named as in `Maps`, and `echoes` if kept; in the survey's scale.
+        history: Objective and residuals per iteration.
+        converged: None in unrolled mode.
+        decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
+        unexplained: With the user's sensitivities, the share of the data's energy that neither the
+            echoes nor noise account for.
     """
 
     images: dict[str, np.ndarray]

@@ -1,6 +1,5 @@
 """What every solver takes and returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -46,6 +45,3 @@ class Solution:
     echoes: Tensor
     history: dict[str, list[float]] = field(default_factory=dict)
     converged: bool | None = None
-
-
-Solver = Callable[[Problem], Solution]

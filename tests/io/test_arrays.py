@@ -13,7 +13,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io import limits
 from admm_t2star.io.arrays import scan_from_array
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.read import read_array, read_scan, require_mappable, source_files
+from admm_t2star.io.read import read_array, read_scan, require_mappable
 from tests.io import scans
 from tests.io.ismrmrd_files import write_slice
 from tests.io.scans import TE, assert_close, dense, ifft, volumes, warned, write_cfl
@@ -90,7 +90,7 @@ def test_ismrmrd_gives_the_same_samples(tmp_path):
 @pytest.mark.parametrize("kind", FORMATS)
 def test_truncated_files(tmp_path, kind):
     options = save(tmp_path / "scan", kind, SLICE)
-    path = source_files(tmp_path / "scan")[-1]
+    path = tmp_path / "scan.cfl" if (tmp_path / "scan.cfl").exists() else tmp_path / "scan"
     content = path.read_bytes()
     for kept in (0, 20, len(content) // 2, len(content) - 100):
         path.write_bytes(content[:kept])
@@ -250,8 +250,6 @@ def test_side_files_and_overrides(tmp_path):
     assert_close(scan.geometry.affine @ [6, 5, 0, 1], affine @ [6, 5, 0, 1])
     assert_close(scan.geometry.affine[:3, :3], np.eye(3))
     assert json.loads(json.dumps(scan.overrides))["echo_times"] == list(TE)
-    names = [path.name for path in source_files(tmp_path / "a.npz", options)]
-    assert names == ["a.npz", "maps.hdr", "maps.cfl", "keep.nii.gz"]
 
 
 def test_read_array(tmp_path):
