@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from admm_t2star.cli.display import SliceBar, describe_scan, show_warnings
 from admm_t2star.errors import InputError
-from admm_t2star.io.echo_times import checked_echo_times, parse_echo_times
+from admm_t2star.io.echo_times import parse_echo_times
 from admm_t2star.io.maps import Maps
 from admm_t2star.io.options import ReadOptions, parse_matrix, parse_voxel_size
 from admm_t2star.io.read import read_scan
@@ -33,7 +33,8 @@ def recon(options: Namespace) -> int:
         stopping=Stopping(**_given(options, Stopping)),
     )
     scan = read_scan(options.input, ReadOptions(**_reading(options)))
-    output = RunOutput(options.output, options.input, options.subject, options.overwrite)
+    echoes = scan.echoes if settings.keep_echoes else 0
+    output = RunOutput(options.output, options.input, options.subject, options.overwrite, echoes)
     outcome = run_scan(scan, settings, output.work, SliceBar())
     output.write(outcome.maps, scan)
     if outcome.partial is not None:
@@ -47,9 +48,9 @@ def fit(options: Namespace) -> int:
 
     weights = Weights(**_given(options, Weights))
     images = read_echo_images(options.inputs, _reading(options).get("echo_times"))
-    output = RunOutput(options.output, options.inputs[0], options.subject, options.overwrite)
+    output = RunOutput(options.output, options.inputs[0], options.subject, options.overwrite, None)
     maps = fit_images(images, weights, SliceBar())
-    output.write(maps, None)
+    output.write(maps, None, space=images.space)
     return _report(maps, options.output, output)
 
 
@@ -136,8 +137,7 @@ def _simulation(options: Namespace) -> "Simulation":
         sizes = tuple(map(int, re.split("[x,]", options.size)))
         values["shape"] = sizes * 2 if len(sizes) == 1 else sizes
     if "te" in options:
-        times = parse_echo_times(options.te)
-        values["echo_times"] = sorted(checked_echo_times(times, len(times)))
+        values["echo_times"] = sorted(parse_echo_times(options.te))
     elif "protocol" in options:
         values["echo_times"] = PROTOCOLS[options.protocol].tolist()
     return Simulation(**values)

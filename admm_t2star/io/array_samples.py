@@ -11,7 +11,7 @@ from admm_t2star.io import limits
 from admm_t2star.io.axes import Layout
 from admm_t2star.io.faults import all_zero, finite_samples
 from admm_t2star.io.scan import Block
-from admm_t2star.io.spectra import peak_warnings, to_image
+from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 from admm_t2star.io.stored import Stored
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
@@ -24,6 +24,8 @@ class ArraySamples:
     Attributes:
         sizes: The echo and plane axes, in the order that positions count them.
         mask: Bool, of those sizes.
+        coverage: As in `Scan`.
+        has_faint_gaps: Whether round-off seems to stand where samples are missing.
     """
 
     def __init__(self, kspace: Stored, layout: Layout, *, bipolar: bool) -> None:
@@ -50,12 +52,16 @@ class ArraySamples:
 
     def _survey(self) -> None:
         energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
+        first_echo, per_slice = np.zeros_like(energy), np.zeros(self.slices)
         held = filled = spanned = 0
         for block in self._gathered():
             self.mask.ravel()[block.positions] = True
             magnitude = np.abs(block.data).max(1)
             peaks = magnitude.max(1).astype(float) ** 2
             np.maximum.at(energy.ravel(), block.positions % energy.size, peaks)
+            in_first = block.positions < energy.size
+            np.maximum.at(first_echo.ravel(), block.positions[in_first], peaks[in_first])
+            per_slice[block.first_slice :][: magnitude.shape[1]] += np.count_nonzero(magnitude, 0)
             if self._layout.stack_is_kspace:
                 along_stack = np.maximum(along_stack, magnitude.max(0).astype(float) ** 2)
                 acquired = magnitude > 0
@@ -73,11 +79,16 @@ class ArraySamples:
                 f"the axis {self._layout.stack} has gaps, but it is transformed first and must be "
                 f"fully sampled; give that name to the fully sampled axis in --axes"
             )
-        if self._layout.stack_is_kspace:
+        self.has_faint_gaps = self._cartesian and _has_faint_gaps(first_echo)
+        self.coverage = 1.0
+        if not self._layout.stack_is_kspace:
+            self.coverage = float(per_slice[per_slice > 0].min() / self.mask.sum())
+        else:
             self.warnings += peak_warnings(along_stack, str(self._layout.stack))
         if self._cartesian:
             for axis, name in enumerate(self._layout.plane):
                 self.warnings += peak_warnings(energy.max(1 - axis), name)
+                self.warnings += flatness_warnings(energy.max(1 - axis), name)
 
     def _gathered(self) -> Iterator[Block]:
         """The non-zero positions of each box, before any transform."""
@@ -109,6 +120,14 @@ class ArraySamples:
         even = np.moveaxis(values, axes, (0, 1))[1 - first_echo % 2 :: 2]
         even[...] = np.roll(even[:, ::-1], 1 - even.shape[1] % 2, 1)
         return values
+
+
+def _has_faint_gaps(energy: np.ndarray) -> bool:
+    """Measured neighbours in k-space are hardly ever a thousandfold apart in magnitude."""
+    logarithm = np.log10(np.where(energy > 0, energy, np.nan))
+    return any(
+        (np.abs(np.diff(logarithm, axis=axis)) > 6).sum() > energy.size / 20 for axis in (0, 1)
+    )
 
 
 def _non_zero(values: np.ndarray) -> np.ndarray:

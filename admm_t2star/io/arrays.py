@@ -102,6 +102,11 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         echoes = dict(zip(layout.names, kspace.shape, strict=True)).get("echo", 1)
         times = checked_echo_times(given.echo_times, echoes, given.echo_times_source)
     samples = ArraySamples(kspace, layout, bipolar=options.bipolar)
+    if samples.has_faint_gaps and given.mask is None:
+        samples.warnings.append(
+            "many samples are round-off beside their neighbours, yet count as acquired; "
+            "set unsampled k-space to exactly zero, or give --mask"
+        )
     scan = Scan(
         echo_times=times,
         coils=samples.coils,
@@ -109,6 +114,7 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         matrix=(samples.mask.shape[1], samples.mask.shape[2]),
         mask=samples.mask,
         blocks=samples.blocks,
+        coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),
         geometry=Geometry(axes=layout.written_axes),
         warnings=tuple(samples.warnings),

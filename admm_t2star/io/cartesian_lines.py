@@ -115,7 +115,8 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
         for group in groups(rows["slice"]):
             yield from map(block, batches(group, rows_per_block(coils, grid[0])))
 
-    return Scan(None, coils, slices, matrix, mask, blocks, format=raw.format)
+    coverage = min(len(np.unique(key[g])) for g in groups(rows["slice"])) / len(np.unique(key))
+    return Scan(None, coils, slices, matrix, mask, blocks, coverage=coverage, format=raw.format)
 
 
 def _settle_centres(rows: np.ndarray, notes: Notes) -> None:

@@ -19,6 +19,11 @@ def finished(scan: Scan, options: ReadOptions) -> Scan:
     """Sort the echoes, apply `--voxel-size` and record the options."""
     scan = _sorted_by_echo_time(scan)
     geometry, warnings = scan.geometry, list(scan.warnings)
+    if options.echo_times is not None and (np.diff(options.echo_times) < 0).any():
+        warnings.append(
+            "the echo times of --te do not ascend, so the echoes were reordered; check that no "
+            "comma was meant as a decimal mark"
+        )
     if options.voxel_size is not None:
         size = checked_voxel_size(options.voxel_size)
         geometry = replace(geometry, voxel_size=size)

@@ -30,6 +30,7 @@ _DERIVED = re.compile(r"_(\w*map|mask|dseg)$")
 _ECHO_NUMBER = re.compile(r"_(?:echo-|e)(\d+)(?=_|$)")
 # Interpolation leaves a few negative voxels in a magnitude image, but they are small.
 _NEGATIVE_ENERGY = 0.02
+_CEILINGS = (255, 4095, 32767, 65535)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class EchoImages:
         phase: The same in radians; None if the input has none.
         echo_times: `(echo,)` seconds, ascending.
         affine: `(4, 4)`, voxel indices to RAS millimetres.
+        space: The NIfTI code of the affine; with 0, only its voxel size means anything.
         warnings: What the user should know about how the files were understood.
     """
 
@@ -48,6 +50,7 @@ class EchoImages:
     phase: np.ndarray | None
     echo_times: np.ndarray
     affine: np.ndarray
+    space: int
     warnings: tuple[str, ...] = ()
 
 
@@ -57,6 +60,7 @@ class _Image:
     part: str
     values: np.ndarray
     affine: np.ndarray
+    space: int
     sidecar: dict[str, Any]
 
     @property
@@ -83,8 +87,11 @@ def read_echo_images(paths: Sequence[Path], echo_times: Sequence[float] | None) 
         raise InputError(
             "there is one echo, and R2* needs at least two; give all the echoes' files"
         )
-    if not magnitude.any():
-        raise InputError("the magnitude images are all zero; check the files")
+    if not all(echo.any() for echo in magnitude):
+        raise InputError("a magnitude image is all zero; check the files, or leave that echo out")
+    top = magnitude.max()
+    if top in _CEILINGS and (magnitude == top).sum() > 0.01 * (magnitude > top / 4).sum():
+        warnings.append(f"the images are clipped at {top:.0f}, which lowers R2*; export them again")
     times = _echo_times(leading, echo_times, len(magnitude), warnings)
     order = np.argsort(times)
     if magnitude[order[-1]].sum(dtype=float) > magnitude[order[0]].sum(dtype=float):
@@ -92,7 +99,8 @@ def read_echo_images(paths: Sequence[Path], echo_times: Sequence[float] | None) 
             "the last echo is brighter than the first; check the order and scaling of the echoes"
         )
     phase = None if phase is None else phase[order]
-    return EchoImages(magnitude[order], phase, times[order], leading[0].affine, tuple(warnings))
+    grid = (leading[0].affine, leading[0].space)
+    return EchoImages(magnitude[order], phase, times[order], *grid, tuple(warnings))
 
 
 def _stem(path: Path) -> str:
@@ -122,7 +130,7 @@ def _files(paths: Sequence[Path], warnings: list[str]) -> list[Path]:
 def _read(path: Path) -> _Image:
     from admm_t2star.io.nifti_files import read_nifti  # nibabel is slow to import
 
-    values, affine = read_nifti(path)
+    values, affine, space = read_nifti(path)
     if values.ndim > 4 and values.shape[3] == 1:
         values = values[:, :, :, 0]  # the standard puts what is not time on the fifth axis
     if values.ndim > 4 or values.dtype.kind not in "iufc":
@@ -136,7 +144,7 @@ def _read(path: Path) -> _Image:
     sidecar = parse_json(read_text(beside), beside) if beside.is_file() else {}
     if not isinstance(sidecar, dict):
         raise InputError(f"{beside.name} is not a JSON object; correct or remove it")
-    return _Image(path, _part(path, sidecar), values, affine, sidecar)
+    return _Image(path, _part(path, sidecar), values, affine, space, sidecar)
 
 
 def _part(path: Path, sidecar: dict[str, Any]) -> str:

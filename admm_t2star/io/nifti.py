@@ -1,7 +1,8 @@
 """Maps as NIfTI files with JSON sidecars, named as BIDS names them."""
 
-import glob
 import json
+from collections.abc import Iterable, Iterator
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,35 @@ from admm_t2star._version import __version__
 from admm_t2star.io.maps import Maps
 
 SIDECAR_VERSION = 1
+SCANNER_SPACE = 1
+_SOFTWARE = "admm-t2star"
 _SUFFIXES = ("R2starmap", "T2starmap", "S0map", "fieldmap", "desc-support_mask", "residual")
 
 
-def file_patterns(prefix: str) -> list[str]:
-    """Globs that match every file `write_maps` can write under this prefix."""
-    names = [*_SUFFIXES, "echo-*_part-mag_MEGRE", "echo-*_part-phase_MEGRE"]
-    return [f"{glob.escape(prefix)}_{name}{end}" for name in names for end in (".nii.gz", ".json")]
+def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
+    """The files of the maps under this prefix, and of the echoes with these numbers."""
+    parts = [f"echo-{n}_part-{part}_MEGRE" for n in echoes for part in ("mag", "phase")]
+    names = [*_SUFFIXES, *parts]
+    return [f"{prefix}_{name}{end}" for name in names for end in (".nii.gz", ".json")]
 
 
-def write_maps(maps: Maps, prefix: Path) -> None:
-    """Write `<prefix>_R2starmap.nii.gz` and its companions."""
+def written_echoes(prefix: Path) -> Iterator[int]:
+    """The numbers of the echoes that this package wrote there. Raw images have the same names."""
+    for number in count(1):
+        try:
+            sidecar = Path(f"{prefix}_echo-{number}_part-mag_MEGRE.json").read_bytes()
+        except OSError:
+            return
+        if f'"SoftwareName": "{_SOFTWARE}"'.encode() in sidecar:
+            yield number
+
+
+def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
+    """Write `<prefix>_R2starmap.nii.gz` and its companions; `space` is the affine's NIfTI code."""
     shared = {
         "EchoTime": maps.echo_times.tolist(),
         "SkullStripped": False,
-        "SoftwareName": "admm-t2star",
+        "SoftwareName": _SOFTWARE,
         "SoftwareVersion": __version__,
         "SidecarVersion": SIDECAR_VERSION,
         "EstimationReference": "Huang, Lah, Allen, Qiu: Fast Nonconvex T2* Mapping Using ADMM",
@@ -38,7 +53,7 @@ def write_maps(maps: Maps, prefix: Path) -> None:
 
     def write(suffix: str, volume: np.ndarray, units: str, **extra: Any) -> None:
         stem = f"{prefix}_{suffix}"
-        _image(volume, maps).to_filename(f"{stem}.nii.gz")
+        _image(volume, maps, space).to_filename(f"{stem}.nii.gz")
         sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
         Path(f"{stem}.json").write_text(sidecar + "\n")
 
@@ -56,11 +71,11 @@ def write_maps(maps: Maps, prefix: Path) -> None:
         write(f"{name}_part-phase_MEGRE", np.angle(echo), "rad", EchoTime=time)
 
 
-def _image(volume: np.ndarray, maps: Maps) -> nibabel.Nifti1Image:
+def _image(volume: np.ndarray, maps: Maps, space: int) -> nibabel.Nifti1Image:
     image = nibabel.Nifti1Image(np.atleast_3d(volume), None)
     if maps.affine is not None:
-        image.set_qform(maps.affine, code="scanner")
-        image.set_sform(maps.affine, code="scanner")
+        image.set_qform(maps.affine, code=space)
+        image.set_sform(maps.affine, code=space)
     elif maps.voxel_size is not None:
         image.header.set_zooms(maps.voxel_size)
     known = maps.affine is not None or maps.voxel_size is not None

@@ -15,8 +15,8 @@ from admm_t2star.io.stored import ArrayFile, in_memory
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
-def read_nifti(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled values, and the affine in millimetres."""
+def read_nifti(path: Path) -> tuple[np.ndarray, np.ndarray, int]:
+    """The scaled values, the affine in millimetres, and the code of its space: 0 if unknown."""
     with reading(path):
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
@@ -31,7 +31,8 @@ def read_nifti(path: Path) -> tuple[np.ndarray, np.ndarray]:
             values = np.asarray(image.dataobj)
             file.read(1)  # gzip checks its checksum only on reaching the end
         scale = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
-        return values, np.diag([scale, scale, scale, 1.0]) @ image.affine
+        space = int(image.header["sform_code"] or image.header["qform_code"])
+        return values, np.diag([scale, scale, scale, 1.0]) @ image.affine, space
 
 
 def open_nifti(path: Path) -> ArrayFile:

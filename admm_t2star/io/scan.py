@@ -58,6 +58,7 @@ class Scan:
             `(echo, sample)` with a trajectory. Exact zeros in a block are unsampled too.
         blocks: Starts a new pass over the samples, in blocks of bounded size.
         trajectory: `(echo, sample, 2)` float32 in cycles per voxel (±0.5), ordered `(y, z)`.
+        coverage: The share of `mask` that the sparsest slice holds, if slices differ.
         noise: `(coil, n)` complex64 noise-only samples, scaled to the noise level of `blocks`.
         maps: Returns the user's `(coil, y, z)` complex64 sensitivities of one slice.
         reference: A separate calibration scan with the same slices, coils and matrix.
@@ -75,6 +76,7 @@ class Scan:
     mask: np.ndarray
     blocks: Callable[[], Iterator[Block]]
     trajectory: np.ndarray | None = None
+    coverage: float = 1.0
     noise: np.ndarray | None = None
     maps: Callable[[int], np.ndarray] | None = None
     reference: "Scan | None" = None

@@ -27,3 +27,14 @@ def peak_warnings(energy: np.ndarray, name: str) -> list[str]:
         f"the k-space energy peaks at index {peak} along {name}, not at the centre {size // 2}; "
         "check that the data are centred k-space and that the axes and counters are right"
     ]
+
+
+def flatness_warnings(energy: np.ndarray, name: str) -> list[str]:
+    """An image has a plateau where the k-space of anything but a point has a sharp peak."""
+    acquired = energy[energy > 0]
+    if len(acquired) < 16 or np.mean(acquired > acquired.max() / 8) < 0.4:
+        return []
+    return [
+        f"the data have no sharp peak along {name}, as if they were an image there; give k-space, "
+        "or name a transformed readout x in --axes"
+    ]

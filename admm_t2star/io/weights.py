@@ -64,7 +64,8 @@ def load_weights(path: Path = SHIPPED, trusted_prior: str | None = None) -> Tune
         target = config["prior"]["_target_"]
         if target not in (*BUILT_IN_PRIORS, trusted_prior):
             raise InputError(
-                f"{path} needs the prior {target}; if you trust that code, add --prior {target}"
+                f"{path} needs the prior {target}; if you trust that code, add --prior {target} "
+                "(to train, select its model config)"
             )
         model = build_model(config)
         model.load_state_dict(tensors)

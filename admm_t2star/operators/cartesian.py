@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import PLANE, fft2c, gaussian_blur
+from admm_t2star.operators.fourier import PLANE, gaussian_blur
 
 # Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
 _BLOCK_BYTES = 2**19
@@ -27,7 +27,14 @@ class CartesianSense(Encoding):
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
 
     def forward(self, images: Tensor) -> Tensor:
-        return fft2c(images[:, :, None] * self.maps[:, None]) * self._gains[:, :, None]
+        # Shifting the maps and the images spares shifting their products.
+        maps, images = (torch.fft.ifftshift(x, PLANE) for x in (self.maps, images))
+        gains = self._gains.to(images.dtype)
+        per_echo = [
+            torch.fft.fftshift(torch.fft.fft2(maps * echo, norm="ortho"), PLANE) * gain
+            for echo, gain in zip(images.split(1, 1), gains.split(1, 1), strict=True)
+        ]
+        return torch.stack(per_echo, 1)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         # Shifting the maps and the result spares shifting every coil's image.

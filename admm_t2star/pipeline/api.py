@@ -1,8 +1,9 @@
 """The functions that Python users call."""
 
 import copy
+import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import fields, replace
 from os import PathLike
@@ -10,12 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.maps import Maps
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.read import read_scan, require_mappable
@@ -40,13 +43,13 @@ def reconstruct(
     echo_times: EchoTimes = None,
     *,
     method: str | None = None,
-    weights: FilePath | Weights | UnrolledADMM | None = None,
+    weights: FilePath | Weights | Mapping[str, float] | UnrolledADMM | None = None,
     tolerance: float = Stopping.tolerance,
     max_iterations: int = Stopping.max_iterations,
     crop: float = CROP,
     retained_signal: float | None = None,
     keep_echoes: bool = False,
-    device: str = "cpu",
+    device: str | torch.device = "cpu",
     scheduler: str | None = None,
     **reading: Any,
 ) -> Maps:
@@ -58,7 +61,8 @@ def reconstruct(
         echo_times: Seconds. A file may bring its own.
         method: "unrolled", "joint", "decoupled", "model-based" or "reference". By default,
             "reference" for a fully sampled scan and "unrolled" for any other.
-        weights: A weights file, the five weights, or a model; by default the shipped ones.
+        weights: A weights file, a model, all five `Weights` of an exact method, or a dict that
+            changes only the weights it names. By default the shipped ones, or `Weights()`.
         tolerance: Exact methods stop once their relative residuals are below this.
         max_iterations: Or after this many iterations, with a warning.
         crop: ESPIRiT eigenvalue below which a voxel is outside the support.
@@ -75,14 +79,16 @@ def reconstruct(
     Raises:
         InputError: The input cannot be used. Lesser doubts come as `ReconstructionWarning`.
     """
+    overrides, given = (dict(weights), None) if isinstance(weights, Mapping) else ({}, weights)
     settings = Settings(
         method=method,
-        weights=Path(weights) if isinstance(weights, str | PathLike) else copy.deepcopy(weights),
+        weights=Path(given) if isinstance(given, str | PathLike) else copy.deepcopy(given),
+        overrides=overrides,
         stopping=Stopping(tolerance, max_iterations),
         crop=crop,
         retained_signal=retained_signal,
         keep_echoes=keep_echoes,
-        device=device,
+        device=str(device),
         scheduler=scheduler,
     )
     scan = open_scan(kspace, echo_times, **reading)
@@ -123,14 +129,34 @@ def load_model(path: FilePath | None = None, *, trusted_prior: str | None = None
 
 
 def open_scan(source: Source, echo_times: EchoTimes = None, **reading: Any) -> Scan:
-    times = None if echo_times is None else np.asarray(_plain(echo_times), float).tolist()
+    times = None
+    if echo_times is not None:
+        times = checked_echo_times(_plain(echo_times), source="echo_times").tolist()
+    is_file = isinstance(source, str | PathLike)
+    reading = _reading_options(reading, ReadOptions if is_file else scan_from_array)
     if not isinstance(source, str | PathLike):
-        return scan_from_array(_plain(source), times, **{k: _plain(v) for k, v in reading.items()})
+        return scan_from_array(_plain(source), times, **reading)
     for name in {"maps", "mask", "trajectory"} & reading.keys():
         if not isinstance(reading[name], str | PathLike):
             raise InputError(f"with a scan file, {name} must be a file too; give its path")
         reading[name] = Path(reading[name])
     return read_scan(Path(source), ReadOptions(echo_times=times, **reading))
+
+
+def _reading_options(given: dict[str, Any], reader: Callable[..., Any]) -> dict[str, Any]:
+    """The keywords that are set, in the form that `reader` takes."""
+    options = {name: _plain(value) for name, value in given.items() if value is not None}
+    known = inspect.signature(reader).parameters.keys() - {"kspace", "echo_times"}
+    if unknown := options.keys() - known:
+        raise InputError(
+            f"{min(unknown)} is no option for this input; use one of {', '.join(sorted(known))}"
+        )
+    for name, count in (("matrix", 2), ("voxel_size", 3)):
+        if np.ndim(options.get(name, ())) == 0:
+            options[name] = (options[name],) * count
+    if not isinstance(options.get("axes", ""), str):
+        options["axes"] = ",".join(options["axes"])
+    return options
 
 
 def _plain(value: Any) -> Any:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.errors import InputError
 from admm_t2star.io.arrays import scan_from_array
 from admm_t2star.pipeline.api import prepare
 from admm_t2star.pipeline.method import Settings
@@ -18,6 +19,8 @@ def run_demo(
     simulation: Simulation, folder: Path, overwrite: bool, progress: Progress
 ) -> dict[str, float]:
     """Write the maps and `demo.png`; returns the mean relative R2* error in the brain by method."""
+    if len(simulation.shape) != 2:
+        raise InputError("the demo shows one slice; give a --size such as 192x192")
     output = RunOutput(folder, Path("demo"), None, overwrite, extras=("demo.png",))
     kspace, truth = simulation.kspace(), simulation.truth()
     scan = scan_from_array(kspace, simulation.echo_times)

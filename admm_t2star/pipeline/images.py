@@ -1,6 +1,6 @@
 """The regularised fit of echoes that were reconstructed elsewhere."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.decay_step import solution_from
 from admm_t2star.solvers.exact import regularised_fit
+
+# Slices run along the last axis, unless another is shorter than this.
+_THINNEST_SLICE = 8
 
 
 @dataclass(frozen=True)
@@ -39,20 +42,30 @@ class _FitJob:
 
 
 def fit_images(images: EchoImages, weights: Weights, progress: Progress | None = None) -> Maps:
-    """Fit each slice along the last axis, under one scale for the whole volume."""
+    """Fit slice by slice, under one scale for the whole volume."""
     progress = progress or Progress()
-    magnitude = torch.tensor(images.magnitude).movedim(-1, 0)
+    shape = images.magnitude.shape[1:]
+    axis = int(np.argmin(shape)) if min(shape[:2]) < _THINNEST_SLICE else 2
+    magnitude = torch.tensor(images.magnitude).movedim(axis + 1, 0)
     scale = tissue_level(magnitude[:, 0])
     noise = _noise_level(magnitude[:, -1], magnitude[:, 0] > scale / 2) / scale
     times = torch.tensor(images.echo_times, dtype=torch.float32)
     job = _FitJob(times, torch.tensor([noise]), weights, images.phase is not None)
 
     def echoes(index: int) -> Tensor:
-        angle = 0.0 if images.phase is None else torch.tensor(images.phase[..., index])
-        return (magnitude[index] / scale * np.e ** (1j * angle)).to(torch.complex64).contiguous()
+        size = (magnitude[index] / scale).contiguous()
+        if images.phase is None:
+            return size.to(torch.complex64)
+        return torch.polar(size, torch.tensor(images.phase.take(index, axis + 1)))
 
     matrix = (magnitude.shape[2], magnitude.shape[3])
-    volume = Volume(len(magnitude), matrix, Geometry(axes=(1, 2, 0)), images.echo_times, scale)
+    x, y, z = np.linalg.norm(images.affine[:3, :3], axis=0).tolist()
+    geometry = Geometry(
+        axes=((0, 1, 2), (1, 0, 2), (1, 2, 0))[axis],
+        affine=images.affine if images.space else None,
+        voxel_size=(x, y, z) if images.space or (x, y, z) != (1, 1, 1) else None,
+    )
+    volume = Volume(len(magnitude), matrix, geometry, images.echo_times, scale)
     progress.start(len(magnitude), 0)
     with open_pool(None, len(magnitude), "cpu") as pool:
         for index, result in pool.run(job, ((i, echoes(i)) for i in range(len(magnitude)))):
@@ -66,7 +79,7 @@ def fit_images(images: EchoImages, weights: Weights, progress: Progress | None =
         "Weights": {"lambda2": weights.lambda2, "lambda3": weights.lambda3},
         "RelativeNoise": noise,
     }
-    return replace(volume.maps(list(images.warnings), provenance), affine=images.affine)
+    return volume.maps(list(images.warnings), provenance)
 
 
 def _noise_level(last_echo: Tensor, tissue: Tensor) -> float:

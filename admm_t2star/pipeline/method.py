@@ -1,5 +1,6 @@
 """From what the user asked for to a solver with all its settings."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,11 @@ from admm_t2star.solvers.model_based import MODEL_BASED_WEIGHTS, solve_model_bas
 from admm_t2star.solvers.priors import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import solve_reference
-from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES, UnrolledADMM
 
 _EXACT = {"joint": solve_joint, "decoupled": solve_decoupled, "model-based": solve_model_based}
+_IDLE = {"decoupled": ("lam", "rho"), "model-based": ("lambda3", "lam", "rho")}
+_FLAGS = {"lam": "lambda"}
 METHODS = ("unrolled", *_EXACT, "reference")
 # Integer raw data have a few exact zeros, which read as unsampled.
 FULLY_SAMPLED = 0.995
@@ -51,8 +54,12 @@ class Settings:
             raise InputError(
                 f"--retained-signal is {self.retained_signal}; give a fraction up to 1"
             )
-        if not (self.stopping.tolerance > 0 and self.stopping.max_iterations >= 1):
-            raise InputError("--tolerance and --max-iterations must be positive; raise them")
+        if not (0 < self.stopping.tolerance < math.inf and self.stopping.max_iterations >= 1):
+            raise InputError("--tolerance and --max-iterations must be positive; give such numbers")
+        if not isinstance(self.weights, Path | Weights | UnrolledADMM | None):
+            raise InputError("cannot use these weights; give a file, a dict, Weights or a model")
+        if unknown := self.overrides.keys() - set(WEIGHT_NAMES):
+            raise InputError(f"there is no weight {min(unknown)}; use {', '.join(WEIGHT_NAMES)}")
         Weights(**self.overrides)
 
 
@@ -113,6 +120,11 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
 
     protocol = source = None
     if isinstance(given, Weights):
+        if name == "unrolled":
+            raise InputError(
+                "Weights holds all five weights on the scale of the exact methods; choose one of "
+                "those, or give the unrolled method a dict, such as weights={'lambda3': 0.02}"
+            )
         settings, given = replace(settings, overrides=asdict(given) | settings.overrides), None
     if isinstance(given, Path) or (given is None and name == "unrolled"):
         source = given.name if given else "shipped"
@@ -130,6 +142,17 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
     defaults = MODEL_BASED_WEIGHTS if name == "model-based" else Weights()
     weights = replace(defaults if given is None else given.weights, **settings.overrides)
     return Method(name, weights, None, settings.stopping, protocol, source)
+
+
+def idle_options(settings: Settings, method: Method) -> list[str]:
+    """A warning that names the options which this method has no use for."""
+    idle = [
+        _FLAGS.get(name, name) for name in _IDLE.get(method.name, ()) if name in settings.overrides
+    ]
+    if method.name not in _EXACT and settings.stopping != Stopping():
+        idle += ["tolerance", "max-iterations"]
+    flags = ", ".join(f"--{name}" for name in idle)
+    return [f"the {method.name} method has no use for {flags}"] if idle else []
 
 
 def choose_device(name: str) -> str:

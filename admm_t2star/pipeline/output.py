@@ -7,7 +7,7 @@ from pathlib import Path
 from admm_t2star.io import bids
 from admm_t2star.io.atomic import OutputFolder
 from admm_t2star.io.maps import Maps
-from admm_t2star.io.nifti import file_patterns, write_maps
+from admm_t2star.io.nifti import SCANNER_SPACE, file_names, write_maps, written_echoes
 from admm_t2star.io.scan import Scan
 from admm_t2star.report.page import render_report
 
@@ -20,6 +20,7 @@ class RunOutput:
         source: The input, which names the files.
         subject: A BIDS label, for the layout of a derivative data set.
         overwrite: Whether earlier results may be replaced.
+        echoes: How many echoes will be written, in place of an earlier run's; None leaves those.
         extras: Further files that the caller adds with `write`.
     """
 
@@ -29,19 +30,29 @@ class RunOutput:
         source: Path,
         subject: str | None,
         overwrite: bool,
+        echoes: int | None = 0,
         extras: tuple[str, ...] = (),
     ) -> None:
         self._title, self._is_bids = source.name, subject is not None
         stem = re.sub(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$", "", source.name) or "scan"
         self.prefix = stem if subject is None else bids.subject_prefix(subject)
         self.report = Path(self.prefix).parent.parent / "report.html"
-        patterns = [*file_patterns(self.prefix), glob.escape(str(self.report)), *extras]
+        numbers = set()
+        if echoes is not None:
+            numbers = {*range(1, echoes + 1), *written_echoes(folder / self.prefix)}
+        patterns = map(glob.escape, [*file_names(self.prefix, numbers), str(self.report), *extras])
         self._files = OutputFolder(folder, Path(self.prefix).name, patterns, overwrite)
         self.work = folder / ".partial"
 
-    def write(self, maps: Maps, scan: Scan | None, extras: dict[str, bytes] | None = None) -> None:
+    def write(
+        self,
+        maps: Maps,
+        scan: Scan | None,
+        extras: dict[str, bytes] | None = None,
+        space: int = SCANNER_SPACE,
+    ) -> None:
         with self._files.publish() as staging:
-            write_maps(maps, staging / self.prefix)
+            write_maps(maps, staging / self.prefix, space)
             page = render_report(maps, scan, self._title)
             (staging / self.report).write_text(page, encoding="utf-8", errors="replace")
             for name, content in (extras or {}).items():

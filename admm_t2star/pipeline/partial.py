@@ -5,6 +5,7 @@ import json
 import shutil
 import zipfile
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ class FinishedSlices:
         self._folder = folder
 
     def save(self, index: int, result: SliceResult) -> None:
-        notes = json.dumps([result.history, result.converged, result.decays, result.unexplained])
+        notes = json.dumps([getattr(result, field.name) for field in fields(result)[1:]])
         with atomic_file(self._path(index)) as draft:
             np.savez(draft, allow_pickle=False, notes=notes, **result.images)
 

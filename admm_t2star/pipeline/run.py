@@ -13,7 +13,13 @@ from admm_t2star.io.protocol import Protocol
 from admm_t2star.io.read import require_mappable
 from admm_t2star.io.scan import Scan
 from admm_t2star.pipeline.executors import open_pool
-from admm_t2star.pipeline.method import FULLY_SAMPLED, Settings, choose_device, choose_method
+from admm_t2star.pipeline.method import (
+    FULLY_SAMPLED,
+    Settings,
+    choose_device,
+    choose_method,
+    idle_options,
+)
 from admm_t2star.pipeline.partial import FinishedSlices, run_folder
 from admm_t2star.pipeline.slices import read_slices
 from admm_t2star.pipeline.survey import Survey, survey_scan
@@ -43,13 +49,13 @@ class Outcome:
 
 
 def is_fully_sampled(scan: Scan) -> bool:
-    return scan.trajectory is None and scan.mask.mean() >= FULLY_SAMPLED
+    return scan.trajectory is None and sampling_rate(scan) >= FULLY_SAMPLED
 
 
 def sampling_rate(scan: Scan) -> float:
     """The fraction of the Cartesian grid's cells that an echo has samples in."""
     if scan.trajectory is None:
-        return float(scan.mask.mean())
+        return float(scan.mask.mean()) * scan.coverage
     cells = np.round(scan.trajectory * scan.matrix)
     counts = [len(np.unique(at[kept], axis=0)) for at, kept in zip(cells, scan.mask, strict=True)]
     return float(np.mean(counts) / np.prod(scan.matrix))
@@ -111,7 +117,8 @@ def run_scan(
                 volume.add(index, outcome)
             progress.advance()
 
-    rate, warnings = sampling_rate(scan), [*scan.warnings, *survey.warnings]
+    rate = sampling_rate(scan)
+    warnings = [*scan.warnings, *survey.warnings, *idle_options(settings, method)]
     if method.protocol and (
         differences := method.protocol.differences(protocol_of(scan, survey, rate))
     ):

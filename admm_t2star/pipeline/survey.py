@@ -15,14 +15,16 @@ from admm_t2star.calibration.coils import (
     outer_samples,
     whitening_matrix,
 )
-from admm_t2star.calibration.region import find_region, require_region
+from admm_t2star.calibration.region import require_region
 from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
 from admm_t2star.errors import InputError
 from admm_t2star.io.scan import Scan
-from admm_t2star.operators.fourier import grid_radius
+from admm_t2star.operators.fourier import grid_radius, resize_centred
 
 # This many samples of outer k-space per slice measure the noise well enough.
 _NOISE_SAMPLES = 1024
+# With fewer noise samples, whitening would amplify the errors of their covariance.
+_LEAST_NOISE_PER_COIL = 2
 
 
 @dataclass(frozen=True)
@@ -50,22 +52,20 @@ class Survey:
 def survey_scan(scan: Scan, retained: float) -> Survey:
     """Measure the noise and the scale, and choose each slice's virtual coils."""
     digest = hashlib.sha256()
-    mask = torch.tensor(scan.mask)
     centre, outer = _centre_of(scan), _outer_of(scan)
-    calibration_source = scan.reference or scan
     central, peripheral = _collect(scan, [centre.wanted, outer], digest)
     reference = centre if scan.reference is None else _centre_of(scan.reference)
     calibration = central
     if scan.reference is not None:
         calibration = _collect(scan.reference, [reference.wanted], digest)[0]
-    warnings = []
     if scan.maps is None and scan.trajectory is None:
-        require_region(torch.tensor(calibration_source.mask))
-    elif scan.trajectory is None and scan.reference is None and find_region(mask) is None:
-        warnings.append("the centre of k-space is not fully sampled, so the maps may be far off")
+        require_region(torch.tensor((scan.reference or scan).mask))
+    warnings = _centre_warnings(scan)
 
     white = torch.eye(scan.coils, dtype=torch.complex128)
-    if scan.noise is not None:
+    if scan.noise is not None and scan.noise.shape[1] < _LEAST_NOISE_PER_COIL * scan.coils:
+        warnings.append(f"{scan.noise.shape[1]} noise samples are too few, and were not used")
+    elif scan.noise is not None:
         white = whitening_matrix(torch.tensor(scan.noise))
         digest.update(scan.noise.tobytes())
 
@@ -94,6 +94,19 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
         centres[index] /= scale
     noise = float(np.median(noises)) / scale
     return Survey(scale, noise, transforms, centres, digest.hexdigest(), tuple(warnings))
+
+
+def _centre_warnings(scan: Scan) -> list[str]:
+    """Most of an echo's signal lies in a few central samples, so a gap there reads as decay."""
+    if scan.trajectory is not None or scan.reference is not None:
+        return []
+    shares = resize_centred(torch.tensor(scan.mask), (4, 4)).float().mean((1, 2))
+    if not (thin := [str(echo + 1) for echo, share in enumerate(shares) if share < 0.75]):
+        return []
+    return [
+        f"the centre of k-space is not fully sampled in echo {', '.join(thin)}, so the maps may "
+        "be far off; acquire it in every echo"
+    ]
 
 
 def _centre_of(scan: Scan) -> Centre:

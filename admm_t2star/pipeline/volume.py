@@ -10,15 +10,14 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.maps import Maps
 from admm_t2star.io.scan import Geometry
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
+from admm_t2star.pipeline.plausibility import Plausibility
 from admm_t2star.pipeline.worker import SliceResult
 
 _IN_DATA_UNITS = ("s0", "echoes")
-# Beyond these, the maps should not be trusted without a look.
-_POOR_FIT, _NO_DECAY, _UNEXPLAINED = 0.2, 0.3, 0.05
 
 
 class Volume:
-    """Collects slices in any order, and checks how well they fit.
+    """Collects slices in any order.
 
     Args:
         slices: How many there are; those never added stay zero.
@@ -40,7 +39,7 @@ class Volume:
         self._shape = (slices, *(geometry.cropped or geometry.interpolated or matrix))
         self._arrays: dict[str, np.ndarray] = {}
         self._notes: dict[int, SliceResult] = {}
-        self._checks: list[tuple[int, float, float, float]] = []
+        self._plausibility = Plausibility(echo_times[0])
         self.failed: dict[int, str] = {}
 
     def add(self, index: int, result: SliceResult) -> None:
@@ -51,14 +50,7 @@ class Volume:
             factor = self._scale if name in _IN_DATA_UNITS else 1
             self._arrays[name][..., index, :, :] = image * images["support"] * factor
         self._notes[index] = replace(result, images={})
-        first_echo = images["s0"] * np.exp(-images["r2star"] * self._echo_times[0])
-        tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
-        if tissue.any():
-            fit, flat = (
-                np.median(images["residual"][tissue]),
-                np.mean(images["r2star"][tissue] == 0),
-            )
-            self._checks.append((first_echo[tissue].sum(), fit, flat, result.unexplained))
+        self._plausibility.add(index, result)
 
     def maps(self, warnings: list[str], provenance: dict[str, Any]) -> Maps:
         if not self._arrays:
@@ -96,26 +88,7 @@ class Volume:
                 f"{len(unconverged)} slice(s) did not converge, the first being slice "
                 f"{unconverged[0]}; raise --max-iterations"
             )
-        if not self._checks:
-            return [*found, "the maps are empty; lower --crop, or check --maps"]
-        checks = np.array(self._checks, float)
-        fit, flat, unexplained = np.average(checks[:, 1:], axis=0, weights=checks[:, 0])
-        if fit > _POOR_FIT:
-            found.append(
-                f"the echoes miss an exponential decay by {fit:.0%} in tissue; check their order "
-                "and times, --bipolar and --interleaved"
-            )
-        if flat > _NO_DECAY:
-            found.append(
-                f"the signal does not decay in {flat:.0%} of tissue, where R2* is set to 0; "
-                "check the echo order, or acquire later echoes"
-            )
-        if unexplained > _UNEXPLAINED:
-            found.append(
-                f"the given coil sensitivities leave {unexplained:.0%} of the data unexplained; "
-                "check their axes and coil order, or leave out --maps"
-            )
-        return found
+        return found + self._plausibility.warnings()
 
     def _on_grid(self, name: str, image: np.ndarray) -> np.ndarray:
         if self._geometry.interpolated is not None:

@@ -1,6 +1,6 @@
 """What is done to each slice, wherever it runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from admm_t2star.pipeline.method import Method, choose_device
 from admm_t2star.pipeline.slices import SliceData, calibrate
+from admm_t2star.solvers.elementwise import inner
 from admm_t2star.solvers.problem import Problem, Solution
 
 
@@ -20,8 +21,8 @@ class SliceResult:
         history: Objective and residuals per iteration.
         converged: None in unrolled mode.
         decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
-        unexplained: With the user's sensitivities, the share of the data's energy that neither the
-            echoes nor noise account for.
+        unexplained: The share of the data's energy that neither the echoes nor noise account for.
+        echo_levels: The magnitude of each echo, summed over tissue.
     """
 
     images: dict[str, np.ndarray]
@@ -29,6 +30,7 @@ class SliceResult:
     converged: bool | None
     decays: list[list[float]]
     unexplained: float = 0.0
+    echo_levels: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,6 @@ class SliceJob:
         problem = calibrated.problem
         solution = self.method.solve(problem)
         result = slice_result(solution, calibrated.gain, data.noise, self.keep_echoes)
-        if data.maps is None:
-            return result
         return replace(result, unexplained=_unexplained(problem, solution.echoes))
 
 
@@ -66,13 +66,14 @@ def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bo
     if not all(image.isfinite().all() for image in images.values()):
         raise FloatingPointError("the solver diverged; try weights nearer the defaults")
     arrays = {name: image.cpu().numpy() for name, image in {**images, "support": support}.items()}
-    return SliceResult(arrays, solution.history, solution.converged, _decays(solution, gain))
+    tissue = support & (first_echo > (first_echo * support).max() / 4)
+    levels = solution.echoes[0, :, tissue].abs().sum(1).tolist()
+    decays = _decays(solution, gain, tissue)
+    return SliceResult(arrays, solution.history, solution.converged, decays, echo_levels=levels)
 
 
-def _decays(solution: Solution, gain: Tensor) -> list[list[float]]:
+def _decays(solution: Solution, gain: Tensor, tissue: Tensor) -> list[list[float]]:
     """The voxels at the 10th, 50th and 90th percentile of R2* in tissue."""
-    first_echo = solution.echoes[0, 0].abs() * (gain > 0)
-    tissue = first_echo > first_echo.max() / 4
     order = solution.r2star[0, tissue].argsort()
     chosen = order[[len(order) * tenths // 10 for tenths in (1, 5, 9) if len(order)]]
     signal = torch.cat([solution.s0, solution.echoes[0].abs()]) / gain
@@ -80,6 +81,6 @@ def _decays(solution: Solution, gain: Tensor) -> list[list[float]]:
 
 
 def _unexplained(problem: Problem, echoes: Tensor) -> float:
-    misfit = (problem.encoding.forward(echoes) - problem.kspace).norm() ** 2
     noise = problem.noise[0] ** 2 * problem.encoding.mask.sum() * problem.kspace.shape[2]
-    return float((misfit - noise) / problem.kspace.norm() ** 2)
+    misfit = problem.encoding.forward(echoes).sub_(problem.kspace)
+    return float((inner(misfit, misfit) - noise) / inner(problem.kspace, problem.kspace))

@@ -9,6 +9,7 @@ from admm_t2star.errors import InputError
 
 Pattern = Literal["complementary", "independent", "fixed"]
 PATTERNS = ("complementary", "independent", "fixed")
+_WIDEST_DISK = 16
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,12 @@ def poisson_disk(
     """
     if pattern not in PATTERNS:
         raise InputError(f"unknown pattern {pattern!r}; use one of {', '.join(PATTERNS)}")
+    if not (0 <= d_min <= _WIDEST_DISK and calibration >= 0):
+        raise InputError(
+            f"give a d_min from 0 to {_WIDEST_DISK}, and no negative calibration block"
+        )
     block = _central_block(shape, calibration)
-    wanted = round(rate * block.size) - block.sum()
-    if not 0 < rate <= 1 or wanted < 0:
+    if not 0 < rate <= 1 or (wanted := round(rate * block.size) - block.sum()) < 0:
         raise InputError(
             f"a sampling rate of {rate:g} is not possible on {shape[0]}x{shape[1]} with a "
             f"calibration block of {calibration}; give a fraction between {block.mean():.3f} and 1"

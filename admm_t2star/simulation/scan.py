@@ -48,12 +48,20 @@ class Simulation:
     bipolar_offsets: bool = False
 
     def __post_init__(self) -> None:
-        if len(self.shape) not in (2, 3) or min(self.shape[-2:]) < 16 or self.shape[0] < 1:
+        if (
+            np.shape(self.shape) not in ((2,), (3,))
+            or min(self.shape[-2:]) < 16
+            or self.shape[0] < 1
+        ):
             raise InputError(
                 f"cannot simulate {self.shape}; give 2 or 3 sizes, in-plane at least 16"
             )
-        if self.coils < 1 or not min(self.noise, self.seed, self.d_min, self.calibration) >= 0:
-            raise InputError("give at least one coil, and no negative noise, seed or distance")
+        if self.coils < 1 or not all(0 <= x < np.inf for x in (self.noise, self.seed)):
+            raise InputError("give at least one coil, and no negative noise or seed")
+        if not (len(self.echo_times) and all(0 < time <= 0.5 for time in self.echo_times)):
+            raise InputError(
+                f"cannot simulate echoes at {self.echo_times}; give seconds, up to 0.5"
+            )
 
     @property
     def slices(self) -> int:

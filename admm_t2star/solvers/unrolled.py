@@ -201,7 +201,9 @@ class UnrolledADMM(nn.Module):
     @property
     def weights(self) -> Weights:
         """The five weights for a typical scan; the geometric mean where stages differ."""
-        return Weights(*(self._log_values(name).mean().exp().item() for name in WEIGHT_NAMES))
+        # The bound keeps the weights of a diverged training step from rounding to 0 or infinity.
+        logs = (self._log_values(name).mean().clamp(-80, 80) for name in WEIGHT_NAMES)
+        return Weights(*(value.exp().item() for value in logs))
 
     def set_weights(self, **values: float) -> None:
         """Set weights by name. Where stages differ, all are scaled to give this geometric mean."""

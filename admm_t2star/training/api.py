@@ -70,6 +70,7 @@ def train(
     implied = ["data=scans"] if sources else []
     if rate is not None:
         implied += [f"sampling.rate={rate}", *([] if sources else [f"data.rate=[{rate},{rate}]"])]
+    overrides = [overrides] if isinstance(overrides, str) else overrides
     config = compose_config([*implied, *overrides], Path(config_dir) if config_dir else None)
     folder = Path(output)
     files = OutputFolder(folder, "training", _FILES, overwrite)
@@ -78,19 +79,23 @@ def train(
 
     examples: Examples
     if sources:
+        if "max_slices" not in config["data"]:
+            raise InputError("data=simulator takes no scans; leave out one or the other")
         if self_supervised and mask is not None:
             reading["mask"], mask = mask, None
+        elif mask is not None:
+            mask = _sampling_mask(mask, sources[0], echo_times, reading)  # type: ignore[arg-type]
         examples = ScanExamples(
             [open_scan(source, echo_times, **reading) for source in sources],  # type: ignore[arg-type]
             MaskDesign(**config["sampling"]),
-            config["data"].get("max_slices", 12),
+            config["data"]["max_slices"],
             self_supervised,
-            *(_as_mask(given) for given in (mask, tissue_mask)),
+            mask,
+            _as_mask(tissue_mask),
         )
     elif (
         self_supervised
-        or mask is not None
-        or tissue_mask is not None
+        or any(given is not None for given in (echo_times, mask, tissue_mask, *reading.values()))
         or "size" not in config["data"]
     ):
         raise InputError("these options need a scan to train on; name its file")
@@ -119,11 +124,24 @@ def _starting_model(config: dict[str, Any], start: FilePath | None) -> UnrolledA
     wanted = config["model"]
     if start is not None:
         stored = load_weights(Path(start), wanted["prior"]["_target_"])
+        if wanted not in (stored.config, compose_config([])["model"]):
+            raise InputError(f"{start} holds another model; leave out the model's settings")
         config["model"] = stored.config
         return stored.model
     if config["pretrained"] and (stored := load_weights(SHIPPED)).config == wanted:
         return stored.model
     return build_model(wanted)
+
+
+def _sampling_mask(
+    given: np.ndarray | FilePath, source: Source, echo_times: EchoTimes, reading: dict[str, Any]
+) -> np.ndarray | None:
+    """On the scan's grid, from any of the shapes that `recon --mask` takes."""
+    if not isinstance(source, str | PathLike):
+        return open_scan(source, echo_times, mask=_as_mask(given), **reading).mask
+    if isinstance(given, str | PathLike):
+        return open_scan(source, echo_times, mask=given, **reading).mask
+    return _as_mask(given)
 
 
 def _as_mask(given: np.ndarray | FilePath | None) -> np.ndarray | None:

@@ -39,7 +39,7 @@ class StepBar(lightning.Callback):
     """One bar over all steps, where Lightning's would start anew at each validation."""
 
     def __init__(self, steps: int) -> None:
-        self._steps = steps
+        self._steps, self._bar = steps, tqdm(disable=True)
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         done, hidden = int(module.rows[-1]["step"]), not trainer.is_global_zero
@@ -53,4 +53,7 @@ class StepBar(lightning.Callback):
         self._bar.update()
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._bar.close()
+
+    def on_exception(self, *_: Any) -> None:
         self._bar.close()

@@ -1,5 +1,6 @@
 """The Hydra config of a training run."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from admm_t2star.errors import InputError
 
-_POSITIVE = ("steps", "validate_every", "devices", "learning_rate", "network_learning_rate")
-_CLOSED_GROUPS = ("sampling", "loss", "trainer")
+# No number in a config may be negative, and these may not be zero either.
+_POSITIVE = {"steps", "validate_every", "devices", "learning_rate", "network_learning_rate", "rate"}
+_POSITIVE |= {"held_out", "max_slices", "validation_size", "coils", "noise", "grain", "head_size"}
+_CLOSED_GROUPS = ("data", "sampling", "loss", "trainer")
 _KINDS = {
     int: "a whole number",
     float: "a number",
@@ -30,6 +33,13 @@ def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> 
             raise InputError(f"there is no folder {config_dir}; correct --config-dir")
         quoted = str(config_dir.resolve()).replace("\\", "/").replace("'", "\\'")
         overrides = [*overrides, f"hydra.searchpath=['file://{quoted}']"]
+    config = _compose(overrides)
+    on_scans = isinstance(config.get("data"), dict) and "max_slices" in config["data"]
+    _check(config, _compose(["data=scans"] if on_scans else []), "")
+    return config
+
+
+def _compose(overrides: Sequence[str]) -> dict[str, Any]:
     try:
         with hydra.initialize_config_module("admm_t2star.configs", version_base="1.3"):
             config: Any = OmegaConf.to_container(
@@ -38,20 +48,24 @@ def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> 
     except (HydraException, OmegaConfBaseException) as error:
         cause = " ".join(str(error).partition("Config search path")[0].split())
         raise InputError(f"bad override: {cause}; see docs/training.md for the keys") from error
-    if overrides:
-        _check_types(config, compose_config([]), "")
-    for key in _POSITIVE:
-        if not config["trainer"][key] > 0:
-            raise InputError(f"trainer.{key} is {config['trainer'][key]}; give a positive number")
     return config
 
 
-def _check_types(given: Any, default: Any, key: str) -> None:
+def _check(given: Any, default: Any, key: str) -> None:
     """Values must be of the kind that the default config has in their place."""
     if isinstance(default, dict) and isinstance(given, dict):
         for name in given.keys() & default.keys():
-            _check_types(given[name], default[name], f"{key}.{name}".lstrip("."))
+            _check(given[name], default[name], f"{key}.{name}".lstrip("."))
         if key in _CLOSED_GROUPS and (unknown := given.keys() - default.keys()):
             raise InputError(f"there is no setting {key}.{min(unknown)}; leave it out")
+        if key in ("", *_CLOSED_GROUPS) and (missing := default.keys() - given.keys()):
+            raise InputError(f"the setting {min(missing)} is needed; do not remove it")
     elif not isinstance(given, int | float if isinstance(default, float) else type(default)):
         raise InputError(f"{key} is {given!r}; give {_KINDS[type(default)]}")
+    elif isinstance(given, list):
+        for item in given:
+            _check(item, default[0] if default else "", key)
+    elif isinstance(given, int | float):
+        positive = key.rpartition(".")[2] in _POSITIVE
+        if not 0 <= given < math.inf or (positive and not given):
+            raise InputError(f"{key} is {given}; give a positive number")

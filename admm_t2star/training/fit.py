@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import signal
 import warnings
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ def fit(
         model.prior.phase_gradient = options["phase_gradient"]
     module = WeightFitting(model.train(), Loss(**config["loss"]), optimisation)
     _check_readable(checkpoint)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
@@ -68,12 +70,18 @@ def fit(
             enable_model_summary=False,
             inference_mode=False,
         )
-        trainer.fit(
-            module,
-            ExampleData(examples, config["seed"], steps, interval),
-            ckpt_path=checkpoint if checkpoint.exists() else None,
-            weights_only=True,
-        )
+        try:
+            trainer.fit(
+                module,
+                ExampleData(examples, config["seed"], steps, interval),
+                ckpt_path=checkpoint if checkpoint.exists() else None,
+                weights_only=True,
+            )
+        except SystemExit as stop:
+            if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt from None
+            raise
     model.load_state_dict(module.best["weights"])
     return module
 

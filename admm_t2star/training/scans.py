@@ -72,7 +72,7 @@ class ScanExamples:
             rate = self._checked_rate(scan)
             survey = survey_scan(scan, RETAINED_SIGNAL)
             protocols.append(protocol_of(scan, survey, rate))
-            digest.update(survey.digest.encode())
+            digest.update(survey.digest.encode() + np.asarray(scan.echo_times).tobytes())
             tissue = None if tissue_mask is None else _by_slice(tissue_mask, scan)
             usable = [i for i in sorted(survey.transforms) if tissue is None or tissue[i].any()]
             parts = np.array_split(usable, max(min(max_slices // len(scans), len(usable)), 1))

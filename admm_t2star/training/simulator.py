@@ -16,6 +16,7 @@ from admm_t2star.calibration.coils import (
 from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, tissue_level
+from admm_t2star.errors import InputError
 from admm_t2star.io.protocol import Protocol
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.fourier import fft2c, grid_radius, ifft2c, resize_centred
@@ -50,6 +51,13 @@ class Simulator:
 
     description = "simulated phantoms, validated on others"
     digest = "simulator"
+
+    def __post_init__(self) -> None:
+        for name in ("head_size", "rate", "noise", "grain"):
+            if len(bounds := getattr(self, name)) != 2 or bounds[0] > bounds[1]:
+                raise InputError(f"data.{name} is {bounds}; give [lowest,highest]")
+        if self.size < 24 or min(self.echoes, default=0) < 2 or not self.coils:
+            raise InputError("the simulator needs a size of 24, two echoes and a coil; raise them")
 
     @property
     def protocol(self) -> Protocol:

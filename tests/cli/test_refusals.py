@@ -39,6 +39,7 @@ def test_bad_data(small_slice, save_scan, tmp_path, command, change, words):
         (["--subject", "a/b"], "letters and digits"),
         (["--weights", "missing.safetensors"], "no weights file"),
         (["--te", "4,9"], "unit"),
+        (["--method", "joint", "--tolerance", "inf"], "--tolerance"),
     ],
 )
 def test_bad_flags(small_slice, save_scan, tmp_path, refusal, flags, words):
@@ -56,3 +57,11 @@ def test_nothing_is_overwritten_unasked(small_slice, save_scan, tmp_path, refusa
     (tmp_path / name).write_text("precious")
     assert "--overwrite" in refusal("recon", save_scan(small_slice), "-o", tmp_path)
     assert (tmp_path / name).read_text() == "precious"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("demo --size 4x48x48", "one slice"), ("simulate --d-min nan", "d_min")],
+)
+def test_bad_phantoms(tmp_path, refusal, line, words):
+    assert words in refusal(*line.split(), "-o", tmp_path / "a.npz")

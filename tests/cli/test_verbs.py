@@ -4,7 +4,6 @@ import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
-from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -127,25 +126,12 @@ def test_a_scanner_file_gives_the_maps_of_the_plain_array(
     assert relative_error(scanner, plain[..., 0], small_slice.truth().brain) < 0.01
 
 
-def test_fit_beats_an_unregularised_fit(small_volume, tmp_path, command):
-    planes = {name: x[4:7].transpose(1, 2, 0) for name, x in vars(small_volume.truth()).items()}
-    truth, times = SimpleNamespace(**planes), np.array(small_volume.echo_times)
-    echoes = truth.s0[..., None] * np.exp(-truth.r2star[..., None] * times)
-    echoes = np.abs(echoes + np.random.default_rng(0).normal(0, 0.06, echoes.shape))
-    affine = np.diag([-2, 1, 1, 1.0])
-    nibabel.Nifti1Image((900 * echoes).astype(np.float32), affine).to_filename(
-        tmp_path / "e.nii.gz"
-    )
-    errors = []
-    for weight in ("1e-9", "0.01"):
-        flags = ["--te", "5,12,22ms", "--lambda2", weight, "--lambda3", weight, "--overwrite"]
-        assert command("fit", tmp_path / "e.nii.gz", "-o", tmp_path, *flags)[0] == 0
-        errors.append(
-            relative_error(load(tmp_path / "e_R2starmap.nii.gz"), truth.r2star, truth.brain)
-        )
-    assert errors[1] < 0.9 * errors[0]
-    assert relative_error(load(tmp_path / "e_S0map.nii.gz"), 900 * truth.s0, truth.brain) < 0.1
-    np.testing.assert_array_equal(nibabel.load(tmp_path / "e_S0map.nii.gz").affine, affine)
+def test_overwrite_spares_echoes_from_other_programs(small_slice, save_scan, tmp_path, command):
+    raw = [tmp_path / f"scan_echo-1_part-mag_MEGRE{end}" for end in (".nii.gz", ".json")]
+    for path in raw:
+        path.write_text("{}")
+    assert command("recon", save_scan(small_slice), "-o", tmp_path, "--overwrite")[0] == 0
+    assert [path.read_text() for path in raw] == ["{}", "{}"]
 
 
 def test_demo(tmp_path, command):

@@ -45,17 +45,25 @@ def test_a_noiseless_full_scan_gives_the_truth_with_the_users_maps(small_slice):
     np.testing.assert_allclose(gain * found.echoes, truth.echoes(full.echo_times), atol=1e-4)
 
 
-def test_wrong_sensitivities_are_reported(small_slice):
-    maps = coil_maps(small_slice.shape, small_slice.coils, small_slice.seed)[::-1]
-    with pytest.warns(ReconstructionWarning) as caught:
-        reconstruct(small_slice.kspace(), small_slice.echo_times, maps=maps, method="unrolled")
-    assert any("unexplained" in str(warning.message) for warning in caught)
+def test_a_dict_changes_only_the_weights_it_names(small_slice, baseline):
+    scan, shipped = (small_slice.kspace(), small_slice.echo_times), baseline.provenance["Weights"]
+    changed = reconstruct(*scan, weights={"lam": 0.05}, device=torch.device("cpu"), maps=None)
+    assert changed.provenance["Weights"] == pytest.approx(shipped | {"lam": 0.05})
 
 
-def test_echoes_in_the_wrong_order_are_reported(small_slice):
-    with pytest.warns(ReconstructionWarning) as caught:
-        reconstruct(small_slice.kspace()[::-1], small_slice.echo_times)
-    assert any("does not decay" in str(warning.message) for warning in caught)
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"weights": Weights(lam=0.05)}, "a dict"),
+        ({"weights": {"lambda": 1}}, "no weight lambda"),
+        ({"weights": 0.1}, "give a file"),
+        ({"te": [0.01]}, "te is no option"),
+        ({"echo_times": "4,9ms"}, "give seconds"),
+    ],
+)
+def test_bad_arguments(small_slice, options, words):
+    with pytest.raises(InputError, match=words):
+        reconstruct(small_slice.kspace(), **{"echo_times": small_slice.echo_times, **options})
 
 
 def test_an_exact_method_says_when_it_has_not_converged(small_slice):

@@ -11,6 +11,7 @@ from admm_t2star import InputError, ReconstructionWarning, load_model, reconstru
 from admm_t2star.io.arrays import scan_from_array
 from admm_t2star.io.weights import load_weights
 from admm_t2star.solvers.factory import build_model
+from admm_t2star.training import callbacks
 from admm_t2star.training.config import compose_config
 from admm_t2star.training.losses import Loss
 from admm_t2star.training.masks import MaskDesign
@@ -88,7 +89,7 @@ def test_training_improves_an_unseen_mask_and_recon_uses_it(
 
 
 def test_weights_never_come_back_worse(full_scan, tmp_path):
-    overrides = ["trainer.steps=2", "trainer.learning_rate=3", "trainer.warmup=0"]
+    overrides = ["trainer.steps=2", "trainer.learning_rate=300", "trainer.warmup=0"]
     train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
     losses = log_of(tmp_path)["val_loss"]
     assert not losses[-1] <= losses[0]
@@ -171,6 +172,31 @@ def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path):
     assert len(log_of(tmp_path / "killed")) == len(log_of(tmp_path / "whole"))
 
 
+def test_an_interrupted_run_is_not_resumed_under_other_echo_times(
+    full_scan, tmp_path, command, monkeypatch
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    line = ["train", full_scan, "-o", tmp_path, "--rate", "0.3", *TINY, "trainer.steps=4"]
+    monkeypatch.setattr(callbacks, "write_log", interrupt)
+    for times in ("5,10,15,20,25,30ms", "5,10,15,20,25,31ms"):
+        status, _, errors = command(*line, "--te", times)
+        assert status == 130 and "carries on" in errors
+    assert len(list(tmp_path.glob(".partial/*/last.ckpt"))) == 2
+
+
+def test_train_takes_the_masks_that_recon_takes(full_scan, small_slice, tmp_path):
+    np.save(tmp_path / "mask.npy", small_slice.sampling.mask.transpose(1, 2, 0))
+    overrides = [*TINY, "trainer.steps=1"]
+    path = train(
+        full_scan, output=tmp_path, mask=tmp_path / "mask.npy", overrides=overrides, quiet=True
+    )
+    assert not reconstruct(small_slice.kspace(), small_slice.echo_times, weights=path).warnings
+    with pytest.raises(InputError, match="another model"):
+        train(full_scan, output=tmp_path / "next", start=path, overrides="experiment=paper")
+
+
 def test_two_processes_train_on_the_simulator(tmp_path):
     options = [*TINY, "trainer.steps=4", "data.size=32", "data.validation_size=2"]
     train(output=tmp_path / "one", overrides=options, quiet=True)
@@ -200,6 +226,15 @@ def test_two_processes_train_on_the_simulator(tmp_path):
         ("trainer.frozen=[nothing]", "no parameter"),
         ("model.stages=2.5", "model"),
         ("loss.s0=high", "loss.s0"),
+        ("seed=-1", "seed"),
+        ("~trainer.steps", "steps is needed"),
+        ("+data.colour=3", "no setting data.colour"),
+        ("data.rate=[0.2]", "lowest,highest"),
+        ("data.echoes=[1]", "two echoes"),
+        ("data.validation_size=0", "positive"),
+        ("trainer.frozen=[1]", "a name"),
+        ("--rate=0", "positive"),
+        ("--te=4,9ms", "need a scan"),
     ],
 )
 def test_bad_overrides_are_refused(tmp_path, refusal, override, words):

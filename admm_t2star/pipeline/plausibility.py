@@ -1,0 +1,63 @@
+"""Signs in the solved slices that the maps should not be trusted without a look."""
+
+import numpy as np
+
+from admm_t2star.pipeline.worker import SliceResult
+
+_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.05, 1.05
+
+
+class Plausibility:
+    """Measures each slice's tissue, and judges them together, weighted by their signal."""
+
+    def __init__(self, first_echo_time: float) -> None:
+        self._first_echo_time = first_echo_time
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._levels: list[list[float]] = []
+        self._unsupported: list[int] = []
+
+    def add(self, index: int, result: SliceResult) -> None:
+        images = result.images
+        first_echo = images["s0"] * np.exp(-images["r2star"] * self._first_echo_time)
+        tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
+        if not tissue.any():
+            if result.unexplained > _UNEXPLAINED:
+                self._unsupported.append(index)
+            return
+        fit, flat = np.median(images["residual"][tissue]), np.mean(images["r2star"][tissue] == 0)
+        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained))
+        self._levels.append(result.echo_levels)
+
+    def warnings(self) -> list[str]:
+        if not self._rows:
+            return ["the maps are empty; lower --crop, or check --maps"]
+        rows, found = np.array(self._rows, float), []
+        fit, flat, unexplained = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
+        if self._unsupported:
+            found.append(
+                f"slice(s) {', '.join(map(str, sorted(self._unsupported)))} hold signal but have "
+                "no coil sensitivities, and are left empty; lower --crop, or check --maps"
+            )
+        if fit > _POOR_FIT:
+            found.append(
+                f"the echoes miss an exponential decay by {fit:.0%} in tissue; check their order "
+                "and times, --bipolar and --interleaved"
+            )
+        levels = np.atleast_1d(np.sum([level for level in self._levels if level], axis=0))
+        rising = np.flatnonzero(levels[1:] > _RISE * levels[:-1] + 0.01 * levels.max())
+        if flat > _NO_DECAY:
+            found.append(
+                f"the signal does not decay in {flat:.0%} of tissue, where R2* is set to 0; "
+                "check the echo order, or acquire later echoes"
+            )
+        elif len(rising):
+            found.append(
+                f"tissue is brighter in echo {rising[0] + 2} than in the one before; check the "
+                "order and times of the echoes, and beware of fat, which is not modelled"
+            )
+        if unexplained > _UNEXPLAINED:
+            found.append(
+                f"the images leave {unexplained:.0%} of the data unexplained; check the axes, "
+                "any --maps or --traj, and that --crop and the field of view hold the whole object"
+            )
+        return found

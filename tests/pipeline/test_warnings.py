@@ -1,0 +1,72 @@
+"""Input that gives a wrong map must not do so in silence."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from admm_t2star import ReconstructionWarning, reconstruct
+from admm_t2star.simulation.coils import coil_maps
+
+
+def warnings_of(*arguments, **options):
+    with pytest.warns(ReconstructionWarning):
+        return " ".join(reconstruct(*arguments, **options).warnings)
+
+
+def transformed(kspace, axis):
+    return np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(kspace, axis), axis=axis), axis)
+
+
+def without_later_centres(kspace):
+    kspace[1:, :, 30:34, 28:32] = 0
+    return kspace
+
+
+@pytest.mark.parametrize(
+    ("rate", "spoil", "words"),
+    [
+        (0.3, lambda k: k[::-1], "does not decay"),
+        (0.3, lambda k: k[[1, 0, 2, 3, 4, 5]], "brighter in echo 2"),
+        (0.3, lambda k: np.fft.fft2(np.fft.ifft2(k)), "--mask"),
+        (0.3, without_later_centres, "echo 2, 3, 4, 5, 6"),
+        (1, lambda k: transformed(k, 2), "no sharp peak along ky"),
+    ],
+)
+def test_spoiled_kspace(small_slice, rate, spoil, words):
+    kspace = spoil(replace(small_slice, rate=rate).kspace())
+    assert words in warnings_of(kspace, small_slice.echo_times)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"maps": coil_maps((64, 60), 8, 3)[::-1]}, "unexplained"),
+        ({"crop": 0.9999}, "unexplained"),
+        ({"noise": np.ones((8, 3), complex)}, "too few"),
+        ({"tolerance": 0.1}, "no use for --tolerance"),
+        ({"method": "decoupled", "weights": {"lam": 1}, "tolerance": 1}, "no use for --lambda"),
+    ],
+)
+def test_unsuitable_options(small_slice, options, words):
+    assert words in warnings_of(small_slice.kspace(), small_slice.echo_times, **options)
+
+
+def test_a_slice_without_sensitivities_is_named(small_slice):
+    kspace = np.stack([small_slice.kspace()] * 2, 2)
+    maps = coil_maps((64, 60), 8, 3)[:, None] * np.array([1, 0])[:, None, None]
+    options = {"maps": maps, "axes": ("echo", "coil", "slice", "ky", "kz")}
+    assert "slice(s) 1 hold signal" in warnings_of(kspace, small_slice.echo_times, **options)
+
+
+def test_decimal_commas_taken_as_separators(small_slice, save_scan, command):
+    assert "decimal mark" in command("info", save_scan(small_slice), "--te", "2,46,4,92,7,38ms")[1]
+
+
+def test_slices_that_fill_each_others_gaps_are_not_fully_sampled(small_slice):
+    kspace = np.stack([replace(small_slice, rate=1).kspace()] * 2)
+    for index in (0, 1):
+        kspace[index, :, :, [n for n in range(index, 64, 2) if abs(n - 32) > 8]] = 0
+    maps = reconstruct(kspace, small_slice.echo_times, axes="slice,echo,coil,ky,kz")
+    assert maps.provenance["EstimationAlgorithm"] == "unrolled"
+    assert maps.provenance["SamplingRate"] == pytest.approx(0.625)
