@@ -28,9 +28,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
 
 def subject(seed: int, protocol: int, rate: float, **design: Any) -> Case:
     times = tuple(PROTOCOLS[protocol].tolist())
-    simulation = Simulation(
-        shape=(128, 128), echo_times=times, calibration=16, rate=rate, seed=seed
-    )
+    simulation = Simulation(shape=(96, 96), echo_times=times, calibration=16, rate=rate, seed=seed)
     return phantom_case(replace(simulation, **design))
 
 

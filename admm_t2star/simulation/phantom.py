@@ -54,6 +54,7 @@ def make_phantom(
     fat: bool = False,
     zoom: float = 1.0,
     oversampling: int = 1,
+    extra_microbleeds: int = 0,
 ) -> Phantom:
     """One slice of the head that `seed` stands for.
 
@@ -64,6 +65,7 @@ def make_phantom(
         fat: Whether the scalp holds fat, whose phase is not linear in TE.
         zoom: Above 1, a window on a head that many times larger, with detail of the same size.
         oversampling: Grid points per voxel, for simulating partial volumes.
+        extra_microbleeds: How many more to scatter over this slice or window.
     """
     rng = np.random.default_rng(seed)
     extent = np.array([np.mean(shape), *shape]) * zoom / 2
@@ -77,7 +79,7 @@ def make_phantom(
     head.add_texture()
     sinuses = head.paint_sinuses()
     brain = (head.brain > 0.5) & ~sinuses
-    microbleeds = head.paint_microbleeds(brain)
+    microbleeds = head.paint_microbleeds(brain, extra_microbleeds)
     field_hz, phase = head.field_and_phase()
     return Phantom(
         head.s0,
@@ -202,14 +204,17 @@ class _Head:
             anywhere |= pocket > 0
         return anywhere
 
-    def paint_microbleeds(self, brain: np.ndarray) -> np.ndarray:
-        """Spheres 3 to 5 voxels across, six of them centred on the middle slice."""
+    def paint_microbleeds(self, brain: np.ndarray, extra: int) -> np.ndarray:
+        """Spheres 3 to 5 voxels across: six on the middle slice, `extra` on this, 18 elsewhere."""
         rng, labels = self.plane.rng("microbleeds"), np.zeros(self.plane.shape, np.int32)
-        for index in range(24):
+        for index in range(24 + extra):
             angle = 2 * np.pi * (index + rng.uniform(0, 0.6)) / 6
             height = 0 if index < 6 else rng.uniform(-0.6, 0.6)
             centre = np.array([height, np.cos(angle), np.sin(angle)]) * self.radii
             centre[1:] *= rng.uniform(0.4, 0.62)
+            if index >= 24:
+                y, z = (rng.choice(axis.ravel()) for axis in (self.plane.y, self.plane.z))
+                centre = np.array([self.plane.x, y, z]) + rng.uniform(-0.5, 0.5, 3)
             radius, strength = rng.uniform(1.5, 2.5), rng.uniform(5, 30)
             tissue = rng.uniform(0.7, 1.0), rng.uniform(70, 160), 0.0
             if abs(centre[0] - self.plane.x) < 6 * radius:

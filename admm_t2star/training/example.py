@@ -9,11 +9,15 @@ from admm_t2star.solvers.problem import Problem, Solution
 
 @dataclass(frozen=True)
 class Supervised:
-    """An undersampled slice, the maps of its fully sampled scan, and where to compare them."""
+    """An undersampled slice, the maps of its fully sampled scan, and where to compare them.
+
+    `microbleeds` labels each with 1, 2, ...; only the simulator knows where they are.
+    """
 
     problem: Problem
     reference: Solution
     tissue: Tensor
+    microbleeds: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ class Loss:
     s0: float = 0.3
     echoes: float = 1.0
     lesions: float = 0.0
+    microbleeds: float = 0.0
 
     def __call__(self, solution: Solution, example: Example) -> dict[str, Tensor]:
         """The `loss`, and with a reference the paper's `error` too."""
@@ -36,4 +37,14 @@ class Loss:
             + self.echoes * magnitude(solution.echoes - reference.echoes).mean()
             + self.lesions * (excess * miss / r2star).mean()
         )
+        if example.microbleeds is not None:
+            misses = _regional_misses(solution.r2star[tissue], r2star, example.microbleeds[tissue])
+            loss = loss + self.microbleeds * misses.sum()
         return {"loss": loss, "error": error}
+
+
+def _regional_misses(estimate: Tensor, reference: Tensor, labels: Tensor) -> Tensor:
+    """The relative error of the mean in each region labelled above 0."""
+    present = labels.unique()
+    regions = (labels == present[present > 0, None]).to(estimate.dtype)
+    return ((regions @ estimate) / (regions @ reference) - 1).abs()

@@ -47,6 +47,7 @@ class Simulator:
     grain: Range
     fat: float
     bipolar: float
+    microbleeds: Sequence[int]
     validation_size: int
 
     description = "simulated phantoms, validated on others"
@@ -83,7 +84,7 @@ class Simulator:
         shape = (self.size, self.size)
         zoom = max(rng.uniform(*self.head_size) / self.size, 1)
         times = self._echo_times(rng)
-        echoes = self._object(times, zoom, rng)
+        echoes, microbleeds = self._object(times, zoom, rng)
         coils = int(rng.choice(self.coils))
         maps = torch.from_numpy(coil_maps(shape, coils, rng, rng.uniform(-0.5, 0.5)))
         full = full_kspace(echoes, maps, _log_uniform(rng, self.noise), rng)
@@ -109,7 +110,7 @@ class Simulator:
         gauge = sensitivities.conj() * (matrix.to(maps.dtype) @ maps.flatten(1)).view(-1, *shape)
         truth = (echoes * gauge.sum(0) / scale)[None]
         reference = fit_echoes(truth, problem.echo_times, torch.zeros(1))
-        return Supervised(problem, reference, automatic_tissue(reference, 0))
+        return Supervised(problem, reference, automatic_tissue(reference, 0), microbleeds[None])
 
     def _echo_times(self, rng: np.random.Generator) -> np.ndarray:
         gaps = np.ones(int(rng.choice(self.echoes)) - 1)
@@ -118,7 +119,10 @@ class Simulator:
         span = rng.uniform(0.4, 1) * min(0.045, 0.012 + 0.008 * len(gaps))
         return rng.uniform(0.002, 0.008) + span * np.cumsum([0, *gaps]) / gaps.sum()
 
-    def _object(self, times: np.ndarray, zoom: float, rng: np.random.Generator) -> Tensor:
+    def _object(
+        self, times: np.ndarray, zoom: float, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The echo images, and the labels of the microbleeds."""
         shape, oversampling = (self.size, self.size), int(rng.choice([1, 2, 2]))
         phantom = make_phantom(
             shape,
@@ -127,6 +131,7 @@ class Simulator:
             fat=rng.random() < self.fat,
             zoom=zoom,
             oversampling=oversampling,
+            extra_microbleeds=int(rng.choice(self.microbleeds or [0])),
         )
         # Cutting k-space brings partial volumes, dephasing within voxels and ringing.
         spectrum = fft2c(torch.from_numpy(phantom.echoes(times) * _outline(phantom.s0.shape, rng)))
@@ -135,7 +140,7 @@ class Simulator:
             echoes = with_bipolar_offsets(echoes, rng)
         if rng.random() < 0.6:
             echoes = echoes + complex_noise(echoes.shape, _log_uniform(rng, self.grain), rng)
-        return echoes
+        return echoes, torch.from_numpy(phantom.microbleeds[::oversampling, ::oversampling])
 
     def _mask(self, echoes: int, coils: int, centre: int, rng: np.random.Generator) -> np.ndarray:
         shape, (low, high), kind = (self.size, self.size), self.rate, rng.random()

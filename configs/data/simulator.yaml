@@ -8,4 +8,5 @@ noise: [0.004, 0.07]    # in each coil, beside a tissue signal of 1
 grain: [0.005, 0.05]    # voxel-sized variation of the object itself, seen by all coils
 fat: 0.3                # share of examples with fat
 bipolar: 0.25           # share with opposite phase errors in odd and even echoes
+microbleeds: [0, 3, 6, 12]  # added to a window, which would seldom hold one otherwise
 validation_size: 24

@@ -2,8 +2,8 @@
 # How the package's own weights were trained: from scratch, on the simulator alone.
 pretrained: false
 trainer:
-  steps: 4500
-  validate_every: 250
+  steps: 3200
+  validate_every: 400
   learning_rate: 0.02
   network_learning_rate: 0.006
   warmup: 20

@@ -55,6 +55,12 @@ def test_the_phantom_is_seeded_and_has_its_lesions():
     assert np.bincount(first.microbleeds.ravel())[1:].max() <= 25
 
 
+def test_extra_microbleeds_land_in_the_window_and_leave_the_rest():
+    plain, dotted = (make_phantom((64, 64), 5, zoom=4, extra_microbleeds=n) for n in (0, 6))
+    assert len(np.unique(dotted.microbleeds)) >= len(np.unique(plain.microbleeds)) + 4
+    assert np.mean(plain.r2star == dotted.r2star) > 0.8
+
+
 def test_only_fat_bends_the_phase():
     for fat in (False, True):
         phantom = make_phantom((64, 64), 0, fat=fat)

@@ -1,0 +1,23 @@
+import pytest
+import torch
+
+from admm_t2star.solvers.problem import Solution
+from admm_t2star.training.example import Supervised
+from admm_t2star.training.losses import Loss
+
+
+def solution(r2star):
+    ones = torch.ones_like(r2star)
+    echoes = ones[:, None].to(torch.complex64)
+    return Solution(r2star=r2star, s0=ones, field_hz=ones, residual=ones, echoes=echoes)
+
+
+def test_each_microbleed_in_tissue_adds_the_error_of_its_mean():
+    truth = torch.tensor([[[20.0, 100, 100, 50, 80, 20]]])
+    estimate = torch.tensor([[[30.0, 60, 110, 60, 10, 20]]])
+    labels = torch.tensor([[[0, 1, 1, 7, 9, 0]]])
+    tissue = labels != 9
+    example = Supervised(None, solution(truth), tissue, labels)
+    scores = Loss(r2star=0, echoes=0, microbleeds=2)(solution(estimate), example)
+    assert scores["loss"].item() == pytest.approx(2 * (0.15 + 0.2))
+    assert scores["error"].item() == pytest.approx((0.5 + 0.4 + 0.1 + 0.2) / 5)
