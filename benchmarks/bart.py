@@ -34,22 +34,33 @@ def pics(
         f"pics -S -e -i{iterations} {regulariser} kspace maps images",
     ]
     with tempfile.TemporaryDirectory() as name:
-        _write(Path(name) / ("raw" if coils else "kspace"), case.kspace)
+        _write(Path(name) / ("raw" if coils else "kspace"), _samples(case.kspace))
         seconds = _run(lines, name, threads)
         magnitudes = np.abs(_read(Path(name) / "images", case))
     return *_fit(magnitudes, case.echo_times), seconds
 
 
-def moba(case: Case, options: str) -> np.ndarray:
-    """R2* from `moba -G -m3`; all NaN if it stops with an error."""
+def moba(case: Case, options: str, field_hz: np.ndarray | None = None) -> np.ndarray:
+    """R2* of a fully sampled square slice from `moba -G -m3`, started at `field_hz` if given.
+
+    The grid goes in as a trajectory, since moba is far less accurate on Cartesian input.
+    """
+    size, echoes = len(case.r2star), len(case.echo_times)
+    grid = np.stack([*(np.indices((size, size)) - size // 2), np.zeros((size, size))])
     with tempfile.TemporaryDirectory() as name:
-        _write(Path(name) / "kspace", case.kspace)
-        _write(Path(name) / "times", 1e3 * case.echo_times.reshape(-1, 1, 1, 1))
-        try:
-            _run([f"moba -G -m3 {options} kspace times maps"], name, None)
-            return _read(Path(name) / "maps", case)[1].real
-        except subprocess.CalledProcessError:
-            return np.full(case.r2star.shape, np.nan)
+        folder = Path(name)
+        _write(folder / "kspace", _samples(case.kspace))
+        _write(folder / "grid", np.repeat(grid[..., None, None, None], echoes, -1))
+        _write(folder / "times", 1e3 * case.echo_times.reshape(1, 1, 1, 1, 1, -1))
+        if field_hz is not None:
+            start = np.zeros((2 * size, 2 * size, 1, 1, 1, 1, 3))
+            start[..., 0] = 0.1
+            start[:, :, 0, 0, 0, 0, 2] = np.pad(field_hz / 1e3, size // 2, "edge")
+            _write(folder / "start", start)
+            options += " -I start"
+        crop = f"resize -c 0 {size} 1 {size} padded maps"
+        _run([f"moba -G -m3 {options} -o1 -t grid kspace times padded", crop], name, None)
+        return _read(folder / "maps", case)[1].real
 
 
 def _run(lines: list[str], folder: str, threads: int | None) -> float:
@@ -61,10 +72,14 @@ def _run(lines: list[str], folder: str, threads: int | None) -> float:
     return time.perf_counter() - start
 
 
-def _write(stem: Path, kspace: np.ndarray) -> None:
-    array = kspace.transpose(2, 3, 1, 0)[None, :, :, :, None].astype(np.complex64)
+def _samples(kspace: np.ndarray) -> np.ndarray:
+    """`(echo, coil, ky, kz)` in BART's order of axes."""
+    return kspace.transpose(2, 3, 1, 0)[None, :, :, :, None]
+
+
+def _write(stem: Path, array: np.ndarray) -> None:
     stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-    array.ravel("F").tofile(stem.with_suffix(".cfl"))
+    array.astype(np.complex64).ravel("F").tofile(stem.with_suffix(".cfl"))
 
 
 def _read(stem: Path, case: Case) -> np.ndarray:

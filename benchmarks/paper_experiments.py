@@ -5,9 +5,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 from admm_t2star import Simulation, Weights
+from admm_t2star.operators.fourier import fft2c
 from admm_t2star.simulation.phantom import PROTOCOLS
 from benchmarks import bart
 from benchmarks.cases import RAT_NAME, RESULTS, Case, phantom_case, rat_case
@@ -119,11 +121,22 @@ def transfer_weights() -> None:
 
 def try_moba() -> None:
     """On a fully sampled slice, where anything that converges is close to the truth."""
-    case, rows = subject(TUNING_SUBJECT, 1, 1.0, shape=(64, 64), coils=4), []
-    for options in ("-i10", "-i20 -R3 -C100", "-i15 -rQ:1 -rS:0 -rW:6:64:1 -R2 -C100", "-i12 -l2"):
-        error = case.error(bart.moba(case, options))
-        rows.append([f"`{options}`", f"{error:.3f}" if error < 0.2 else "did not converge"])
-    table("paper-moba", "`bart moba -G -m3`, fully sampled", ["Options", "Error of R2*"], rows)
+    simulation = Simulation(shape=(48, 48), coils=4, calibration=16, rate=1, seed=TUNING_SUBJECT)
+    case, field = phantom_case(simulation), simulation.truth().field_hz
+    decay = case.s0 * np.exp(-case.r2star * case.echo_times[:, None, None, None])
+    control = replace(case, kspace=fft2c(torch.from_numpy(decay)).numpy())
+    options = "-rQ:1 -rS:0 -rW:3:64:1 -i10 -C50 -u0.0001 -R3"
+    rows = []
+    for name, scan, extra, start in (
+        ("Control: no field, no noise, one uniform coil", control, "", None),
+        ("The phantom", case, "", None),
+        ("From its true field", case, "", field),
+        ("From its true field, smoothed less", case, " -b22:1", field),
+        ("From its true field, not smoothed", case, " -b0:1", field),
+    ):
+        error = scan.error(bart.moba(scan, options + extra, start))
+        rows.append([name, "yes" if error < 0.2 else "no"])
+    table("paper-moba", f"`bart moba -G -m3 {options}`", ["Slice", "Error below 0.2"], rows)
 
 
 if __name__ == "__main__":
