@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo lint test bench bench-volume bench-accuracy paper
+.PHONY: install demo lint test bench bench-volume bench-accuracy paper weights
 
 install: $(READY)
 
@@ -24,6 +24,12 @@ lint: $(READY)
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+# Trains the shipped weights anew, into outputs/weights.
+weights: $(READY)
+	$(BIN)/python train.py -o outputs/weights/first experiment=shipped
+	$(BIN)/python train.py -o outputs/weights experiment=settle \
+		--weights outputs/weights/first/weights.safetensors
 
 # These need BART on the PATH (Debian package `bart`), and save tables in outputs/benchmarks.
 bench: $(READY)

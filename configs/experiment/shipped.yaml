@@ -1,5 +1,5 @@
 # @package _global_
-# How the package's own weights were trained: from scratch, on the simulator alone.
+# The first half of `make weights`: from scratch, on the simulator alone.
 pretrained: false
 trainer:
   steps: 3200
