@@ -62,11 +62,13 @@ def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
     patches = calibration.unfold(2, y, 1).unfold(3, z, 1).permute(1, 4, 5, 0, 2, 3)
     patch_shape = patches.shape[:3]
     patches = patches.reshape(patch_shape.numel(), -1)
+    # Energies near the cut are 1e-4 of the largest, where single precision mixes their kernels.
+    patches = patches.to(torch.complex128)
     energies, kernels = torch.linalg.eigh(patches @ patches.mH)
     noise_edge = noise * sum(size**0.5 for size in patches.shape)
     # With few coils the noise estimate errs high, so it may not cut into strong kernels.
     cut = min(max(_SINGULAR_VALUE_CUT**2 * energies[-1], noise_edge**2), 0.01 * energies[-1])
-    kernels = kernels[:, energies > cut]
+    kernels = kernels[:, energies > cut].to(calibration.dtype)
     return (kernels @ kernels.mH).view(*patch_shape, *patch_shape)
 
 
