@@ -19,8 +19,8 @@ from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.decay_step import solution_from
 from admm_t2star.solvers.exact import regularised_fit
 
-# Slices run along the last axis, unless another is shorter than this.
-_THINNEST_SLICE = 8
+# The change per iteration is mostly in air; at this one, R2* in tissue has settled to about 0.1%.
+_STOPPING = Stopping(tolerance=1e-3)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _FitJob:
     has_phase: bool
 
     def __call__(self, echoes: Tensor) -> SliceResult:
-        maps = regularised_fit(echoes[None], self.echo_times, self.noise, self.weights, Stopping())
+        maps = regularised_fit(echoes[None], self.echo_times, self.noise, self.weights, _STOPPING)
         solution = solution_from(maps, echoes[None], self.echo_times)
         result = slice_result(
             solution, echoes[0].ne(0).float(), float(self.noise), keep_echoes=False
@@ -42,10 +42,10 @@ class _FitJob:
 
 
 def fit_images(images: EchoImages, weights: Weights, progress: Progress | None = None) -> Maps:
-    """Fit slice by slice, under one scale for the whole volume."""
+    """Fit slice by slice along the shortest axis, under one scale for the whole volume."""
     progress = progress or Progress()
     shape = images.magnitude.shape[1:]
-    axis = int(np.argmin(shape)) if min(shape[:2]) < _THINNEST_SLICE else 2
+    axis = min((2, 1, 0), key=shape.__getitem__)
     magnitude = torch.tensor(images.magnitude).movedim(axis + 1, 0)
     scale = tissue_level(magnitude[:, 0])
     noise = _noise_level(magnitude[:, -1], magnitude[:, 0] > scale / 2) / scale

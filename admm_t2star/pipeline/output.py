@@ -11,6 +11,10 @@ from admm_t2star.io.nifti import SCANNER_SPACE, file_names, write_maps, written_
 from admm_t2star.io.scan import Scan
 from admm_t2star.report.page import render_report
 
+_EXTENSION = re.compile(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$")
+# The end of a BIDS name that marks one echo's image; the maps come from all of them.
+_ONE_ECHO = re.compile(r"_echo-\d+(_part-[a-z]+)?_(MEGRE|T2starw)$")
+
 
 class RunOutput:
     """Made before the work starts, so that an output in the way is refused at once.
@@ -34,7 +38,7 @@ class RunOutput:
         extras: tuple[str, ...] = (),
     ) -> None:
         self._title, self._is_bids = source.name, subject is not None
-        stem = re.sub(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$", "", source.name) or "scan"
+        stem = _ONE_ECHO.sub("", _EXTENSION.sub("", source.name)) or "scan"
         self.prefix = stem if subject is None else bids.subject_prefix(subject)
         self.report = Path(self.prefix).parent.parent / "report.html"
         numbers = set()

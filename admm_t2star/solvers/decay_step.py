@@ -13,7 +13,7 @@ from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.phase import field_map
 from admm_t2star.solvers.problem import Solution
-from admm_t2star.solvers.prox import Budget, FrameDual, VoxelQuadratic, regularised_pair
+from admm_t2star.solvers.prox import DUAL_STEP, Budget, FrameDual, VoxelQuadratic, regularised_pair
 
 # Echoes below this many standard deviations of the noise are in its floor.
 _NOISE_FLOOR = 2.0
@@ -72,6 +72,7 @@ def decay_step(
     budget: Budget,
     start: DecayFit | None = None,
     kept: Tensor | float = 1.0,
+    step: float = DUAL_STEP,
 ) -> DecayFit:
     """Minimise the misfit of `plain_fit` + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁, Φ being the wavelets `orders`."""
     start = start or DecayFit(plain_fit(magnitudes, echo_times, kept))
@@ -82,7 +83,8 @@ def decay_step(
     )
     weights = torch.stack(torch.broadcast_tensors(lambda2, lambda3), -1).view(-1, 2, 1, 1)
     frame = WaveletFrame(start.maps, orders)
-    return DecayFit(*regularised_pair(quadratic, weights, frame, budget, start.maps, start.dual))
+    maps, dual = regularised_pair(quadratic, weights, frame, budget, start.maps, start.dual, step)
+    return DecayFit(maps, dual)
 
 
 def decay_objective(

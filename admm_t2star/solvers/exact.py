@@ -5,6 +5,7 @@ once they too have settled. So the limit is that of the paper's ADMM with exact 
 """
 
 from collections.abc import Iterator
+from dataclasses import astuple
 
 import torch
 from torch import Tensor
@@ -57,18 +58,6 @@ class _EchoSubproblem:
         return phase * size
 
 
-def _solve_decay(
-    magnitudes: Tensor,
-    echo_times: Tensor,
-    weights: Weights,
-    budget: Budget,
-    start: DecayFit | None,
-    kept: Tensor | float = 1.0,
-) -> DecayFit:
-    lambda2, lambda3 = magnitudes.new_tensor([weights.lambda2, weights.lambda3])
-    return decay_step(magnitudes, echo_times, lambda2, lambda3, ORDERS, budget, start, kept)
-
-
 @torch.no_grad()
 def regularised_fit(
     echoes: Tensor, echo_times: Tensor, noise: Tensor, weights: Weights, stopping: Stopping
@@ -76,9 +65,11 @@ def regularised_fit(
     """The decay maps of complex echoes, less those in the noise floor: update 2 on its own."""
     sizes = magnitude(echoes)
     budget = Budget(_FINAL_FIT_ITERATIONS, stopping.tolerance)
-    return _solve_decay(
-        sizes, echo_times, weights, budget, None, above_noise_floor(sizes, noise)
-    ).maps
+    lambda2, lambda3 = sizes.new_tensor([weights.lambda2, weights.lambda3])
+    # The dual variable is as large as the weights, so a step in proportion converges soonest.
+    step = min(max(5 * (weights.lambda2 * weights.lambda3) ** 0.5, 1e-3), 1)
+    kept = above_noise_floor(sizes, noise)
+    return decay_step(sizes, echo_times, lambda2, lambda3, ORDERS, budget, None, kept, step).maps
 
 
 def _finish(
@@ -104,7 +95,7 @@ def solve_joint(problem: Problem, weights: Weights, stopping: Stopping) -> Solut
     """All four updates, until X and E agree and have stopped moving."""
     subproblem, record = _EchoSubproblem(problem, weights.lambda1, stopping), Record(stopping)
     times, budget = problem.echo_times, Budget(_DECAY_ITERATIONS)
-    lam, rho = times.new_tensor([weights.lam, weights.rho])
+    _, lambda2, lambda3, lam, rho = times.new_tensor(astuple(weights))
     state, stationarity = State(least_squares(problem)), 1.0
 
     def solve_echoes(start: Tensor, coupling: Coupling) -> Tensor:
@@ -113,7 +104,7 @@ def solve_joint(problem: Problem, weights: Weights, stopping: Stopping) -> Solut
         return echoes
 
     def solve_decay(split: Tensor, start: DecayFit | None) -> DecayFit:
-        return _solve_decay(split, times, weights, budget, start)
+        return decay_step(split, times, lambda2, lambda3, ORDERS, budget, start)
 
     while True:
         before, state = state, admm_iteration(state, solve_echoes, solve_decay, times, lam, rho)

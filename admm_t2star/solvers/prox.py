@@ -12,8 +12,8 @@ from torch import Tensor
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.elementwise import clip, relative_size
 
-# The primal-dual step that balances tissue, whose curvature is about 1, against air.
-_DUAL_STEP = 0.3
+# A primal-dual step for runs of a few iterations, which must not throw air far from its start.
+DUAL_STEP = 0.3
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,7 @@ def regularised_pair(
     budget: Budget,
     start: Tensor,
     dual: FrameDual | None,
+    step: float = DUAL_STEP,
 ) -> tuple[Tensor, FrameDual | None]:
     """Minimise quadratic(m) + Σ_k weights_k·‖Φ m_k‖₁ over two maps `(batch, 2, y, z)`.
 
@@ -112,9 +113,9 @@ def regularised_pair(
     maps = start
     for _ in range(budget.iterations):
         previous, before = dual, maps
-        dual = _ascend(frame, dual, _DUAL_STEP * maps, weights)
+        dual = _ascend(frame, dual, step * maps, weights)
         force = dual.image if previous is None else 2 * dual.image - previous.image
-        maps = quadratic.prox(maps - force / _DUAL_STEP, _DUAL_STEP)
+        maps = quadratic.prox(maps - force / step, step)
         if budget.met(maps, before):
             break
     return maps, dual

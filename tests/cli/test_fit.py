@@ -40,6 +40,8 @@ def test_fit_keeps_its_input_and_invents_no_orientation(small_slice, save_scan, 
     assert len(list(anat.glob("*MEGRE.nii.gz"))) == 12
     header = nibabel.load(anat / "sub-01_R2starmap.nii.gz").header
     assert header["sform_code"] == header["qform_code"] == 0
+    assert command("fit", *sorted(anat.glob("*MEGRE.nii.gz")), "-o", tmp_path)[0] == 0
+    assert (tmp_path / "sub-01_R2starmap.nii.gz").exists()
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
