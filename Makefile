@@ -27,9 +27,7 @@ test: lint
 
 # Trains the shipped weights anew, into outputs/weights.
 weights: $(READY)
-	$(BIN)/python train.py -o outputs/weights/first experiment=shipped
-	$(BIN)/python train.py -o outputs/weights experiment=settle \
-		--weights outputs/weights/first/weights.safetensors
+	$(BIN)/python train.py -o outputs/weights experiment=shipped
 
 # These need BART on the PATH (Debian package `bart`), and save tables in outputs/benchmarks.
 bench: $(READY)

@@ -23,8 +23,9 @@ VARIANTS = {
     "No equalising of the samples": ["+model.equalise=false"],
     "Nothing follows noise and sampling": ["model.adaptive=false"],
     "All stages share their values": ["model.per_stage=false", "model.prior.stages=1"],
-    "Joint shrinkage of the components": [f"{PRIOR}JointShrinkage"],
-    "Locally low-rank shrinkage": [f"{PRIOR}LocallyLowRank"],
+    "No gains per stage in the refiner": ["trainer.frozen=[log_gains]"],
+    "Soft thresholds in place of joint shrinkage": [f"{PRIOR}SeparateShrinkage"],
+    "Locally low rank in place of joint shrinkage": [f"{PRIOR}LocallyLowRank"],
 }
 PHANTOM = Simulation(shape=(128, 128), calibration=16, seed=400)
 

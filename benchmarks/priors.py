@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from admm_t2star import PhaseCoherentPrior, PriorContext, PriorEstimate
 from admm_t2star.solvers.coherent_prior import _Subspace
@@ -22,13 +22,17 @@ class NoUncertainty(PhaseCoherentPrior):
         return replace(super().forward(echoes, context), covariance=lambda images: 0.3 * images)
 
 
-class JointShrinkage(PhaseCoherentPrior):
-    """All components of a wavelet coefficient are kept or removed together."""
+class _SoftThreshold(nn.Module):
+    def forward(self, details: Tensor, thresholds: Tensor) -> Tensor:
+        return details.clamp(-thresholds, thresholds)
 
-    @staticmethod
-    def _clip(values: Tensor, limit: Tensor) -> Tensor:
-        size = (values / limit).square().mean(1, keepdim=True)
-        return values * size.clamp(min=1).rsqrt()
+
+class SeparateShrinkage(PhaseCoherentPrior):
+    """Each component of a wavelet coefficient is soft-thresholded on its own."""
+
+    def __init__(self, stages: int, width: int, adaptive: bool) -> None:
+        super().__init__(stages, width, adaptive)
+        self.shrinkage = _SoftThreshold()
 
 
 class LocallyLowRank(PhaseCoherentPrior):

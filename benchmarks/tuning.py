@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from admm_t2star import ReconstructionWarning, Simulation, Weights, prepare, reconstruct, train
+from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.exact import regularised_fit
 from admm_t2star.solvers.factory import build_model
@@ -50,7 +51,8 @@ def grid_search(case: Case) -> Weights:
     """The paper's order: λ1 and then λ2, λ3 with the decay model off; then λ, ρ."""
     start, pairs = Weights(), list(itertools.product(GRID, GRID))
     apart = replace(start, lam=1e-9, rho=1e-9)
-    problem = prepare(case.kspace, case.echo_times)
+    retained = retained_signal_for(paper_model(start))
+    problem = prepare(case.kspace, case.echo_times, retained_signal=retained)
     lambda1 = min(
         (start.lambda1 * factor for factor in GRID),
         key=lambda value: error_with(case, paper_model(replace(apart, lambda1=value))),

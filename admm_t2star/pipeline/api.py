@@ -103,15 +103,22 @@ def reconstruct(
 
 
 def prepare(
-    kspace: Source, echo_times: EchoTimes = None, *, slice_index: int | None = None, **reading: Any
+    kspace: Source,
+    echo_times: EchoTimes = None,
+    *,
+    slice_index: int | None = None,
+    retained_signal: float = RETAINED_SIGNAL,
+    **reading: Any,
 ) -> Problem:
     """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
 
-    `slice_index` picks the slice of a volume; by default the middle one.
+    `slice_index` picks the slice of a volume; by default the middle one. With the paper's prior,
+    `reconstruct` keeps more coils: give `retained_signal=0.9995` to match it.
     """
+    Settings(retained_signal=retained_signal)
     scan = open_scan(kspace, echo_times, **reading)
     require_mappable(scan)
-    survey = survey_scan(scan, RETAINED_SIGNAL)
+    survey = survey_scan(scan, retained_signal)
     index = scan.slices // 2 if slice_index is None else slice_index
     if index not in survey.transforms:
         raise InputError(f"slice {index} of {scan.slices} holds no signal; choose another")

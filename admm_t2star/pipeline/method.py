@@ -76,11 +76,7 @@ class Method:
 
     @property
     def retained_signal(self) -> float:
-        """The paper's prior leans harder on parallel imaging, so it keeps more coils."""
-        if self.weights is None:
-            return 1.0
-        fast = self.model is not None and not isinstance(self.model.prior, MagnitudePrior)
-        return RETAINED_SIGNAL if fast else _RETAINED_FOR_THE_PAPER
+        return 1.0 if self.weights is None else retained_signal_for(self.model)
 
     @torch.no_grad()
     def solve(self, problem: Problem) -> Solution:
@@ -104,6 +100,12 @@ class Method:
             described["Tolerance"] = self.stopping.tolerance
             described["MaxIterations"] = self.stopping.max_iterations
         return described
+
+
+def retained_signal_for(model: UnrolledADMM | None) -> float:
+    """The paper's prior leans harder on parallel imaging, so it keeps more coils."""
+    fast = model is not None and not isinstance(model.prior, MagnitudePrior)
+    return RETAINED_SIGNAL if fast else _RETAINED_FOR_THE_PAPER
 
 
 def choose_method(settings: Settings, fully_sampled: bool) -> Method:

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from admm_t2star.operators.wavelets import LEVELS, ORDERS, WaveletFrame
 from admm_t2star.solvers.conditions import Schedule
-from admm_t2star.solvers.elementwise import clip
 from admm_t2star.solvers.phase import mix_echoes, smooth_phase
 from admm_t2star.solvers.priors import PriorContext, PriorEstimate
 from admm_t2star.solvers.refiner import Refiner
+from admm_t2star.solvers.shrinkage import JointShrinkage
 
 # Leading decay components that are treated one by one, each as a real and an imaginary channel.
 # The rest hold little signal and share one set of values, so any number of echoes fits.
@@ -65,10 +65,6 @@ class PhaseCoherentPrior(nn.Module):
         width: Channels of a small network that adapts the shrinkage and the uncertainty to each
             voxel; 0 leaves it out.
         adaptive: Whether the values follow the noise and the sampling.
-
-    Attributes:
-        phase_gradient: Clear it to treat the echoes as constants where the phase is estimated.
-            The gradient is then inexact, but free of the spikes that phase singularities cause.
     """
 
     def __init__(self, stages: int = 10, width: int = 16, adaptive: bool = True) -> None:
@@ -81,10 +77,10 @@ class PhaseCoherentPrior(nn.Module):
         self.log_variance = Schedule(log_variance.repeat(stages, 1), adaptive)
         self.momentum = Schedule(torch.full((stages, _CHANNELS), 0.5), adaptive)
         self.remainder = Schedule(torch.full((stages,), 0.5), adaptive)
+        self.shrinkage: nn.Module = JointShrinkage(_CHANNELS)
         self.refiner = (
             Refiner(3 * _CHANNELS, 3 * _CHANNELS, width, stages, adaptive) if width else None
         )
-        self.phase_gradient = True
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
         def scheduled(schedule: Schedule) -> Tensor:
@@ -124,7 +120,7 @@ class PhaseCoherentPrior(nn.Module):
 
     def _subspace(self, echoes: Tensor, context: PriorContext) -> _Subspace:
         settings = self.log_phase(context.stage, context.conditions).exp()
-        echoes = echoes if self.phase_gradient else echoes.detach()
+        echoes = echoes if context.phase_gradient else echoes.detach()
         phase = torch.cat(
             [
                 smooth_phase(images[None], context.echo_times, *values)
@@ -136,14 +132,12 @@ class PhaseCoherentPrior(nn.Module):
         return _Subspace(phase, phase.conj().resolve_conj(), basis)
 
     def _excess(self, images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
-        """What soft thresholding by `(batch, level, channel, 1, 1)` takes out of the images."""
+        """What shrinkage by `(batch, level, channel, 1, 1)` takes out of the images."""
         # Long and short filters alternate.
         order = ORDERS[(3, 7, 2, 5, 4, 6, 1, 0)[stage % len(ORDERS)]]
         shift = (3 * stage, 5 * stage + stage // 2)
         frame = WaveletFrame(images, (order,))
         details = frame.analyse(images.roll(shift, (-2, -1)))[0]
         pairs = zip(details, thresholds.unbind(1), strict=True)
-        clipped = [self._clip(level, limit) for level, limit in pairs]
-        return frame.synthesise(clipped).roll((-shift[0], -shift[1]), (-2, -1))
-
-    _clip = staticmethod(clip)
+        removed = [self.shrinkage(level, limit) for level, limit in pairs]
+        return frame.synthesise(removed).roll((-shift[0], -shift[1]), (-2, -1))

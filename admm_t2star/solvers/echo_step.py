@@ -20,6 +20,8 @@ from admm_t2star.solvers.prox import fista_momentum
 
 # With more, the small errors of a warm-started prox build up and the iterates never settle.
 _MOST_MOMENTUM = 0.9
+# Near zero, a voxel's phase turns at the least push. Over many steps that swamps the gradient.
+_DARK = 0.03
 # From V, the phase factors Z and the length of the step, to U.
 Shrinkage = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -51,11 +53,13 @@ def proximal_gradient(
     coupling: Coupling,
     shrink: Shrinkage,
     iterations: int,
+    phase_gradient: bool = True,
 ) -> Iterator[tuple[Tensor, float]]:
     """FISTA from `start`, without end.
 
     After every `iterations` steps it yields U and its stationarity: the relative length of the
-    last step without its momentum, which is zero only at a stationary point.
+    last step without its momentum, which is zero only at a stationary point. Without
+    `phase_gradient`, the gradient through the phase fades out where there is no signal.
     """
     kappa = 2 * max(encoding.norm_squared, SIGNAL_FLOOR)
     step = 1 / (kappa + coupling.rho)
@@ -63,6 +67,8 @@ def proximal_gradient(
     for done in count(1):
         descended = ahead + (2 / kappa) * (zero_filled - encoding.normal(ahead))
         size, phase = polar(descended)
+        if phase.requires_grad and not phase_gradient:
+            phase.register_hook((size.detach() / _DARK).clamp(max=1).mul)
         target = (kappa * size + coupling.rho * coupling.anchor) * step
         previous, echoes = echoes, shrink(target, phase, step)
         if done % iterations == 0:

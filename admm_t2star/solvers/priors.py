@@ -22,6 +22,7 @@ class PriorContext:
         conditions: `(batch, feature)`: noise, sampling and so on, near zero for a typical scan.
         correction: What the data last added to the prior's estimate, shaped like the echoes.
         memory: Whatever the prior returned as its memory last time; None at first.
+        phase_gradient: False asks that an estimate of the phase count as a constant.
     """
 
     stage: int
@@ -30,6 +31,7 @@ class PriorContext:
     conditions: Tensor
     correction: Tensor
     memory: Any = None
+    phase_gradient: bool = True
 
 
 @dataclass(frozen=True)

@@ -16,16 +16,20 @@ class _Convolution(nn.Module):
         fan_in = inputs * size**2
         self.kernel = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
 
-    def forward(self, features: Tensor, bias: Tensor | None = None) -> Tensor:
-        kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1).permute(0, 3, 1, 2)
-        shared = bias is None or len(bias) == 1  # then the convolution adds it at no cost
-        fused = bias[0] if shared and bias is not None else None
-        result = functional.conv2d(features, kernel, fused, self.stride, (self.size - 1) // 2)
-        return result if shared or bias is None else result + bias[:, :, None, None]
+    def forward(self, features: Tensor, gain: Tensor, bias: Tensor | None = None) -> Tensor:
+        """With a gain `(batch, inputs)` on what goes in and a bias `(batch, outputs)`."""
+        kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1)
+        layout = {"stride": self.stride, "padding": (self.size - 1) // 2}
+        if len(features) == 1:  # then the convolution applies both at no cost
+            kernel = (kernel * gain).permute(0, 3, 1, 2)
+            return functional.conv2d(features, kernel, None if bias is None else bias[0], **layout)
+        features = features * gain[:, :, None, None]
+        result = functional.conv2d(features, kernel.permute(0, 3, 1, 2), **layout)
+        return result if bias is None else result + bias[:, :, None, None]
 
 
 class Refiner(nn.Module):
-    """A three-level U-Net shared by all stages, which differ in its biases.
+    """A three-level U-Net shared by all stages, which differ in its gains and biases.
 
     Its half-resolution features pass from each stage to the next. It starts out returning zeros.
     """
@@ -45,6 +49,9 @@ class Refiner(nn.Module):
         self.leave = nn.Parameter(torch.zeros(outputs, middle))
         self.bias_sizes = [fine, middle, coarse, middle, middle]
         self.biases = Schedule(torch.zeros(stages, sum(self.bias_sizes)), adaptive)
+        self.gain_sizes = [inputs, fine, middle, middle, coarse, coarse, middle, middle, fine]
+        self.gain_sizes += [middle, outputs]
+        self.log_gains = Schedule(torch.zeros(stages, sum(self.gain_sizes)), adaptive)
 
     def forward(
         self, images: Tensor, memory: Tensor | None, stage: int, conditions: Tensor
@@ -55,19 +62,21 @@ class Refiner(nn.Module):
             images = functional.pad(images, (0, -columns % 4, 0, -rows % 4))
         images = images.contiguous(memory_format=torch.channels_last)
         biases = (0.15 * self.biases(stage, conditions)).split(self.bias_sizes, 1)
+        gains = self.log_gains(stage, conditions).exp().split(self.gain_sizes, 1)
 
-        fine = _activate(self.enter(images, biases[0]))
-        middle = self.halve(fine)
+        fine = _activate(self.enter(images, gains[0], biases[0]))
+        middle = self.halve(fine, gains[1])
         if memory is not None:
             middle = middle + memory
-        middle = _activate(self.descend(middle, biases[1]))
-        coarse = _activate(self.bottom(self.quarter(middle), biases[2]))
-        middle = middle + functional.interpolate(self.lift(coarse), scale_factor=2)
-        middle = _activate(self.ascend(middle, biases[3]))
-        fine = fine + functional.interpolate(self.unpack(middle), scale_factor=2)
-        merged = _activate(self.merge(fine, biases[4])).flatten(2)
+        middle = _activate(self.descend(middle, gains[2], biases[1]))
+        coarse = _activate(self.bottom(self.quarter(middle, gains[3]), gains[4], biases[2]))
+        middle = middle + functional.interpolate(self.lift(coarse, gains[5]), scale_factor=2)
+        middle = _activate(self.ascend(middle, gains[6], biases[3]))
+        fine = fine + functional.interpolate(self.unpack(middle, gains[7]), scale_factor=2)
+        merged = _activate(self.merge(fine, gains[8], biases[4])).flatten(2)
         # As a matrix product, this returns to one plane per channel without a copy.
-        result = self.leave.expand(len(merged), -1, -1).bmm(merged).unflatten(2, fine.shape[2:])
+        leave = gains[10][:, :, None] * self.leave * gains[9][:, None]
+        result = leave.bmm(merged).unflatten(2, fine.shape[2:])
         return result[..., :rows, :columns], 0.5 * middle.tanh()
 
 

@@ -34,6 +34,7 @@ class _Inputs:
     encoding: Encoding
     zero_filled: Tensor
     conditions: Tensor
+    phase_gradient: bool
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Stage(nn.Module):
                 conditions=inputs.conditions,
                 correction=correction,
                 memory=memory,
+                phase_gradient=inputs.phase_gradient,
             )
             answer = prior(echoes, context)
             answer = answer if isinstance(answer, PriorEstimate) else PriorEstimate(answer)
@@ -84,7 +86,8 @@ class Stage(nn.Module):
             nonlocal correction
             data = (inputs.encoding, inputs.zero_filled)
             if self.solver == "fista":
-                return next(proximal_gradient(*data, start, coupling, shrink, self.iterations))[0]
+                settings = (self.iterations, inputs.phase_gradient)
+                return next(proximal_gradient(*data, start, coupling, shrink, *settings))[0]
             penalty = weights["penalty"]
             guess = consult_prior(start, 1 / (2 * penalty))
             echoes = conjugate_gradient(
@@ -130,6 +133,8 @@ class UnrolledADMM(nn.Module):
 
     Attributes:
         checkpointing: Set it to recompute each stage in the backward pass and so save memory.
+        phase_gradient: Clear it for training. The exact gradient has spikes from the phase of
+            voxels near zero, and can be far from the overall slope of the loss.
     """
 
     def __init__(
@@ -166,7 +171,7 @@ class UnrolledADMM(nn.Module):
             {name: Schedule(values.log(), adaptive) for name, values in initial.items()}
         )
         self.solver, self.equalise = solver, equalise and solver == "cg"
-        self.checkpointing = False
+        self.checkpointing, self.phase_gradient = False, True
 
     def forward(self, problem: Problem) -> Solution:
         history: dict[str, list[float]] = {"change": [], "primal_residual": []}
@@ -185,7 +190,7 @@ class UnrolledADMM(nn.Module):
         zero_filled = problem.encoding.adjoint(problem.kspace)
         data = equalised(problem) if self.equalise else (problem.encoding, zero_filled)
         start = zero_filled if self.solver == "cg" else least_squares(problem)  # as exact mode
-        inputs = _Inputs(problem, *data, describe(problem))
+        inputs = _Inputs(problem, *data, describe(problem), self.phase_gradient)
         output = StageOutput(State(start), torch.zeros_like(start))
         for index, stage in enumerate(self.stages):
             weights = {

@@ -15,6 +15,7 @@ from admm_t2star.io.atomic import OutputFolder
 from admm_t2star.io.read import read_array
 from admm_t2star.io.weights import SHIPPED, TunedModel, checksum, load_weights, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.pipeline.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.admm import Weights
@@ -92,6 +93,7 @@ def train(
             self_supervised,
             mask,
             _as_mask(tissue_mask),
+            retained_signal_for(model),
         )
     elif (
         self_supervised
@@ -100,7 +102,7 @@ def train(
     ):
         raise InputError("these options need a scan to train on; name its file")
     else:
-        examples = Simulator(**config["data"])
+        examples = Simulator(**config["data"], retained_signal=retained_signal_for(model))
 
     quiet = quiet or not is_main_process()
     if not quiet:

@@ -69,3 +69,5 @@ def _check(given: Any, default: Any, key: str) -> None:
         positive = key.rpartition(".")[2] in _POSITIVE
         if not 0 <= given < math.inf or (positive and not given):
             raise InputError(f"{key} is {given}; give a positive number")
+        if key == "trainer.momentum" and given >= 1:
+            raise InputError(f"{key} is {given}; give a number below 1")

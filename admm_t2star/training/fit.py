@@ -15,7 +15,6 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.method import choose_device
-from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.training.callbacks import SaveProgress, StepBar
 from admm_t2star.training.data import ExampleData, Examples
@@ -39,11 +38,10 @@ def fit(
         options["learning_rate"],
         options["network_learning_rate"],
         options["warmup"],
+        options["momentum"],
         tuple(options["frozen"]),
     )
-    model.checkpointing = options["checkpointing"]
-    if isinstance(model.prior, PhaseCoherentPrior):
-        model.prior.phase_gradient = options["phase_gradient"]
+    model.checkpointing, model.phase_gradient = options["checkpointing"], options["phase_gradient"]
     module = WeightFitting(model.train(), Loss(**config["loss"]), optimisation)
     _check_readable(checkpoint)
     on_interrupt = signal.getsignal(signal.SIGINT)

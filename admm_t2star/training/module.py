@@ -25,6 +25,7 @@ class Optimisation:
     learning_rate: float
     network_learning_rate: float
     warmup: int
+    momentum: float = 0.9
     frozen: tuple[str, ...] = ()
 
     def pace(self, step: int, settling: bool) -> float:
@@ -82,10 +83,11 @@ class WeightFitting(lightning.LightningModule):
             {"params": scalars, "peak": rate, "settling": True},
             {"params": network, "peak": network_rate / 5},
         ]
-        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.98))]
+        momentum = self._optimisation.momentum
+        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(momentum, 0.98))]
         if kernels:
             group = {"params": kernels, "peak": network_rate}
-            optimisers.append(torch.optim.Muon([group], weight_decay=0.01, momentum=0.9))
+            optimisers.append(torch.optim.Muon([group], weight_decay=0.01, momentum=momentum))
         return optimisers
 
     def training_step(self, batch: tuple[int, Example]) -> None:

@@ -53,6 +53,7 @@ class ScanExamples:
         self_supervised: Learn to predict held-out samples instead of reference maps.
         sampling_mask: The user's mask, in place of drawn ones.
         tissue_mask: The user's tissue mask, shaped like the output maps of the one scan.
+        retained_signal: What coil compression keeps; the best weights depend on it.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class ScanExamples:
         self_supervised: bool = False,
         sampling_mask: np.ndarray | None = None,
         tissue_mask: np.ndarray | None = None,
+        retained_signal: float = RETAINED_SIGNAL,
     ) -> None:
         if tissue_mask is not None and len(scans) > 1:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
@@ -70,7 +72,7 @@ class ScanExamples:
         slices, protocols, digest = [], [], hashlib.sha256()
         for scan in scans:
             rate = self._checked_rate(scan)
-            survey = survey_scan(scan, RETAINED_SIGNAL)
+            survey = survey_scan(scan, retained_signal)
             protocols.append(protocol_of(scan, survey, rate))
             digest.update(survey.digest.encode() + np.asarray(scan.echo_times).tobytes())
             tissue = None if tissue_mask is None else _by_slice(tissue_mask, scan)

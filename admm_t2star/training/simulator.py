@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.calibration.coils import (
+    RETAINED_SIGNAL,
     compression_matrix,
     covariance,
     noise_level,
@@ -49,6 +50,7 @@ class Simulator:
     bipolar: float
     microbleeds: Sequence[int]
     validation_size: int
+    retained_signal: float = RETAINED_SIGNAL
 
     description = "simulated phantoms, validated on others"
     digest = "simulator"
@@ -95,7 +97,8 @@ class Simulator:
         outer = outer_samples(grid_radius(shape), mask)
         noise = noise_level(covariance(full.transpose(0, 1)[:, outer]))
         scale = tissue_level(coarse_magnitude(centre[0], shape)) * rng.lognormal(0, 0.15)
-        matrix = compression_matrix(covariance(centre.transpose(0, 1).flatten(1)), noise)
+        in_centre = covariance(centre.transpose(0, 1).flatten(1))
+        matrix = compression_matrix(in_centre, noise, self.retained_signal)
         full, centre = (
             torch.einsum("vc,ecyz->evyz", (matrix / scale).to(full.dtype), k)
             for k in (full, centre)

@@ -1,10 +1,12 @@
 # @package _global_
-# The first half of `make weights`: from scratch, on the simulator alone.
+# What `make weights` runs: from scratch, on the simulator alone.
 pretrained: false
+data:
+  validation_size: 48
 trainer:
-  steps: 3200
-  validate_every: 400
-  learning_rate: 0.02
-  network_learning_rate: 0.006
+  steps: 3600
+  validate_every: 600
+  learning_rate: 0.025
+  network_learning_rate: 0.004
   warmup: 20
   checkpointing: false

@@ -3,8 +3,9 @@ validate_every: 10             # also how often the checkpoint is written
 learning_rate: 0.02            # Adam, on the logarithms of the weights and thresholds
 network_learning_rate: 0.003   # Muon on the refiner's kernels; Adam, at a fifth, on other networks
 warmup: 3
+momentum: 0.9                  # of both optimisers; below 1
 frozen: []                     # parameters whose names contain any of these stay as they are
 checkpointing: true            # recompute each stage in the backward pass, to save memory
-phase_gradient: false          # true is exact, but noisier and slower
+phase_gradient: false          # true is exact, but has spikes from voxels near zero
 device: cpu                    # or cuda, or auto
 devices: 1                     # processes; more than one uses DDP

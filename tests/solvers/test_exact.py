@@ -6,11 +6,13 @@ import pywt
 import torch
 
 from admm_t2star import MagnitudePrior, UnrolledADMM, Weights
+from admm_t2star.operators.wavelets import ORDERS
 from admm_t2star.solvers.admm import State, admm_iteration
 from admm_t2star.solvers.convergence import Stopping
-from admm_t2star.solvers.decay_step import DecayFit
-from admm_t2star.solvers.exact import solve_decoupled, solve_joint
+from admm_t2star.solvers.decay_step import DecayFit, decay_step
+from admm_t2star.solvers.exact import regularised_fit, solve_decoupled, solve_joint
 from admm_t2star.solvers.model_based import solve_model_based
+from admm_t2star.solvers.prox import Budget
 from admm_t2star.solvers.reference import solve_reference
 from tests.support import disc_problem
 
@@ -27,6 +29,17 @@ def test_noiseless_full_sampling_is_recovered_exactly(solve):
         solution.r2star[0][s0 > 0], r2star[s0 > 0].double(), rtol=1e-4, atol=0
     )
     torch.testing.assert_close(solution.s0[0][s0 > 0], s0[s0 > 0], rtol=1e-4, atol=0)
+
+
+def test_the_final_fit_reaches_its_minimum_within_its_iterations():
+    problem, _, _ = disc_problem((16, 16), rate=1, noise=0.05)
+    echoes, times, weights = solve_reference(problem).echoes, problem.echo_times, Weights()
+    found = regularised_fit(echoes, times, torch.zeros(1), weights, Stopping(tolerance=1e-3))
+    lambdas = times.new_tensor([weights.lambda2, weights.lambda3])
+    # Every step length has the same fixed point, and leaves it where it is.
+    start = DecayFit(found)
+    later = decay_step(echoes.abs(), times, *lambdas, ORDERS, Budget(150), start, step=0.03).maps
+    assert (later - found)[0, 1].abs().mean() < 0.01
 
 
 def test_decoupled_is_one_admm_iteration():

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -17,6 +18,7 @@ def model(request):
         return UnrolledADMM(MagnitudePrior(), stages=3, iterations=2, **options).double()
     prior = PhaseCoherentPrior(3, width=4)
     nn.init.normal_(prior.refiner.leave, std=0.05)
+    nn.init.normal_(prior.refiner.log_gains.response, std=0.5)
     return UnrolledADMM(prior, stages=3, iterations=2).double()
 
 
@@ -54,6 +56,25 @@ def test_gradients_are_finite_in_air(model, signal):
     solution = model.float()(Problem(kspace, encoding, problem.echo_times.float(), torch.zeros(1)))
     (solution.r2star + solution.s0 + solution.field_hz + solution.residual).sum().backward()
     assert all(t.grad.isfinite().all() for t in (kspace, *model.parameters()))
+
+
+def test_without_the_phase_gradient_the_papers_model_gives_the_overall_slope():
+    problem, s0, r2star = disc_problem((20, 20), rate=0.2, noise=0.02)
+    options = {"solver": "fista", "per_stage": False, "adaptive": False}
+    model = UnrolledADMM(MagnitudePrior(), stages=5, iterations=5, **options).double()
+    model.set_weights(lam=0.2, rho=0.5, lambda2=0.05)
+    value = model.log_weights["lambda1"].value
+
+    def loss(lambda1):
+        model.set_weights(lambda1=lambda1)
+        return (model(problem).r2star[0] - r2star)[s0 > 0].square().mean().log()
+
+    with torch.no_grad():
+        slope = (loss(0.01 * math.exp(0.1)) - loss(0.01 * math.exp(-0.1))) / 0.2
+    exact = torch.autograd.grad(loss(0.01), value)[0]
+    model.phase_gradient = False
+    damped = torch.autograd.grad(loss(0.01), value)[0]
+    assert abs(damped / slope - 1) < 0.2 < abs(exact / slope - 1)
 
 
 def test_checkpointing_changes_no_gradient(model):

@@ -14,7 +14,7 @@ from admm_t2star.solvers.factory import build_model
 from admm_t2star.training import callbacks
 from admm_t2star.training.config import compose_config
 from admm_t2star.training.losses import Loss
-from admm_t2star.training.masks import MaskDesign
+from admm_t2star.training.masks import MaskDesign, mirrored
 from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
 from benchmarks.disturbances import wait_until
@@ -107,6 +107,19 @@ def test_the_paper_experiment_fits_five_scalars_for_exact_mode(full_scan, small_
         small_slice.kspace(), small_slice.echo_times, method="joint", weights=path, tolerance=0.1
     )
     assert maps.provenance["Weights"] == asdict(model.weights)
+
+
+@pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+def test_the_validation_error_is_that_of_recon(small_slice, tmp_path):
+    scan = replace(small_slice, coils=16, rate=0.15)
+    full, times, brain = replace(scan, rate=1).kspace(), scan.echo_times, scan.truth().brain
+    mask = scan.kspace().any(1)
+    overrides = ["experiment=paper", "model.stages=2", "trainer.steps=1"]
+    options = {"output": tmp_path, "overrides": overrides, "quiet": True}
+    path = train(full, times, mask=mask, tissue_mask=brain, **options)
+    maps = reconstruct(full * mirrored(mask)[:, None], times, weights=path)
+    error = relative_error(maps.r2star, reconstruct(full, times).r2star, brain)
+    assert np.nanmin(log_of(tmp_path)["val_error"]) == pytest.approx(error, rel=0.005)
 
 
 def test_self_supervised_training_lowers_the_true_error(small_slice, tmp_path):
@@ -226,6 +239,7 @@ def test_two_processes_train_on_the_simulator(tmp_path):
         ("trainer.frozen=[nothing]", "no parameter"),
         ("model.stages=2.5", "model"),
         ("loss.s0=high", "loss.s0"),
+        ("trainer.momentum=1", "below 1"),
         ("seed=-1", "seed"),
         ("~trainer.steps", "steps is needed"),
         ("+data.colour=3", "no setting data.colour"),
