@@ -1,7 +1,7 @@
 """Multi-coil SENSE along any 2D trajectory, through torchkbnufft."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -15,6 +15,21 @@ with warnings.catch_warnings():
     import torchkbnufft
 
 _POWER_ITERATIONS = 20
+
+
+@lru_cache(maxsize=16)  # their interpolation tables are slow to build
+def _plans(
+    shape: tuple[int, int], dtype: torch.dtype, device: torch.device
+) -> tuple[torch.nn.Module, torch.nn.Module]:
+    options = {
+        "im_size": shape,
+        "n_shift": (shape[0] // 2, shape[1] // 2),
+        "table_oversamp": 2**14,
+        "dtype": dtype,
+        "device": device,
+    }
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        return torchkbnufft.KbNufft(**options), torchkbnufft.KbNufftAdjoint(**options)
 
 
 class Trajectory:
@@ -38,7 +53,7 @@ class Trajectory:
         self.points, self.shape, self.mask = points, shape, mask
         self._radians = (2 * torch.pi * points).mT.contiguous()
         self._doubled = (2 * shape[0], 2 * shape[1])
-        self._transform, self._transposed = self._plans(shape)
+        self._transform, self._transposed = _plans(shape, points.dtype, points.device)
         self.weights = mask * (self._density_weights() if weights is None else weights)
         self._thinned: dict[float, tuple[Trajectory, Tensor]] = {}
         self._gains = (self.weights / (shape[0] * shape[1])).sqrt()
@@ -82,19 +97,9 @@ class Trajectory:
         spread = self._point_spread(self.weights) / (self.shape[0] * self.shape[1])
         return torch.fft.fft2(torch.fft.ifftshift(spread, PLANE)).real.to(spread.dtype)
 
-    def _plans(self, shape: tuple[int, int]) -> tuple[torch.nn.Module, torch.nn.Module]:
-        options = {
-            "im_size": shape,
-            "n_shift": (shape[0] // 2, shape[1] // 2),
-            "table_oversamp": 2**14,
-            "dtype": self.points.dtype,
-            "device": self.points.device,
-        }
-        return torchkbnufft.KbNufft(**options), torchkbnufft.KbNufftAdjoint(**options)
-
     @cached_property
     def _doubled_plans(self) -> tuple[torch.nn.Module, torch.nn.Module]:
-        return self._plans(self._doubled)
+        return _plans(self._doubled, self.points.dtype, self.points.device)
 
     def _point_spread(self, weights: Tensor) -> Tensor:
         """`(echo, 2y, 2z)`, centred."""

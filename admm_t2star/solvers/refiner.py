@@ -19,12 +19,12 @@ class _Convolution(nn.Module):
     def forward(self, features: Tensor, gain: Tensor, bias: Tensor | None = None) -> Tensor:
         """With a gain `(batch, inputs)` on what goes in and a bias `(batch, outputs)`."""
         kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1)
-        layout = {"stride": self.stride, "padding": (self.size - 1) // 2}
+        layout = (self.stride, (self.size - 1) // 2)
         if len(features) == 1:  # then the convolution applies both at no cost
             kernel = (kernel * gain).permute(0, 3, 1, 2)
-            return functional.conv2d(features, kernel, None if bias is None else bias[0], **layout)
+            return functional.conv2d(features, kernel, None if bias is None else bias[0], *layout)
         features = features * gain[:, :, None, None]
-        result = functional.conv2d(features, kernel.permute(0, 3, 1, 2), **layout)
+        result = functional.conv2d(features, kernel.permute(0, 3, 1, 2), None, *layout)
         return result if bias is None else result + bias[:, :, None, None]
 
 

@@ -170,12 +170,12 @@ def test_volumes_validate_on_other_slices_and_the_users_masks_are_used(small_vol
     assert min((validation.tissue[0].numpy() != plane).mean() for plane in brain) < 0.01
 
 
-def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path):
+def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command):
     def line(name):
         options = ["-o", tmp_path / name, "--rate", "0.3", *TINY, "trainer.steps=14"]
         return [sys.executable, ROOT / "train.py", full_scan, *options]
 
-    subprocess.run(line("whole"), check=True, capture_output=True)
+    assert command("train", *line("whole")[2:])[0] == 0
     with subprocess.Popen(line("killed")) as process:
         wait_until(lambda: list(tmp_path.glob("killed/.partial/*/last.ckpt")))
         process.kill()
