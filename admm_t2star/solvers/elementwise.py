@@ -5,6 +5,8 @@ from torch import Tensor
 
 # Magnitudes below this count as no signal; tissue is about 1.
 SIGNAL_FLOOR = 1e-6
+# Echoes below this are mostly air and aliasing.
+AIR_LEVEL = 0.03
 
 
 def power(values: Tensor) -> Tensor:

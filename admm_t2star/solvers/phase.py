@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.fourier import gaussian_blur
-from admm_t2star.solvers.elementwise import polar, power
+from admm_t2star.solvers.elementwise import AIR_LEVEL, power
 
 # Added before normalising, so that the phase of air settles on zero.
 _AIR_BIAS = 1e-4
@@ -32,14 +32,20 @@ def smooth_phase(
     own = torch.eye(len(gaps), dtype=gaps.dtype, device=gaps.device)
     mixing = own + pooling * (alike.to(gaps.dtype) - own)
     products = mix_echoes(mixing, echoes[:, 1:] * echoes[:, :-1].conj())
-    steps = polar(gaussian_blur(products, step_blur) + _AIR_BIAS)[1]
+    steps = _phase_factor(gaussian_blur(products, step_blur), AIR_LEVEL**2)
 
     chain = [torch.ones_like(steps[:, 0])]
     for step in steps.unbind(1):
         chain.append(chain[-1] * step)
     evolution = torch.stack(chain, 1)
     shared = gaussian_blur((echoes * evolution.conj()).sum(1, keepdim=True), offset_blur)
-    return evolution * polar(shared + _AIR_BIAS)[1]
+    return evolution * _phase_factor(shared, 2 * AIR_LEVEL)
+
+
+def _phase_factor(values: Tensor, floor: float) -> Tensor:
+    """Fades out below `floor`: near a zero, rounding alone would swing a factor of unit size."""
+    values = values + _AIR_BIAS
+    return values * power(values).clamp(min=floor**2).rsqrt()
 
 
 def mix_echoes(matrix: Tensor, echoes: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
 from admm_t2star.solvers.conditions import Schedule, describe
 from admm_t2star.solvers.decay_step import DecayFit, above_noise_floor, decay_step, solution_from
 from admm_t2star.solvers.echo_step import Coupling, conjugate_gradient, proximal_gradient
-from admm_t2star.solvers.elementwise import magnitude, relative_size
+from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude, relative_size
 from admm_t2star.solvers.equalise import equalised, least_squares
 from admm_t2star.solvers.priors import PriorContext, PriorEstimate
 from admm_t2star.solvers.problem import Problem, Solution
@@ -98,7 +98,10 @@ class Stage(nn.Module):
 
         def solve_decay(sizes: Tensor, start: DecayFit | None, kept: Any = 1.0) -> DecayFit:
             orders, steps = self._decay_effort
-            start = start if self.solver == "fista" else None
+            if self.solver == "cg":
+                start = None
+                # A fresh fit of air is wild, and would carry rounding errors into the tissue.
+                sizes = sizes if self.last else sizes.clamp(min=AIR_LEVEL)
             lambdas = (weights["lambda2"], weights["lambda3"])
             return decay_step(sizes, times, *lambdas, orders, Budget(steps), start, kept)
 

@@ -158,6 +158,14 @@ def test_field_map_and_smooth_phase_for_any_spacing(times):
     assert (smooth_phase(echoes, times, *scalar([0.7, 0.7, 1])) - phase).abs().max() < 0.1
 
 
+def test_smooth_phase_does_not_amplify_rounding_in_air():
+    generator = torch.Generator().manual_seed(0)
+    air, nudge = torch.randn(2, 1, 6, 64, 64, dtype=torch.complex128, generator=generator) / 100
+    settings = (torch.arange(1, 7).double() / 200, *scalar([1, 2, 1]))
+    change = smooth_phase(air + 1e-4 * nudge, *settings) - smooth_phase(air, *settings)
+    assert change.abs().max() < 1e-4
+
+
 def test_smooth_phase_follows_bipolar_offsets():
     phase = torch.exp(0.8j * (-1) ** torch.arange(6).double())[None, :, None, None].expand(
         1, 6, 8, 8
