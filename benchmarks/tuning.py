@@ -1,6 +1,7 @@
 """What `train` gains and costs. Use a quiet machine."""
 
 import itertools
+import statistics
 import tempfile
 import time
 import warnings
@@ -11,6 +12,7 @@ import torch
 
 from admm_t2star import ReconstructionWarning, Simulation, Weights, prepare, reconstruct, train
 from admm_t2star.pipeline.method import retained_signal_for
+from admm_t2star.simulation.phantom import PROTOCOLS
 from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.exact import regularised_fit
 from admm_t2star.solvers.factory import build_model
@@ -69,32 +71,41 @@ def grid_search(case: Case) -> Weights:
     return min(couplings, key=lambda weights: error_with(case, paper_model(weights)))
 
 
-def beside_grid_search(work: Path) -> None:
-    simulation = Simulation(shape=(128, 128), calibration=16, pattern="independent", seed=100)
+def tune_both_ways(simulation: Simulation, output: Path) -> list[str]:
+    """The error on three other phantoms: untuned, by grid search, and by `experiment=paper`."""
     full = replace(simulation, rate=1).kspace()
     reference = reconstruct(full, simulation.echo_times)
     tuning_case = replace(phantom_case(simulation), r2star=reference.r2star)
-    overrides = ["experiment=paper", "sampling.calibration=16"]
+    overrides = ["experiment=paper", "sampling.calibration=16", f"sampling.rate={simulation.rate}"]
 
     start = time.perf_counter()
     searched = paper_model(grid_search(tuning_case))
     middle = time.perf_counter()
-    options = {"output": work / "paper", "tissue_mask": tuning_case.region, "quiet": True}
+    options = {"output": output, "tissue_mask": tuning_case.region, "quiet": True}
     trained = train(full, simulation.echo_times, overrides=overrides, **options)  # type: ignore[arg-type]
-    seconds = (0, middle - start, time.perf_counter() - middle)
+    end = time.perf_counter()
 
-    others = [phantom_case(replace(simulation, seed=seed)) for seed in (101, 102, 103)]
-    tunings: dict[str, Path | UnrolledADMM] = {
-        "Untuned": paper_model(Weights()),
-        "Grid search": searched,
-        "`experiment=paper`": trained,
-    }
-    rows = [
-        [name, sum(error_with(case, weights) for case in others) / len(others), f"{spent:.0f}"]
-        for (name, weights), spent in zip(tunings.items(), seconds, strict=True)
+    others = [phantom_case(replace(simulation, seed=simulation.seed + n)) for n in (1, 2, 3)]
+
+    def error(weights: Path | UnrolledADMM) -> str:
+        return f"{statistics.mean(error_with(case, weights) for case in others):.3f}"
+
+    return [
+        error(paper_model(Weights())),
+        f"{error(searched)} in {middle - start:.0f} s",
+        f"{error(trained)} in {end - middle:.0f} s",
     ]
-    title = "The paper's model at 10%, tuned on one phantom and scored on three others"
-    table("grid-search", title, ["Tuning", "Error", "Seconds"], rows)
+
+
+def beside_grid_search(work: Path) -> None:
+    first = Simulation(shape=(128, 128), calibration=16, pattern="independent", seed=100)
+    second = replace(first, echo_times=tuple(PROTOCOLS[2].tolist()), rate=0.2, seed=500)
+    rows = [
+        [name, *tune_both_ways(simulation, work / name)]
+        for name, simulation in (("6 echoes at 10%", first), ("4 echoes at 20%", second))
+    ]
+    title = "The paper's model, tuned on one phantom and scored on three others"
+    table("grid-search", title, ["Protocol", "Untuned", "Grid search", "`experiment=paper`"], rows)
 
 
 if __name__ == "__main__":
