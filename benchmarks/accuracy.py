@@ -1,10 +1,11 @@
 """The shipped weights and the exact methods, on the rat case and on phantoms neither has seen."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star import Simulation, reconstruct
+from admm_t2star import ReconstructionWarning, Simulation, reconstruct
 from benchmarks import bart
 from benchmarks.cases import RAT_NAME, phantom_case, rat_case
 from benchmarks.record import table
@@ -68,6 +69,21 @@ def hard_scans() -> None:
     table("hard-scans", "Error on a phantom at 10%", ["Scan", "unrolled", "joint"], rows)
 
 
+def long_trains() -> None:
+    rows = []
+    for span in (1, 2, 3, 5):
+        biases = []
+        for seed in range(400, 404):
+            simulation = Simulation(shape=(160, 160), calibration=16, seed=seed)
+            truth = simulation.truth()
+            times = 0.004 + np.linspace(0, span, 6) / np.median(truth.r2star[truth.brain])
+            case = phantom_case(replace(simulation, echo_times=tuple(times)))
+            with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
+                biases.append(case.bias(reconstruct(case.kspace, times).r2star))
+        rows.append([span, f"{np.mean(biases):+.1%}"])
+    table("long-trains", "4 phantoms with 6 echoes at 10%", ["Span, in T2*", "Bias"], rows)
+
+
 if __name__ == "__main__":
-    for benchmark in (rat, scale, lesions, hard_scans):
+    for benchmark in (rat, scale, lesions, hard_scans, long_trains):
         benchmark()

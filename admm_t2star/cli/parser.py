@@ -147,6 +147,7 @@ def _reading(
 ) -> None:
     add = parser.add_argument_group("what the file lacks or gets wrong").add_argument
     add("--te", help=_TE_HELP)
+    add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
     add("--axes", help="of an array, such as ky,kz,coil,echo")
     add("--maps", type=Path, metavar="FILE", help="coil sensitivities, in place of ESPIRiT's")
     add("--mask", type=Path, metavar="FILE", help=mask)

@@ -47,6 +47,7 @@ def scan_from_array(
     matrix: tuple[int, int] | None = None,
     voxel_size: tuple[float, float, float] | None = None,
     axes: str | None = None,
+    first_echoes: int | None = None,
 ) -> Scan:
     """Describe arrays in memory as a scan. They are never changed.
 
@@ -62,6 +63,7 @@ def scan_from_array(
         matrix: Image size for a trajectory.
         voxel_size: Millimetres along the axes of the maps.
         axes: The names of the axes of `kspace`, if they are in another order.
+        first_echoes: Use only this many of the earliest echoes.
     """
     stored = in_memory(kspace)
     order = axes or usual_axes(len(stored.shape), cartesian=trajectory is None)
@@ -80,7 +82,11 @@ def scan_from_array(
         matrix=matrix,
     )
     options = ReadOptions(
-        axes=axes, voxel_size=voxel_size, trajectory_units=trajectory_units, matrix=matrix
+        axes=axes,
+        first_echoes=first_echoes,
+        voxel_size=voxel_size,
+        trajectory_units=trajectory_units,
+        matrix=matrix,
     )
     return finished(array_scan(given, options), options)
 

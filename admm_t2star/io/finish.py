@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from numbers import Integral
 
 import numpy as np
 
@@ -16,8 +17,10 @@ _UNUSUALLY_LATE = 0.2
 
 
 def finished(scan: Scan, options: ReadOptions) -> Scan:
-    """Sort the echoes, apply `--voxel-size` and record the options."""
+    """Sort the echoes, apply `--first-echoes` and `--voxel-size`, and record the options."""
     scan = _sorted_by_echo_time(scan)
+    if options.first_echoes is not None:
+        scan = _first_echoes(scan, options.first_echoes)
     geometry, warnings = scan.geometry, list(scan.warnings)
     if options.echo_times is not None and (np.diff(options.echo_times) < 0).any():
         warnings.append(
@@ -100,6 +103,28 @@ def _sorted_by_echo_time(scan: Scan) -> Scan:
         echo_times=scan.echo_times[order],
         mask=scan.mask[order],
         trajectory=None if scan.trajectory is None else scan.trajectory[order],
+        blocks=blocks,
+    )
+
+
+def _first_echoes(scan: Scan, count: int) -> Scan:
+    if not isinstance(count, Integral) or not 2 <= count <= scan.echoes:
+        raise InputError(
+            f"--first-echoes is {count}, and the scan has {scan.echoes}; "
+            "give a whole number from 2 up to that"
+        )
+    end = count * scan.mask[0].size
+
+    def blocks() -> Iterator[Block]:
+        for block in scan.blocks():
+            if (early := block.positions < end).any():
+                yield Block(block.first_slice, block.positions[early], block.data[early])
+
+    return replace(
+        scan,
+        echo_times=None if scan.echo_times is None else scan.echo_times[:count],
+        mask=scan.mask[:count],
+        trajectory=None if scan.trajectory is None else scan.trajectory[:count],
         blocks=blocks,
     )
 

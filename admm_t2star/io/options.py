@@ -19,6 +19,7 @@ class ReadOptions:
 
     Attributes:
         echo_times: Seconds, in the order of the file's echoes.
+        first_echoes: Use only this many of the earliest echoes.
         axes: Names of the array's axes, such as "ky,kz,coil,echo".
         maps: File of coil sensitivities.
         mask: File of a k-space sampling mask; samples outside it count as not acquired.
@@ -35,6 +36,7 @@ class ReadOptions:
     """
 
     echo_times: Sequence[float] | None = None
+    first_echoes: int | None = None
     axes: str | None = None
     maps: Path | None = None
     mask: Path | None = None

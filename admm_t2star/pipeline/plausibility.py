@@ -5,34 +5,37 @@ import numpy as np
 from admm_t2star.pipeline.worker import SliceResult
 
 _POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.05, 1.05
+# Beyond this many T2* after the first echo, what is left of the aliasing outweighs the signal.
+_LONGEST_TRAIN = 2.5
 
 
 class Plausibility:
     """Measures each slice's tissue, and judges them together, weighted by their signal."""
 
-    def __init__(self, first_echo_time: float) -> None:
-        self._first_echo_time = first_echo_time
-        self._rows: list[tuple[float, float, float, float]] = []
+    def __init__(self, echo_times: np.ndarray, undersampled: bool) -> None:
+        self._echo_times, self._undersampled = echo_times, undersampled
+        self._rows: list[tuple[float, float, float, float, float]] = []
         self._levels: list[list[float]] = []
         self._unsupported: list[int] = []
 
     def add(self, index: int, result: SliceResult) -> None:
         images = result.images
-        first_echo = images["s0"] * np.exp(-images["r2star"] * self._first_echo_time)
+        first_echo = images["s0"] * np.exp(-images["r2star"] * self._echo_times[0])
         tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
         if not tissue.any():
             if result.unexplained > _UNEXPLAINED:
                 self._unsupported.append(index)
             return
-        fit, flat = np.median(images["residual"][tissue]), np.mean(images["r2star"][tissue] == 0)
-        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained))
+        fit, rate = (np.median(images[name][tissue]) for name in ("residual", "r2star"))
+        flat = np.mean(images["r2star"][tissue] == 0)
+        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained, rate))
         self._levels.append(result.echo_levels)
 
     def warnings(self) -> list[str]:
         if not self._rows:
             return ["the maps are empty; lower --crop, or check --maps"]
         rows, found = np.array(self._rows, float), []
-        fit, flat, unexplained = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
+        fit, flat, unexplained, rate = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
         if self._unsupported:
             found.append(
                 f"slice(s) {', '.join(map(str, sorted(self._unsupported)))} hold signal but have "
@@ -60,4 +63,15 @@ class Plausibility:
                 f"the images leave {unexplained:.0%} of the data unexplained; check the axes, "
                 "any --maps or --traj, and that --crop and the field of view hold the whole object"
             )
-        return found
+        return found + self._late_echo_warnings(rate)
+
+    def _late_echo_warnings(self, typical_r2star: float) -> list[str]:
+        decay = typical_r2star * (self._echo_times - self._echo_times[0])
+        useful = int(np.sum(decay <= _LONGEST_TRAIN))
+        if not self._undersampled or useful == len(decay):
+            return []
+        remedy = f"give --first-echoes {useful}" if useful > 1 else "acquire closer echoes"
+        return [
+            f"the echoes span {decay[-1]:.1f} times the tissue's T2*, so the late ones hold little "
+            f"signal and R2* reads low, above all where it is high; {remedy}"
+        ]

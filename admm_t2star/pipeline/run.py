@@ -87,7 +87,8 @@ def run_scan(
         "RetainedSignal": retained,
         "Echoes": settings.keep_echoes,
     }
-    volume = Volume(scan.slices, scan.matrix, scan.geometry, scan.echo_times, survey.scale)
+    grid = (scan.slices, scan.matrix, scan.geometry)
+    volume = Volume(*grid, scan.echo_times, survey.scale, undersampled=not is_fully_sampled(scan))
 
     folder, partial, remaining = None, None, sorted(survey.transforms)
     if work is not None and scan.slices > 1:

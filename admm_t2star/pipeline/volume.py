@@ -25,6 +25,7 @@ class Volume:
         geometry: How slices become the output.
         echo_times: Seconds.
         scale: The factor that the data were divided by.
+        undersampled: Whether the echoes were recovered from part of k-space.
     """
 
     def __init__(
@@ -34,12 +35,13 @@ class Volume:
         geometry: Geometry,
         echo_times: np.ndarray,
         scale: float,
+        undersampled: bool = False,
     ) -> None:
         self._geometry, self._echo_times, self._scale = geometry, echo_times, scale
         self._shape = (slices, *(geometry.cropped or geometry.interpolated or matrix))
         self._arrays: dict[str, np.ndarray] = {}
         self._notes: dict[int, SliceResult] = {}
-        self._plausibility = Plausibility(echo_times[0])
+        self._plausibility = Plausibility(echo_times, undersampled)
         self.failed: dict[int, str] = {}
 
     def add(self, index: int, result: SliceResult) -> None:

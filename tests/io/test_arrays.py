@@ -309,3 +309,19 @@ def test_reading_an_npz_imports_nothing_slow(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "scan"], text=True)
     assert output.strip() == "[]"
+
+
+@pytest.mark.parametrize("kspace", [SLICE, VOLUME])
+def test_first_echoes_are_the_earliest_whatever_their_order(tmp_path, kspace):
+    order = [2, 0, 1]
+    np.savez(tmp_path / "scan.npz", kspace=kspace[order], te=np.take(TE, order))
+    scan = read_scan(tmp_path / "scan.npz", ReadOptions(first_echoes=2))
+    assert scan.echo_times.tolist() == list(TE[:2])
+    assert scan.overrides == {"first_echoes": 2}
+    assert_close(dense(scan), dense(scan_from_array(kspace[:2], TE[:2])))
+
+
+@pytest.mark.parametrize("count", [-1, 0, 1, 4, 2.5, "2"])
+def test_first_echoes_must_leave_two_and_exist(count):
+    with pytest.raises(InputError, match="--first-echoes"):
+        scan_from_array(SLICE, TE, first_echoes=count)

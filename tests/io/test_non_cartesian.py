@@ -118,3 +118,12 @@ def test_bart_ecalib_maps(tmp_path):
     coil_images, maps = ifft(dense(scan)[0, :, 0]), scan.maps(0)
     explained = np.linalg.norm((coil_images * maps.conj()).sum(0)) / np.linalg.norm(coil_images)
     assert explained > 0.97
+
+
+def test_first_echoes_keep_their_own_trajectories():
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (3, 40, 2))
+    kspace = scans.noise((3, 2, 40))
+    options = {"trajectory_units": "cycles/voxel", "matrix": (8, 8), "first_echoes": 2}
+    scan = scan_from_array(kspace, TE, trajectory=points, **options)
+    assert_close(scan.trajectory, points[:2])
+    assert_close(dense(scan)[:, :, 0], kspace[:2])

@@ -52,6 +52,24 @@ def test_unsuitable_options(small_slice, options, words):
     assert words in warnings_of(small_slice.kspace(), small_slice.echo_times, **options)
 
 
+def test_late_echoes_bias_r2star_and_the_advice_mends_it(small_slice):
+    truth = small_slice.truth()
+    t2star = 1 / np.median(truth.r2star[truth.brain])
+    times = 0.004 + t2star * np.array([0, 0.5, 1, 1.5, 3.5, 4.5, 5.5])
+    long_train = replace(small_slice, echo_times=tuple(times))
+    kspace = long_train.kspace()
+    with pytest.warns(ReconstructionWarning, match="--first-echoes 4"):
+        whole = reconstruct(kspace, times)
+    shortened = reconstruct(kspace, times, first_echoes=4)
+
+    def bias(maps):
+        return maps.r2star[truth.brain].mean() / truth.r2star[truth.brain].mean() - 1
+
+    assert not shortened.warnings
+    assert bias(whole) < -2 * abs(bias(shortened))
+    assert not reconstruct(replace(long_train, rate=1).kspace(), times).warnings
+
+
 def test_a_slice_without_sensitivities_is_named(small_slice):
     kspace = np.stack([small_slice.kspace()] * 2, 2)
     maps = coil_maps((64, 60), 8, 3)[:, None] * np.array([1, 0])[:, None, None]
