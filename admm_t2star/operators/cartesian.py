@@ -86,10 +86,10 @@ class CartesianSense(Encoding):
             blocks = self.maps[index].split(block)
             for echo in range(echoes):
                 image, transfer = images[index, echo], self._transfer[index, echo]
-                total = torch.view_as_real(result[index, echo])
+                total = result[index, echo]
                 for maps in blocks:
                     spectrum = torch.fft.fft2(maps * image)
                     torch.view_as_real(spectrum).mul_(transfer)
-                    for coil_image in torch.view_as_real(torch.fft.fft2(spectrum).mul_(maps)):
-                        total.add_(coil_image)
+                    for coil_image, coil_map in zip(torch.fft.fft2(spectrum), maps, strict=True):
+                        total.addcmul_(coil_image, coil_map)
         return result.conj_physical_()
