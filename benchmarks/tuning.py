@@ -71,29 +71,34 @@ def grid_search(case: Case) -> Weights:
     return min(couplings, key=lambda weights: error_with(case, paper_model(weights)))
 
 
-def tune_both_ways(simulation: Simulation, output: Path) -> list[str]:
-    """The error on three other phantoms: untuned, by grid search, and by `experiment=paper`."""
+def tune_both_ways(simulation: Simulation, output: Path) -> list[list[object]]:
+    """For each way of tuning: its errors against the truth, and its seconds."""
     full = replace(simulation, rate=1).kspace()
     reference = reconstruct(full, simulation.echo_times)
-    tuning_case = replace(phantom_case(simulation), r2star=reference.r2star)
+    own = phantom_case(simulation)
     overrides = ["experiment=paper", "sampling.calibration=16", f"sampling.rate={simulation.rate}"]
 
     start = time.perf_counter()
-    searched = paper_model(grid_search(tuning_case))
+    searched = paper_model(grid_search(replace(own, r2star=reference.r2star)))
     middle = time.perf_counter()
-    options = {"output": output, "tissue_mask": tuning_case.region, "quiet": True}
+    options = {"output": output, "tissue_mask": own.region, "quiet": True}
     trained = train(full, simulation.echo_times, overrides=overrides, **options)  # type: ignore[arg-type]
-    end = time.perf_counter()
+    seconds = (0, middle - start, time.perf_counter() - middle)
 
     others = [phantom_case(replace(simulation, seed=simulation.seed + n)) for n in (1, 2, 3)]
+    remasked = [replace(own, kspace=full * (other.kspace != 0)) for other in others]
+    tunings: dict[str, Path | UnrolledADMM] = {
+        "Untuned": paper_model(Weights()),
+        "Grid search": searched,
+        "`experiment=paper`": trained,
+    }
 
-    def error(weights: Path | UnrolledADMM) -> str:
-        return f"{statistics.mean(error_with(case, weights) for case in others):.3f}"
+    def error(cases: list[Case], weights: Path | UnrolledADMM) -> float:
+        return statistics.mean(error_with(case, weights) for case in cases)
 
     return [
-        error(paper_model(Weights())),
-        f"{error(searched)} in {middle - start:.0f} s",
-        f"{error(trained)} in {end - middle:.0f} s",
+        [name, error(remasked, weights), error(others, weights), f"{spent:.0f}"]
+        for (name, weights), spent in zip(tunings.items(), seconds, strict=True)
     ]
 
 
@@ -101,11 +106,12 @@ def beside_grid_search(work: Path) -> None:
     first = Simulation(shape=(128, 128), calibration=16, pattern="independent", seed=100)
     second = replace(first, echo_times=tuple(PROTOCOLS[2].tolist()), rate=0.2, seed=500)
     rows = [
-        [name, *tune_both_ways(simulation, work / name)]
+        [name, *row]
         for name, simulation in (("6 echoes at 10%", first), ("4 echoes at 20%", second))
+        for row in tune_both_ways(simulation, work / name)
     ]
-    title = "The paper's model, tuned on one phantom and scored on three others"
-    table("grid-search", title, ["Protocol", "Untuned", "Grid search", "`experiment=paper`"], rows)
+    header = ["Protocol", "Tuning", "Its phantom, 3 new masks", "3 other phantoms", "Seconds"]
+    table("grid-search", "The paper's model, tuned on one phantom", header, rows)
 
 
 if __name__ == "__main__":
