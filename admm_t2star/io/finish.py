@@ -78,6 +78,11 @@ def masked(
     keep = np.broadcast_to(keep, tuple(sizes.values())).reshape(scan.mask.shape) & scan.mask
     if not keep.any():
         raise all_zero()
+    return _restricted(scan, keep)
+
+
+def _restricted(scan: Scan, keep: np.ndarray) -> Scan:
+    """Only the samples in `keep`, which is shaped like `scan.mask` and takes its place."""
 
     def blocks() -> Iterator[Block]:
         for block in scan.blocks():
@@ -113,19 +118,13 @@ def _first_echoes(scan: Scan, count: int) -> Scan:
             f"--first-echoes is {count}, and the scan has {scan.echoes}; "
             "give a whole number from 2 up to that"
         )
-    end = count * scan.mask[0].size
-
-    def blocks() -> Iterator[Block]:
-        for block in scan.blocks():
-            if (early := block.positions < end).any():
-                yield Block(block.first_slice, block.positions[early], block.data[early])
-
+    keep = scan.mask.copy()
+    keep[count:] = False
     return replace(
-        scan,
+        _restricted(scan, keep),
         echo_times=None if scan.echo_times is None else scan.echo_times[:count],
         mask=scan.mask[:count],
         trajectory=None if scan.trajectory is None else scan.trajectory[:count],
-        blocks=blocks,
     )
 
 

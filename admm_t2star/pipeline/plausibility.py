@@ -5,7 +5,7 @@ import numpy as np
 from admm_t2star.pipeline.worker import SliceResult
 
 _POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.05, 1.05
-# Beyond this many T2* after the first echo, what is left of the aliasing outweighs the signal.
+# In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
 _LONGEST_TRAIN = 2.5
 
 

@@ -75,7 +75,8 @@ def run_scan(
     require_mappable(scan)
     assert scan.echo_times is not None
     progress = progress or Progress()
-    method = choose_method(settings, is_fully_sampled(scan))
+    full = is_fully_sampled(scan)
+    method = choose_method(settings, full)
     device = settings.device
     if settings.scheduler is None:
         device = choose_device(device)
@@ -87,8 +88,14 @@ def run_scan(
         "RetainedSignal": retained,
         "Echoes": settings.keep_echoes,
     }
-    grid = (scan.slices, scan.matrix, scan.geometry)
-    volume = Volume(*grid, scan.echo_times, survey.scale, undersampled=not is_fully_sampled(scan))
+    volume = Volume(
+        scan.slices,
+        scan.matrix,
+        scan.geometry,
+        scan.echo_times,
+        survey.scale,
+        undersampled=not full,
+    )
 
     folder, partial, remaining = None, None, sorted(survey.transforms)
     if work is not None and scan.slices > 1:
