@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from admm_t2star._version import __version__
 
 if TYPE_CHECKING:
+    from admm_t2star.data.maps import Maps
     from admm_t2star.errors import InputError, ReconstructionWarning
-    from admm_t2star.io.maps import Maps
     from admm_t2star.pipeline.api import load_model, prepare, reconstruct
     from admm_t2star.simulation.scan import Simulation
     from admm_t2star.solvers.admm import Weights
-    from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
-    from admm_t2star.solvers.priors import MagnitudePrior, PriorContext, PriorEstimate
+    from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
+    from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
+    from admm_t2star.solvers.priors.magnitude import MagnitudePrior
     from admm_t2star.solvers.problem import Problem, Solution
     from admm_t2star.solvers.unrolled import UnrolledADMM
     from admm_t2star.training.api import train
@@ -40,12 +41,13 @@ __all__ = [
 # Imported on first use, so that `--help` does not wait for torch, nor `recon` for Lightning.
 _HOMES = {
     "errors": ("InputError", "ReconstructionWarning"),
-    "io.maps": ("Maps",),
+    "data.maps": ("Maps",),
     "pipeline.api": ("load_model", "prepare", "reconstruct"),
     "simulation.scan": ("Simulation",),
     "solvers.admm": ("Weights",),
-    "solvers.coherent_prior": ("PhaseCoherentPrior",),
-    "solvers.priors": ("MagnitudePrior", "PriorContext", "PriorEstimate"),
+    "solvers.priors.coherent": ("PhaseCoherentPrior",),
+    "solvers.priors.interface": ("PriorContext", "PriorEstimate"),
+    "solvers.priors.magnitude": ("MagnitudePrior",),
     "solvers.problem": ("Problem", "Solution"),
     "solvers.unrolled": ("UnrolledADMM",),
     "training.api": ("train",),

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from admm_t2star import PhaseCoherentPrior, PriorContext, PriorEstimate
-from admm_t2star.solvers.coherent_prior import _Subspace
+from admm_t2star.solvers.priors.coherent import _Subspace
 
 _BLOCK = 8
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from admm_t2star import ReconstructionWarning, Weights, reconstruct
-from admm_t2star.io.weights import SHIPPED
+from admm_t2star.io.output.weights import SHIPPED
 from benchmarks import bart
 from benchmarks.cases import RESULTS, Case
 

@@ -6,8 +6,8 @@ import torch
 from tqdm import tqdm
 
 from admm_t2star.calibration.region import find_region
-from admm_t2star.io.maps import Maps
-from admm_t2star.io.scan import Scan
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
 from admm_t2star.pipeline.run import Progress, sampling_rate
 
 

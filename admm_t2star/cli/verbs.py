@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from admm_t2star.cli.display import SliceBar, describe_scan, show_warnings
+from admm_t2star.data.maps import Maps
 from admm_t2star.errors import InputError
 from admm_t2star.io.echo_times import parse_echo_times
-from admm_t2star.io.maps import Maps
 from admm_t2star.io.options import ReadOptions, parse_matrix, parse_voxel_size
 from admm_t2star.io.read import read_scan
 from admm_t2star.pipeline.method import Settings
@@ -43,8 +43,8 @@ def recon(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    from admm_t2star.io.images import read_echo_images
-    from admm_t2star.pipeline.images import fit_images
+    from admm_t2star.io.images.read import read_echo_images
+    from admm_t2star.pipeline.image_fit import fit_images
 
     weights = Weights(**_given(options, Weights))
     images = read_echo_images(options.inputs, _reading(options).get("echo_times"))

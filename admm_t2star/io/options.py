@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from admm_t2star.data.limits import MAX_MATRIX
 from admm_t2star.errors import InputError
-from admm_t2star.io.limits import MAX_MATRIX
 
 _FLAGS = {"echo_times": "te", "trajectory": "traj", "trajectory_units": "traj_units"}
 

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.array_reader import read_array_scan
-from admm_t2star.io.bart_files import BART
-from admm_t2star.io.detect import detect_format, open_arrays
+from admm_t2star.io.apply_options import finished
+from admm_t2star.io.arrays.find_in_file import read_array_scan
 from admm_t2star.io.faults import reading
-from admm_t2star.io.finish import finished
+from admm_t2star.io.formats.bart import BART
+from admm_t2star.io.formats.detect import detect_format, open_arrays
+from admm_t2star.io.formats.lazy_array import numeric
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.scan import Scan
-from admm_t2star.io.stored import numeric
 
 _NO_OPTIONS = ReadOptions()
 _SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")
@@ -63,11 +63,11 @@ def _open_scan(path: Path, options: ReadOptions) -> Scan:
         )
     # h5py and twixtools are slow to import.
     if kind == "twix":
-        from admm_t2star.io.twix_reader import read_twix
+        from admm_t2star.io.formats.twix.reader import read_twix
 
         return read_twix(path, options)
     if kind == "hdf5":
-        from admm_t2star.io.ismrmrd_reader import ismrmrd_groups, read_ismrmrd
+        from admm_t2star.io.formats.ismrmrd.reader import ismrmrd_groups, read_ismrmrd
 
         if groups := ismrmrd_groups(path):
             return read_ismrmrd(path, groups, options)

@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from admm_t2star.data.limits import MAX_TEXT_BYTES
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import reading
-from admm_t2star.io.limits import MAX_TEXT_BYTES
 
 
 def read_text(path: Path) -> str:

@@ -16,14 +16,14 @@ from torch import Tensor
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
-from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.echo_times import checked_echo_times
-from admm_t2star.io.maps import Maps
 from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.output.weights import SHIPPED, load_weights
 from admm_t2star.io.read import read_scan, require_mappable
-from admm_t2star.io.scan import Scan
-from admm_t2star.io.weights import SHIPPED, load_weights
 from admm_t2star.pipeline.method import Settings
 from admm_t2star.pipeline.run import run_scan
 from admm_t2star.pipeline.slices import calibrate, read_slices

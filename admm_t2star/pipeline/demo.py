@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.pipeline.api import prepare
 from admm_t2star.pipeline.method import Settings
 from admm_t2star.pipeline.output import RunOutput

@@ -9,14 +9,14 @@ import torch
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
+from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
-from admm_t2star.io.protocol import Protocol
-from admm_t2star.io.weights import SHIPPED, checksum, load_weights
+from admm_t2star.io.output.weights import SHIPPED, checksum, load_weights
 from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.exact import solve_decoupled, solve_joint
 from admm_t2star.solvers.model_based import MODEL_BASED_WEIGHTS, solve_model_based
-from admm_t2star.solvers.priors import MagnitudePrior
+from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import solve_reference
 from admm_t2star.solvers.unrolled import WEIGHT_NAMES, UnrolledADMM

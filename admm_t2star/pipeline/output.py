@@ -4,11 +4,11 @@ import glob
 import re
 from pathlib import Path
 
-from admm_t2star.io import bids
-from admm_t2star.io.atomic import OutputFolder
-from admm_t2star.io.maps import Maps
-from admm_t2star.io.nifti import SCANNER_SPACE, file_names, write_maps, written_echoes
-from admm_t2star.io.scan import Scan
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
+from admm_t2star.io.output import bids
+from admm_t2star.io.output.atomic import OutputFolder
+from admm_t2star.io.output.nifti import SCANNER_SPACE, file_names, write_maps, written_echoes
 from admm_t2star.report.page import render_report
 
 _EXTENSION = re.compile(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from admm_t2star.io.atomic import atomic_file
+from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.pipeline.worker import SliceResult
 
 VERSION = 1

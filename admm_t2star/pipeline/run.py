@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.protocol import Protocol
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.maps import Maps
-from admm_t2star.io.protocol import Protocol
 from admm_t2star.io.read import require_mappable
-from admm_t2star.io.scan import Scan
 from admm_t2star.pipeline.executors import open_pool
 from admm_t2star.pipeline.method import (
     FULLY_SAMPLED,

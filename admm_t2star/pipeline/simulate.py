@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.simulation.acquisition import complex_noise
 from admm_t2star.simulation.scan import Simulation, along_readout
@@ -65,7 +65,7 @@ def _write_npz(path: Path, simulation: Simulation, samples: np.ndarray) -> None:
 
 
 def _write_ismrmrd(path: Path, simulation: Simulation, samples: np.ndarray) -> None:
-    from admm_t2star.io.ismrmrd_writer import write_ismrmrd  # slow to import
+    from admm_t2star.io.output.ismrmrd import write_ismrmrd  # slow to import
 
     positions = np.flatnonzero(simulation.sampling.mask)
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import require_region
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.scan import Scan
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.pipeline.spill import SliceStore

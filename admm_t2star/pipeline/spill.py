@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.io.scan import Scan
+from admm_t2star.data.scan import Scan
 
 _IN_MEMORY_BYTES = 32 * 2**20
 

@@ -17,8 +17,8 @@ from admm_t2star.calibration.coils import (
 )
 from admm_t2star.calibration.region import require_region
 from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.scan import Scan
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 
 # This many samples of outer k-space per slice measure the noise well enough.

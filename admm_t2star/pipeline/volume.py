@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
-from admm_t2star.io.maps import Maps
-from admm_t2star.io.scan import Geometry
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
 from admm_t2star.pipeline.plausibility import Plausibility
 from admm_t2star.pipeline.worker import SliceResult

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from admm_t2star._version import __version__
-from admm_t2star.io.maps import Maps
-from admm_t2star.io.scan import Scan
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
 from admm_t2star.report.graphics import GREY, HEAT, SIGNED, Palette, chart, colour_bar, picture
 
 _STYLE = """

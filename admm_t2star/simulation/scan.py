@@ -9,9 +9,9 @@ import torch
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import fft2c
+from admm_t2star.sampling.masks import Pattern, Sampling, poisson_disk
 from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offsets
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.simulation.masks import Pattern, Sampling, poisson_disk
 from admm_t2star.simulation.phantom import PROTOCOLS, Phantom, make_phantom
 
 

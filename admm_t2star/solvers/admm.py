@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
-from admm_t2star.solvers.decay_step import DecayFit, log_signal
-from admm_t2star.solvers.echo_step import Coupling
 from admm_t2star.solvers.elementwise import magnitude
-from admm_t2star.solvers.split_step import split_step
+from admm_t2star.solvers.steps.decay import DecayFit, log_signal
+from admm_t2star.solvers.steps.echo import Coupling
+from admm_t2star.solvers.steps.split import split_step
 
 
 @dataclass(frozen=True)

@@ -13,18 +13,18 @@ from torch import Tensor
 from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
 from admm_t2star.solvers.convergence import Record, Stopping
-from admm_t2star.solvers.decay_step import (
+from admm_t2star.solvers.elementwise import magnitude, relative_size
+from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.steps.decay import (
     DecayFit,
     above_noise_floor,
     decay_objective,
     decay_step,
     solution_from,
 )
-from admm_t2star.solvers.echo_step import Coupling, data_misfit, proximal_gradient
-from admm_t2star.solvers.elementwise import magnitude, relative_size
-from admm_t2star.solvers.equalise import least_squares
-from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.prox import Budget, FrameDual, nonnegative_prox
+from admm_t2star.solvers.steps.echo import Coupling, data_misfit, proximal_gradient
+from admm_t2star.solvers.steps.equalise import least_squares
+from admm_t2star.solvers.steps.prox import Budget, FrameDual, nonnegative_prox
 
 _PROX_ITERATIONS = 1
 _DECAY_ITERATIONS = 8

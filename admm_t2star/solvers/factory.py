@@ -8,8 +8,8 @@ from torch import nn
 
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
-from admm_t2star.solvers.priors import MagnitudePrior
+from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
+from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.unrolled import UnrolledADMM
 
 BUILT_IN_PRIORS: dict[str, type[nn.Module]] = {

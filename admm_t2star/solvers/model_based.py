@@ -9,12 +9,12 @@ from torch import Tensor
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.convergence import Record, Stopping
-from admm_t2star.solvers.decay_step import plain_fit, relative_times, solution_from
-from admm_t2star.solvers.echo_step import Coupling, data_misfit, proximal_gradient
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude
-from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.prox import Budget, FrameDual, VoxelQuadratic, regularised_pair
+from admm_t2star.solvers.steps.decay import plain_fit, relative_times, solution_from
+from admm_t2star.solvers.steps.echo import Coupling, data_misfit, proximal_gradient
+from admm_t2star.solvers.steps.equalise import least_squares
+from admm_t2star.solvers.steps.prox import Budget, FrameDual, VoxelQuadratic, regularised_pair
 
 # Its λ2 acts on R2* with no λ in front, so it has to be smaller than in the joint recovery.
 MODEL_BASED_WEIGHTS = Weights(lambda2=3e-4)

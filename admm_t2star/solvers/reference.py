@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.solvers.decay_step import above_noise_floor, plain_fit, solution_from
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude, power
-from admm_t2star.solvers.equalise import least_squares
 from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.steps.decay import above_noise_floor, plain_fit, solution_from
+from admm_t2star.solvers.steps.equalise import least_squares
 
 
 def fit_echoes(echoes: Tensor, echo_times: Tensor, noise: Tensor) -> Solution:

@@ -12,15 +12,15 @@ from admm_t2star.errors import InputError
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.wavelets import ORDERS
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
-from admm_t2star.solvers.coherent_prior import PhaseCoherentPrior
 from admm_t2star.solvers.conditions import Schedule, describe
-from admm_t2star.solvers.decay_step import DecayFit, above_noise_floor, decay_step, solution_from
-from admm_t2star.solvers.echo_step import Coupling, conjugate_gradient, proximal_gradient
 from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude, relative_size
-from admm_t2star.solvers.equalise import equalised, least_squares
-from admm_t2star.solvers.priors import PriorContext, PriorEstimate
+from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
+from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.prox import Budget
+from admm_t2star.solvers.steps.decay import DecayFit, above_noise_floor, decay_step, solution_from
+from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient, proximal_gradient
+from admm_t2star.solvers.steps.equalise import equalised, least_squares
+from admm_t2star.solvers.steps.prox import Budget
 
 WEIGHT_NAMES = tuple(field.name for field in fields(Weights))
 _DEFAULT_WEIGHTS = Weights()

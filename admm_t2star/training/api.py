@@ -11,9 +11,9 @@ import torch
 from omegaconf import OmegaConf
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.io.output.atomic import OutputFolder
+from admm_t2star.io.output.weights import SHIPPED, TunedModel, checksum, load_weights, save_weights
 from admm_t2star.io.read import read_array
-from admm_t2star.io.weights import SHIPPED, TunedModel, checksum, load_weights, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.pipeline.partial import discard, run_folder

@@ -7,7 +7,7 @@ from typing import Any
 import lightning
 from tqdm import tqdm
 
-from admm_t2star.io.atomic import atomic_file
+from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.solvers.unrolled import WEIGHT_NAMES
 
 _COLUMNS = ("step", "train_loss", "val_loss", "val_error", *WEIGHT_NAMES)

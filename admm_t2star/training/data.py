@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from admm_t2star.io.protocol import Protocol
+from admm_t2star.data.protocol import Protocol
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.training.example import Example
 

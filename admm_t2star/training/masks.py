@@ -6,7 +6,7 @@ import numpy as np
 
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.pipeline.slices import SliceData
-from admm_t2star.simulation.masks import Pattern, poisson_disk
+from admm_t2star.sampling.masks import Pattern, poisson_disk
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import torch
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
+from admm_t2star.data.protocol import Protocol
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.protocol import Protocol
 from admm_t2star.io.read import require_mappable
-from admm_t2star.io.scan import Scan
 from admm_t2star.pipeline.run import is_fully_sampled, protocol_of, sampling_rate
 from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan

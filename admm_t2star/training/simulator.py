@@ -17,13 +17,13 @@ from admm_t2star.calibration.coils import (
 from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, tissue_level
+from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
-from admm_t2star.io.protocol import Protocol
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.fourier import fft2c, grid_radius, ifft2c, resize_centred
+from admm_t2star.sampling.masks import PATTERNS, line_mask, poisson_disk
 from admm_t2star.simulation.acquisition import complex_noise, full_kspace, with_bipolar_offsets
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.simulation.masks import PATTERNS, line_mask, poisson_disk
 from admm_t2star.simulation.phantom import make_phantom
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.reference import fit_echoes

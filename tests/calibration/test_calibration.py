@@ -9,11 +9,11 @@ from admm_t2star.calibration.centre import gridded_centre
 from admm_t2star.calibration.coils import compression_matrix, covariance, whitening_matrix
 from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import find_region
-from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.operators.fourier import fft2c, resize_centred
 from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.simulation.masks import radial_trajectory
 from admm_t2star.simulation.phantom import make_phantom
 from tests.operators.test_encodings import direct_dft
 from tests.support import measured_data, random_complex

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.images import read_echo_images
+from admm_t2star.io.images.read import read_echo_images
 from tests.io import scans
 from tests.io.scans import TE, assert_close
 

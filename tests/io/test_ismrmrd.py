@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io import limits
-from admm_t2star.io.ismrmrd_writer import write_ismrmrd
 from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.output.ismrmrd import write_ismrmrd
 from admm_t2star.io.read import read_scan
 from tests.io import scans
 from tests.io.ismrmrd_files import acquisition, lines_of, reverse_even_echoes, write_lines

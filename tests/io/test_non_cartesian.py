@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io import limits
-from admm_t2star.io.arrays import scan_from_array
+from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.read import read_array, read_scan
 from tests.io import scans

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from admm_t2star import reconstruct, train
+from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.simulation.masks import radial_trajectory
 from admm_t2star.simulation.phantom import make_phantom
 from tests.operators.test_encodings import direct_dft
 from tests.support import needs_bart, relative_error

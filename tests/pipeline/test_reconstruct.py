@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from admm_t2star import InputError, ReconstructionWarning, Simulation, Weights, reconstruct
-from admm_t2star.io.arrays import scan_from_array
-from admm_t2star.io.scan import Geometry
+from admm_t2star.data.scan import Geometry
+from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.pipeline.method import Settings
 from admm_t2star.pipeline.run import run_scan
 from admm_t2star.simulation.coils import coil_maps

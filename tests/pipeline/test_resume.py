@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from admm_t2star.io.atomic import OutputFolder
+from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.pipeline import partial, spill, worker
 from benchmarks.disturbances import run_with_killed_worker, saved_slices, stop_midway
 

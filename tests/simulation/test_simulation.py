@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from admm_t2star import InputError, Simulation
-from admm_t2star.simulation.masks import poisson_disk
+from admm_t2star.sampling.masks import poisson_disk
 from admm_t2star.simulation.phantom import PROTOCOLS, make_phantom
 
 

@@ -4,12 +4,12 @@ import torch
 from scipy.optimize import lsq_linear, minimize
 
 from admm_t2star.operators.wavelets import WaveletFrame
-from admm_t2star.solvers.decay_step import above_noise_floor, decay_step, plain_fit
-from admm_t2star.solvers.echo_step import Coupling, conjugate_gradient
-from admm_t2star.solvers.equalise import equalised
 from admm_t2star.solvers.phase import field_map, smooth_phase
-from admm_t2star.solvers.prox import Budget, nonnegative_prox
-from admm_t2star.solvers.split_step import split_step
+from admm_t2star.solvers.steps.decay import above_noise_floor, decay_step, plain_fit
+from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient
+from admm_t2star.solvers.steps.equalise import equalised
+from admm_t2star.solvers.steps.prox import Budget, nonnegative_prox
+from admm_t2star.solvers.steps.split import split_step
 from tests.support import disc_problem, random_complex
 
 

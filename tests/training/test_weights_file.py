@@ -5,7 +5,7 @@ import safetensors.torch
 import torch
 
 from admm_t2star import InputError, load_model
-from admm_t2star.io.weights import SHIPPED
+from admm_t2star.io.output.weights import SHIPPED
 
 
 def rewritten(path, **changes):

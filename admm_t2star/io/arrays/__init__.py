@@ -1,0 +1,1 @@
+"""From an array with named axes to a `Scan`, for every array format."""

@@ -1,0 +1,135 @@
+"""Streams the acquired samples out of a dense k-space array."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.data.scan import Block
+from admm_t2star.errors import InputError
+from admm_t2star.io.arrays.axes import Layout
+from admm_t2star.io.faults import all_zero, finite_samples
+from admm_t2star.io.formats.lazy_array import Stored
+from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
+
+# Below this share of non-zero samples, a line has holes rather than the odd exact zero.
+_FULL_LINE = 0.9
+
+
+class ArraySamples:
+    """One pass on construction finds the mask and checks the samples; `blocks` makes more.
+
+    Attributes:
+        sizes: The echo and plane axes, in the order that positions count them.
+        mask: Bool, of those sizes.
+        coverage: As in `Scan`.
+        has_faint_gaps: Whether round-off seems to stand where samples are missing.
+    """
+
+    def __init__(self, kspace: Stored, layout: Layout, *, bipolar: bool) -> None:
+        self._kspace, self._layout, self._bipolar = kspace, layout, bipolar
+        lengths = dict(zip(layout.names, kspace.shape, strict=True))
+        self._cartesian = "sample" not in layout.plane
+        plane = layout.plane if self._cartesian else ("spoke", "sample")
+        self.sizes = {name: lengths.get(name, 1) for name in ("echo", *plane)}
+        self.coils, self.slices = lengths.get("coil", 1), lengths.get(layout.stack or "", 1)
+        echoes, *extent = self.sizes.values()
+        grid = (self.slices, *extent) if self._cartesian else (self.slices,)
+        limits.check_dimensions(echoes, self.coils, grid, math.prod(extent))
+        self.mask = np.zeros((echoes, *extent), bool)
+        self.warnings: list[str] = []
+        self._kept: list[Block] | None = []
+        self._survey()
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self._gathered() if self._kept is None else self._kept:
+            if self._layout.stack_is_kspace:
+                yield replace(block, data=to_image(block.data))
+            else:
+                yield block if self._kept is None else replace(block, data=block.data.copy())
+
+    def _survey(self) -> None:
+        energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
+        first_echo, per_slice = np.zeros_like(energy), np.zeros(self.slices)
+        held = filled = spanned = 0
+        for block in self._gathered():
+            self.mask.ravel()[block.positions] = True
+            magnitude = np.abs(block.data).max(1)
+            peaks = magnitude.max(1).astype(float) ** 2
+            np.maximum.at(energy.ravel(), block.positions % energy.size, peaks)
+            in_first = block.positions < energy.size
+            np.maximum.at(first_echo.ravel(), block.positions[in_first], peaks[in_first])
+            per_slice[block.first_slice :][: magnitude.shape[1]] += np.count_nonzero(magnitude, 0)
+            if self._layout.stack_is_kspace:
+                along_stack = np.maximum(along_stack, magnitude.max(0).astype(float) ** 2)
+                acquired = magnitude > 0
+                filled += acquired.sum()
+                spanned += (self.slices - acquired.argmax(1) - acquired[:, ::-1].argmax(1)).sum()
+            held += block.data.nbytes
+            if self._kept is not None and held <= limits.BLOCK_BYTES:
+                self._kept.append(block)
+            else:
+                self._kept = None
+        if not self.mask.any():
+            raise all_zero()
+        if filled < _FULL_LINE * spanned:
+            raise InputError(
+                f"the axis {self._layout.stack} has gaps, but it is transformed first and must be "
+                f"fully sampled; give that name to the fully sampled axis in --axes"
+            )
+        self.has_faint_gaps = self._cartesian and _has_faint_gaps(first_echo)
+        self.coverage = 1.0
+        if not self._layout.stack_is_kspace:
+            self.coverage = float(per_slice[per_slice > 0].min() / self.mask.sum())
+        else:
+            self.warnings += peak_warnings(along_stack, str(self._layout.stack))
+        if self._cartesian:
+            for axis, name in enumerate(self._layout.plane):
+                self.warnings += peak_warnings(energy.max(1 - axis), name)
+                self.warnings += flatness_warnings(energy.max(1 - axis), name)
+
+    def _gathered(self) -> Iterator[Block]:
+        """The non-zero positions of each box, before any transform."""
+        names, stack = self._layout.names, self._layout.stack
+        uncut = {"coil", stack if self._layout.stack_is_kspace else "", "kx" * self._bipolar}
+        order = [*self.sizes, "coil", stack or ""]
+        for box in self._kspace.boxes([a for a, name in enumerate(names) if name in uncut]):
+            starts = {name: part.start for name, part in zip(names, box, strict=True)}
+            values = self._kspace.read(box)
+            if self._bipolar:
+                values = self._unreversed(values, starts.get("echo", 0))
+            values = values.transpose([names.index(name) for name in order if name in names])
+            values = np.expand_dims(
+                values, [a for a, name in enumerate(order) if name not in names]
+            )
+            found = np.nonzero(_non_zero(values).any((3, 4)))
+            if len(found[0]):
+                index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
+                yield Block(
+                    starts.get(stack or "", 0),
+                    np.ravel_multi_index(index, self.mask.shape).astype(np.int64),
+                    finite_samples(values[found], "the k-space data"),
+                )
+
+    def _unreversed(self, values: np.ndarray, first_echo: int) -> np.ndarray:
+        """Mirror the even echoes about the centre of kx, which a plain flip would move."""
+        values = values.copy()
+        axes = [self._layout.names.index(name) for name in ("echo", "kx")]
+        even = np.moveaxis(values, axes, (0, 1))[1 - first_echo % 2 :: 2]
+        even[...] = np.roll(even[:, ::-1], 1 - even.shape[1] % 2, 1)
+        return values
+
+
+def _has_faint_gaps(energy: np.ndarray) -> bool:
+    """Measured neighbours in k-space are hardly ever a thousandfold apart in magnitude."""
+    logarithm = np.log10(np.where(energy > 0, energy, np.nan))
+    return any(
+        (np.abs(np.diff(logarithm, axis=axis)) > 6).sum() > energy.size / 20 for axis in (0, 1)
+    )
+
+
+def _non_zero(values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # signalling NaNs are reported later, in words
+        return values.astype(bool)

@@ -1,0 +1,165 @@
+"""Finds the k-space, and what goes with it, among the arrays of a file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from admm_t2star.data.scan import Geometry, Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.apply_options import mask_option
+from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
+from admm_t2star.io.arrays.to_scan import ArrayInput, array_scan
+from admm_t2star.io.formats.bart import BART, bart_axes
+from admm_t2star.io.formats.detect import open_arrays
+from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
+from admm_t2star.io.formats.lazy_array import ArrayFile, Stored
+from admm_t2star.io.options import ReadOptions, checked_matrix
+
+FORMAT_VERSION = 1
+
+_ECHO_TIMES = ("te", "tes", "echo_times")
+_COMPANIONS = {*_ECHO_TIMES, "maps", "noise", "traj", "traj_units", "matrix", "affine", "mask"}
+_COMPANIONS |= {"format_version", "ismrmrd_header"}
+_FASTMRI = {3: "slice,kx,ky", 4: "slice,coil,kx,ky"}
+_FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
+
+
+def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
+    options.refuse(
+        "interleaved", "measurement", "repetition", "set", because="the input is a plain array"
+    )
+    version = _small(file, "format_version")
+    if version is not None and version.item() > FORMAT_VERSION:
+        raise InputError(
+            f"{file.path.name} has format_version {version.item()}, but this release reads up to "
+            f"{FORMAT_VERSION}; upgrade admm-t2star"
+        )
+    name = options.variable or _kspace_name(file)
+    xml = _text(file, "ismrmrd_header")
+    header = None if xml is None else parse_header(xml)
+    times, source = options.echo_times, "--te"
+    if times is None:
+        own = _small(file, *_ECHO_TIMES)
+        times = own.tolist() if own is not None else header.echo_times if header else None
+        source = file.path.name
+    trajectory, units = _trajectory(file, options)
+    matrix = _small(file, "matrix") if trajectory is not None else None
+
+    kspace, cartesian = file.get(name), trajectory is None
+    axes, warnings = options.axes, list[str]()
+    if axes is None and file.format == BART:
+        kspace, axes = kspace.squeezed(), bart_axes(kspace, cartesian=cartesian)
+    elif axes is None:
+        axes = _stated_axes(file, name, kspace, cartesian, header)
+    if axes is None:
+        axes = _likely_axes(kspace, cartesian, header, 0 if times is None else np.size(times))
+        warnings.append(f"the axes of the {kspace.shape} array were taken as {axes}; see --axes")
+    mask = mask_option(options)
+    if mask is None and file.find("mask") and header is None:
+        warnings.append(
+            "the file's array 'mask' is not used; pass it with --mask if it is sampling"
+        )
+    maps = file.find("maps") if options.maps is None else None
+    given = ArrayInput(
+        kspace=kspace,
+        axes=axes,
+        echo_times=times,
+        echo_times_source=source,
+        maps=file.get(maps) if maps else None,
+        mask=mask,
+        noise=_small(file, "noise"),
+        trajectory=trajectory,
+        trajectory_units=units,
+        matrix=options.matrix
+        or (None if matrix is None else checked_matrix(matrix.ravel().tolist())),
+    )
+    scan = array_scan(given, options)
+    return replace(
+        scan,
+        format="fastMRI HDF5" if header else file.format,
+        geometry=_geometry(file, scan, header, axes),
+        warnings=(*warnings, *scan.warnings),
+    )
+
+
+def _small(file: ArrayFile, *names: str) -> np.ndarray | None:
+    name = file.find(*names)
+    return None if name is None else file.get(name).whole()
+
+
+def _text(file: ArrayFile, name: str) -> str | None:
+    if (array := _small(file, name)) is None:
+        return None
+    text = array.item()
+    return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+
+
+def _kspace_name(file: ArrayFile) -> str:
+    if name := file.find("kspace"):
+        return name
+    others = [name for name in file.arrays if name.lower() not in _COMPANIONS]
+    if len(others) != 1:
+        raise InputError(
+            f"{file.path.name} has no array named 'kspace'; it holds {file.listing()}: "
+            "choose with --variable"
+        )
+    return others[0]
+
+
+def _trajectory(file: ArrayFile, options: ReadOptions) -> tuple[np.ndarray | None, str | None]:
+    source = file if options.trajectory is None else open_arrays(options.trajectory)
+    points = _small(file, "traj") if source is file else source.only("traj", "trajectory").whole()
+    stated = "cycles/fov" if source.format == BART else _text(source, "traj_units")
+    return points, options.trajectory_units or stated
+
+
+def _stated_axes(
+    file: ArrayFile, name: str, kspace: Stored, cartesian: bool, header: Header | None
+) -> str | None:
+    """The order that the kind of file prescribes, if it does."""
+    if header is not None:
+        return _FASTMRI.get(len(kspace.shape)) if len(header.echo_times or ()) < 2 else None
+    is_ours = file.format == "NumPy .npz" or (file.format == "HDF5" and file.find("te"))
+    if is_ours and name == "kspace":
+        return usual_axes(len(kspace.shape), cartesian=cartesian)
+    return None
+
+
+def _likely_axes(kspace: Stored, cartesian: bool, header: Header | None, echoes: int) -> str:
+    candidates = [usual_axes(len(kspace.shape), cartesian=cartesian)]
+    if header is not None:
+        candidates = [*_FASTMRI_ECHOES] if len(kspace.shape) == 5 else []
+    elif len(kspace.shape) == 5:
+        candidates = []  # the third axis could be kx, x or slice, and sizes cannot tell
+    if (axes := only_fit(kspace.shape, candidates, echoes)) is None:
+        raise unknown_order(kspace.shape)
+    return axes
+
+
+def _geometry(file: ArrayFile, scan: Scan, header: Header | None, axes: str) -> Geometry:
+    if header is not None and axes.replace(" ", "").endswith("kx,ky") and "kz" not in axes:
+        return _fastmri_geometry(scan, header)
+    affine = _small(file, "affine")
+    if affine is None:
+        return scan.geometry
+    is_valid = affine.shape == (4, 4) and affine.dtype.kind in "iuf" and np.isfinite(affine).all()
+    if not is_valid or np.linalg.matrix_rank(affine[:3, :3].astype(float)) < 3:
+        raise InputError(
+            f"'affine' in {file.path.name} must be an invertible 4×4 matrix; correct it"
+        )
+    x, y, z = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+    return replace(scan.geometry, affine=affine.astype(float), voxel_size=(x, y, z))
+
+
+def _fastmri_geometry(scan: Scan, header: Header) -> Geometry:
+    if not header.encodings:
+        return scan.geometry
+    encoding = header.encodings[0]
+    y, z = (encoding.view(axis, size, interpolate=False) for axis, size in enumerate(scan.matrix))
+    stack = (encoding.recon_fov[2], y.spacing, z.spacing)
+    first, second, third = (stack[axis] for axis in scan.geometry.axes)
+    return replace(
+        scan.geometry,
+        cropped=None if (y.kept, z.kept) == scan.matrix else (y.kept, z.kept),
+        voxel_size=(first, second, third) if encoding.in_millimetres else None,
+    )

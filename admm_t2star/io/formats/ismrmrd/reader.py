@@ -1,0 +1,155 @@
+"""ISMRMRD files, read in blocks with h5py."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.data.scan import Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.faults import damaged
+from admm_t2star.io.formats.ismrmrd import records as layout
+from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
+from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.readouts.counters import Notes, chosen_measurement
+from admm_t2star.io.readouts.table import READOUT, RawFile, counted_out
+from admm_t2star.io.readouts.to_scan import assemble
+
+_FROM_HEAD = {
+    "samples": "number_of_samples",
+    "coils": "active_channels",
+    "discard_pre": "discard_pre",
+    "discard_post": "discard_post",
+    "centre": "center_sample",
+    "dwell": "sample_time_us",
+    "position": "position",
+}
+_FROM_COUNTERS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"}
+_FROM_COUNTERS |= {"echo": "contrast"}
+_FROM_COUNTERS |= {name: name for name in ("slice", "average", "repetition", "set", "phase")}
+_HEADS_AT_ONCE = 4096
+_RECORDS_AT_ONCE = 64
+
+
+def ismrmrd_groups(path: Path) -> list[str]:
+    """The groups that hold acquisitions; none for any other HDF5 file."""
+    with h5py.File(path, "r") as file:
+        local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
+        found = [n for n in local if isinstance(file[n], h5py.Group) and "xml" in file[n]]
+        if found and not (found := [name for name in found if "data" in file[name]]):
+            raise InputError(f"{path.name} is ISMRMRD without acquisitions; give the raw data file")
+        return found
+
+
+def read_ismrmrd(path: Path, groups: list[str], options: ReadOptions) -> Scan:
+    notes = Notes()
+    if options.variable is None:
+        group = groups[chosen_measurement(len(groups), options.measurement, notes)]
+    elif (group := options.variable) not in groups:
+        raise InputError(f"{path.name} has no group {group!r}; choose one of {', '.join(groups)}")
+    with h5py.File(path, "r") as file:
+        xml = np.ravel(file[group]["xml"][()])[0]
+        header = parse_header(xml.decode(errors="replace") if isinstance(xml, bytes) else xml)
+        records = file[group]["data"]
+        limits.check_size("readouts", len(records), limits.MAX_READOUTS)
+        parts = [_rows(heads, start, header, path) for start, heads in _heads(records)]
+    table, spaces, dimensions = (np.concatenate([part[n] for part in parts]) for n in range(3))
+    skipped = sum((Counter(part[3]) for part in parts), Counter[str]())
+
+    space = int(np.bincount(spaces[table["image"]], minlength=1).argmax())
+    encoding = header.encodings[space]
+    same_view = np.array([np.allclose(e.fov, encoding.fov, rtol=0.01) for e in header.encodings])
+    foreign = (table["image"] & (spaces != space)) | (table["reference"] & ~same_view[spaces])
+    if foreign.any():
+        skipped["other encoding space"] = int(foreign.sum())
+        notes.warnings.append(f"{foreign.sum()} readouts of another encoding space were left out")
+    kind = header.trajectories[space].lower()
+    if kind == "epi":
+        raise InputError(f"{path.name} is an EPI scan, which cannot be mapped; give a GRE scan")
+    if kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any():
+        raise InputError(f"{path.name} is {kind} but stores no trajectory; export it with one")
+    raw = RawFile(
+        path=path,
+        format="ISMRMRD",
+        table=table[~foreign],
+        fetch=partial(_samples, path, group),
+        trajectories=None if kind == "cartesian" else partial(_trajectories, path, group),
+        encoding=encoding,
+        echo_times=header.echo_times,
+        conjugate="siemens" in header.vendor.lower(),  # converters copy the samples unchanged
+        skipped=dict(skipped),
+        warnings=tuple(notes.warnings),
+    )
+    return assemble(raw, options)
+
+
+def _heads(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
+    """Asked for one field, HDF5 still loads every sample; the bare chunks hold only pointers."""
+    head, offset = records.dtype.fields["head"][:2]
+    size = records.id.get_type().get_size()
+    is_bare = records.chunks and not records.id.get_create_plist().get_nfilters() and offset == 0
+    if not is_bare or len(records.id.read_direct_chunk((0,))[1]) != size * records.chunks[0]:
+        for start in range(0, len(records), _RECORDS_AT_ONCE):
+            yield start, records[start : start + _RECORDS_AT_ONCE]["head"].copy()
+        return
+    stored = np.dtype({"names": ["head"], "formats": [head], "itemsize": size})
+    chunk = records.chunks[0]
+    step = chunk * max(_HEADS_AT_ONCE // chunk, 1)
+    for start in range(0, len(records), step):
+        stop = min(start + step, len(records))
+        data = b"".join(records.id.read_direct_chunk((n,))[1] for n in range(start, stop, chunk))
+        yield start, np.frombuffer(data, stored, stop - start)["head"]
+
+
+def _rows(
+    heads: np.ndarray, start: int, header: Header, path: Path
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, int]]:
+    """The usable rows with their encoding spaces and trajectory sizes, and counts of the rest."""
+
+    def has(number: int) -> np.ndarray:
+        return heads["flags"] & layout.flag(number) != 0
+
+    rows = np.zeros(len(heads), READOUT)
+    rows["source"] = start + np.arange(len(heads))
+    for name, field in _FROM_HEAD.items():
+        rows[name] = heads[field]
+    for name, field in _FROM_COUNTERS.items():
+        rows[name] = heads["idx"][field]
+    rows["directions"] = np.stack([heads[f"{n}_dir"] for n in ("read", "phase", "slice")], 1)
+    rows["noise"], rows["reversed"] = has(layout.NOISE), has(layout.REVERSED)
+    both = has(layout.REFERENCE_AND_IMAGE)
+    rows["reference"] = (has(layout.REFERENCE) | both) & ~rows["noise"]
+    rows["image"] = (~has(layout.REFERENCE) | both) & ~rows["noise"]
+    reasons: dict[str, np.ndarray] = {}
+    for number, reason in layout.NOT_IMAGE.items():
+        reasons[reason] = reasons.get(reason, False) | (has(number) & ~rows["noise"])
+    keep, skipped = counted_out(reasons)
+    spaces = np.where(keep & ~rows["noise"], heads["encoding_space_ref"], 0)
+    if spaces.max() >= len(header.encodings):
+        raise damaged(path, "its header lacks an encoding that the readouts refer to")
+    if not rows["samples"][keep].all():
+        raise damaged(path, "a readout has no samples")
+    rows["line_centre"], rows["partition_centre"] = np.array(header.centres)[spaces].T
+    return rows[keep], spaces[keep], heads["trajectory_dimensions"][keep], skipped
+
+
+def _field(path: Path, group: str, field: str, rows: np.ndarray) -> np.ndarray:
+    """`(n, values)` float32, for rows in the order of the file."""
+    source = rows["source"]
+    with h5py.File(path, "r") as file:
+        is_run = source[-1] - source[0] + 1 == len(source)
+        records = file[group]["data"][slice(source[0], source[-1] + 1) if is_run else source]
+    return np.stack(list(records[field])).astype(np.float32, copy=False)
+
+
+def _samples(path: Path, group: str, rows: np.ndarray) -> np.ndarray:
+    values = _field(path, group, "data", rows).view(np.complex64)
+    return values.reshape(len(rows), rows["coils"][0], rows["samples"][0])
+
+
+def _trajectories(path: Path, group: str, rows: np.ndarray) -> np.ndarray:
+    return _field(path, group, "traj", rows).reshape(len(rows), rows["samples"][0], -1)

@@ -1,0 +1,1 @@
+"""Echo images for `fit`."""

@@ -1,0 +1,1 @@
+"""What is written: maps, weights and simulated scans, whole or not at all."""

@@ -1,0 +1,83 @@
+"""Maps as NIfTI files with JSON sidecars, named as BIDS names them."""
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from admm_t2star._version import __version__
+from admm_t2star.data.maps import Maps
+
+SIDECAR_VERSION = 1
+SCANNER_SPACE = 1
+_SOFTWARE = "admm-t2star"
+_SUFFIXES = ("R2starmap", "T2starmap", "S0map", "fieldmap", "desc-support_mask", "residual")
+
+
+def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
+    """The files of the maps under this prefix, and of the echoes with these numbers."""
+    parts = [f"echo-{n}_part-{part}_MEGRE" for n in echoes for part in ("mag", "phase")]
+    names = [*_SUFFIXES, *parts]
+    return [f"{prefix}_{name}{end}" for name in names for end in (".nii.gz", ".json")]
+
+
+def written_echoes(prefix: Path) -> Iterator[int]:
+    """The numbers of the echoes that this package wrote there. Raw images have the same names."""
+    for number in count(1):
+        try:
+            sidecar = Path(f"{prefix}_echo-{number}_part-mag_MEGRE.json").read_bytes()
+        except OSError:
+            return
+        if f'"SoftwareName": "{_SOFTWARE}"'.encode() in sidecar:
+            yield number
+
+
+def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
+    """Write `<prefix>_R2starmap.nii.gz` and its companions; `space` is the affine's NIfTI code."""
+    shared = {
+        "EchoTime": maps.echo_times.tolist(),
+        "SkullStripped": False,
+        "SoftwareName": _SOFTWARE,
+        "SoftwareVersion": __version__,
+        "SidecarVersion": SIDECAR_VERSION,
+        "EstimationReference": "Huang, Lah, Allen, Qiu: Fast Nonconvex T2* Mapping Using ADMM",
+        **maps.provenance,
+        "Converged": maps.converged,
+        "FailedSlices": {str(index): reason for index, reason in maps.failed_slices.items()},
+        "Warnings": list(maps.warnings),
+    }
+
+    def write(suffix: str, volume: np.ndarray, units: str, **extra: Any) -> None:
+        stem = f"{prefix}_{suffix}"
+        _image(volume, maps, space).to_filename(f"{stem}.nii.gz")
+        sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
+        Path(f"{stem}.json").write_text(sidecar + "\n")
+
+    prefix.parent.mkdir(parents=True, exist_ok=True)
+    write("R2starmap", maps.r2star, "1/s")
+    write("T2starmap", maps.t2star, "s")
+    write("S0map", maps.s0, "arbitrary")
+    if maps.field_hz is not None:
+        write("fieldmap", maps.field_hz, "Hz")
+    write("desc-support_mask", maps.support.view(np.uint8), "arbitrary", Type="ROI")
+    write("residual", maps.residual, "arbitrary")
+    for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
+        name, time = f"echo-{index + 1}", float(maps.echo_times[index])
+        write(f"{name}_part-mag_MEGRE", np.abs(echo), "arbitrary", EchoTime=time)
+        write(f"{name}_part-phase_MEGRE", np.angle(echo), "rad", EchoTime=time)
+
+
+def _image(volume: np.ndarray, maps: Maps, space: int) -> nibabel.Nifti1Image:
+    image = nibabel.Nifti1Image(np.atleast_3d(volume), None)
+    if maps.affine is not None:
+        image.set_qform(maps.affine, code=space)
+        image.set_sform(maps.affine, code=space)
+    elif maps.voxel_size is not None:
+        image.header.set_zooms(maps.voxel_size)
+    known = maps.affine is not None or maps.voxel_size is not None
+    image.header.set_xyzt_units("mm" if known else "unknown", "sec")
+    return image

@@ -1,0 +1,1 @@
+"""From a table of readouts to a `Scan`, for every scanner format."""

@@ -1,0 +1,195 @@
+"""Assembles Cartesian readouts, 3D or multi-slice 2D, into a `Scan`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.data.scan import Block, Scan
+from admm_t2star.io.readouts.counters import Notes
+from admm_t2star.io.readouts.field_of_view import Encoding, View
+from admm_t2star.io.readouts.grid_positions import (
+    acquired_columns,
+    counter_size,
+    indices,
+    offsets,
+    on_grid,
+    readout_size,
+    shares,
+    summed,
+)
+from admm_t2star.io.readouts.line_checks import align_reversed, centre_warnings, mirror_warnings
+from admm_t2star.io.readouts.noise import scaled_noise
+from admm_t2star.io.readouts.orientation import scanner_geometry
+from admm_t2star.io.readouts.table import (
+    RawFile,
+    batches,
+    first_columns,
+    groups,
+    labels,
+    lengths,
+    rows_per_block,
+    same_shape,
+)
+from admm_t2star.io.spectra import to_image, to_kspace
+
+_Grid = tuple[int, int, int]
+
+
+def cartesian_scan(
+    raw: RawFile, image: np.ndarray, reference: np.ndarray, times: np.ndarray | None, notes: Notes
+) -> Scan:
+    is_3d = bool(np.ptp(image["partition"]))
+    _settle_centres(image, notes)
+    if raw.placeholder_header:
+        raw = replace(raw, encoding=_encoding_of_the_data(raw.encoding, image))
+    notes.warnings += align_reversed(raw, image, times)
+    stated = raw.encoding.matrix
+    grid = (
+        readout_size(stated[0], image),
+        counter_size(stated[1], image, "line"),
+        counter_size(stated[2], image, "partition") if is_3d else 1,
+    )
+    readout = raw.encoding.view(0, grid[0], interpolate=False)
+    scan = _assembled(raw, image, grid, readout.kept)
+    notes.warnings += _coverage_warnings(image, grid, stated)
+    notes.warnings += centre_warnings(raw, image, grid) + mirror_warnings(raw, image)
+
+    views = [raw.encoding.view(axis, grid[axis]) for axis in range(2 + is_3d)]
+    # The readout is cropped here, so the geometry has at most its interpolation left to do.
+    views[0] = readout if is_3d else View(views[0].kept, views[0].kept, views[0].spacing)
+    place = labels(image["echo"], image["slice"], image["partition"], image["line"])
+    if repeats := len(image) - 1 - int(labels(place, image["average"]).max()):
+        notes.warnings.append(
+            f"{repeats} readouts repeat another's counters and were averaged with it; "
+            "if they are echoes, give --interleaved"
+        )
+    variance = float(np.median(shares(place)))
+    if is_3d:
+        variance *= float(np.median(lengths(image))) / grid[0]
+    return replace(
+        scan,
+        echo_times=times,
+        noise=scaled_noise(raw, image, notes, band=readout.kept / grid[0], variance=variance),
+        reference=_reference(raw, reference, scan, grid, readout.kept, notes),
+        geometry=scanner_geometry(raw, image, views, scan.matrix, notes, readout_is_stack=is_3d),
+    )
+
+
+def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
+    is_3d, echoes, coils = grid[2] > 1, int(rows["echo"].max()) + 1, int(rows["coils"][0])
+    matrix = (grid[1], grid[2]) if is_3d else (kept, grid[1])
+    slices = kept if is_3d else int(rows["slice"].max()) + 1
+    limits.check_dimensions(echoes, coils, (slices, *matrix), matrix[0] * matrix[1])
+    line = indices(rows, "line", grid[1])
+    key = (rows["echo"] * np.int64(grid[1]) + line) * grid[2] + indices(rows, "partition", grid[2])
+    share = shares(labels(rows["slice"], key))
+    mask = np.zeros((echoes, *matrix), bool)
+    if is_3d:
+        mask.ravel()[key] = True
+    else:
+        for group in same_shape(rows):
+            columns = acquired_columns(rows[group[:1]], grid[0], kept)
+            mask[rows["echo"][group], :, line[group]] |= columns
+
+    def block(batch: np.ndarray) -> Block:
+        data = on_grid(raw, rows[batch], grid[0])
+        if is_3d:
+            data = to_image(data, kept)
+        elif kept < grid[0]:
+            data = to_kspace(to_image(data, kept))
+            data *= acquired_columns(rows[batch], grid[0], kept)[:, None]
+        if (share[batch] < 1).any():
+            data *= share[batch, None, None]
+        keys, data = summed(key[batch], data)
+        if is_3d:
+            return Block(0, keys, data)
+        echo, row = np.divmod(keys[:, None], grid[1])
+        positions = (echo * kept + np.arange(kept)) * grid[1] + row
+        inside = mask.ravel()[positions]
+        samples = data.transpose(0, 2, 1)[inside][..., None]
+        return Block(int(rows["slice"][batch[0]]), positions[inside], samples)
+
+    def blocks() -> Iterator[Block]:
+        for group in groups(rows["slice"]):
+            yield from map(block, batches(group, rows_per_block(coils, grid[0])))
+
+    coverage = min(len(np.unique(key[g])) for g in groups(rows["slice"])) / len(np.unique(key))
+    return Scan(None, coils, slices, matrix, mask, blocks, coverage=coverage, format=raw.format)
+
+
+def _settle_centres(rows: np.ndarray, notes: Notes) -> None:
+    """A centre of 0 is a field that was never filled in."""
+    unset = []
+    if not rows["centre"].any() and rows["samples"].max() > 1:
+        rows["centre"] = rows["samples"] // 2
+        unset.append("sample")
+    for counter in ("line", "partition"):
+        if not np.ptp(rows[counter]) and counter == "partition":
+            rows["partition_centre"] = rows["partition"]
+        elif not rows[f"{counter}_centre"].any() and rows[counter].any():
+            rows[f"{counter}_centre"] = (rows[counter].max() + 1) // 2
+            unset.append(counter)
+    if unset:
+        notes.warnings.append(
+            f"the file names no central {' or '.join(unset)}; the middle one was taken"
+        )
+
+
+def _encoding_of_the_data(stated: Encoding, image: np.ndarray) -> Encoding:
+    matrix = (int(lengths(image).max()), *(int(image[c].max()) + 1 for c in ("line", "partition")))
+    return Encoding(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
+
+
+def _coverage_warnings(image: np.ndarray, grid: _Grid, stated: tuple[int, ...]) -> list[str]:
+    start = first_columns(image)
+    lopsided = [np.abs(2 * start + lengths(image)).max()]
+    lopsided += [
+        abs(o.min() + o.max() + 1) for o in (offsets(image, c) for c in ("line", "partition"))
+    ]
+    warnings = []
+    for axis, name in enumerate(("readout", "lines", "partitions")):
+        if grid[axis] > stated[axis] + 1:
+            warnings.append(
+                f"the header allows {stated[axis]} points along the {name} but the data need "
+                f"{grid[axis]}; check the voxel size, or give --voxel-size"
+            )
+        if lopsided[axis] >= max(grid[axis] / 10, 4):
+            filled = axis == 0 and grid[2] > 1
+            warnings.append(
+                f"k-space is covered on one side more than the other along the {name} (partial "
+                f"Fourier); the rest {'is filled with zeros' if filled else 'counts as unsampled'}"
+            )
+    return warnings
+
+
+def _reference(
+    raw: RawFile, rows: np.ndarray, scan: Scan, grid: _Grid, kept: int, notes: Notes
+) -> Scan | None:
+    """The first echo of the calibration lines, if any of them are not image lines as well."""
+    if rows["image"].all():
+        return None
+    rows = rows[rows["echo"] == rows["echo"][~rows["image"]].min()]
+    rows["echo"] = 0
+    _settle_centres(rows, Notes())
+    for counter, size in zip(("line", "partition"), grid[1:], strict=True):
+        steps = offsets(rows, counter)
+        if not steps.min() <= 0 <= steps.max():
+            # Counters of its own. A shift common to all coils does not change their maps.
+            rows[f"{counter}_centre"] += (steps.min() + steps.max() + 1) // 2
+        steps = offsets(rows, counter) + size // 2
+        rows = rows[(steps >= 0) & (steps < size)]
+    fits = (
+        len(rows) > 0
+        and (rows["coils"] == scan.coils).all()
+        and readout_size(grid[0], rows) == grid[0]
+        and bool(np.ptp(rows["partition"])) == (grid[2] > 1)
+        and (grid[2] > 1 or len(np.unique(rows["slice"])) == scan.slices)
+    )
+    if not fits:
+        notes.warnings.append(
+            "the reference scan has other coils, slices or readouts than the echoes and is not used"
+        )
+        return None
+    return _assembled(raw, rows, grid, kept)

@@ -1,0 +1,109 @@
+"""Compares what the headers of Cartesian readouts say with a sample of their data."""
+
+import numpy as np
+
+from admm_t2star.io.faults import all_zero
+from admm_t2star.io.readouts.grid_positions import indices, offsets, on_grid, readout_size
+from admm_t2star.io.readouts.table import RawFile, labels, rows_per_block
+from admm_t2star.io.spectra import peak_warnings, to_image
+
+# Below this, the phase between two echoes is too rough to measure a slope from.
+_COHERENT = 0.8
+
+
+def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) -> list[str]:
+    """Move the centre of reversed echoes, in place, by the whole samples that they are off.
+
+    Files differ on whether the centre counts before or after the flip, and for an even length the
+    two are one sample apart. A shift is a phase slope across the image; unlike the slope from a
+    field gradient, it alternates with the direction and does not grow with the echo time.
+    """
+    echoes = image["echo"].max() + 1
+    backwards = np.bincount(image["echo"], image["reversed"], echoes) > 0
+    if not np.ptp(backwards * 1) or (image["reversed"] != backwards[image["echo"]]).any():
+        return []
+    elapsed = np.arange(echoes) if times is None else times / np.ptp(times)
+    design = np.diff(np.stack([backwards * 1.0, elapsed], 1), axis=0)
+    sample = image[image["reversed"]][0]
+    mirrored = int(sample["samples"] - 1 - 2 * sample["centre"])
+    moved = 0
+    for _ in range(2):  # a large shift is only measured well once most of it is gone
+        slopes = np.array([_slope(*pair) for pair in _neighbours(raw, image)])
+        known = np.isfinite(slopes)
+        if np.linalg.matrix_rank(design[known]) == 2 if known.sum() > 1 else False:
+            step = round(np.linalg.lstsq(design[known], slopes[known])[0][0])
+        elif (turns := known & (design[:, 0] != 0)).any():
+            # Two echoes cannot tell a shift from a field gradient: only choose the convention.
+            measured = moved + np.mean(slopes[turns] / design[turns, 0])
+            step = mirrored * (abs(measured - mirrored) < abs(measured)) - moved
+        else:
+            break
+        if not step:
+            break
+        image["centre"][image["reversed"]] += step
+        moved += int(step)
+    return [f"the reversed echoes were moved by {-moved:+d} along the readout"] if moved else []
+
+
+def mirror_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
+    """Notice a second echo that looks more like the first when it is mirrored."""
+    for first, second in _neighbours(raw, image[image["echo"] < 2]):
+        if not first.any() or not second.any():
+            break
+        first, second = (np.abs(echo) / np.linalg.norm(echo) for echo in (first, second))
+        direct = np.sum((first - second) ** 2)
+        flipped = second[..., ::-1]
+        mirrored = min(np.sum((first - np.roll(flipped, n, -1)) ** 2) for n in (0, 1))
+        if direct > 2 * mirrored + 1e-3:
+            return [
+                "the second echo is the mirror image of the first along the readout, so the maps "
+                "will be wrong; add --bipolar, or leave it out if it was given"
+            ]
+    return []
+
+
+def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int]) -> list[str]:
+    """Look for the energy peak in the central lines and in an even spread of the others."""
+    rows = image[image["echo"] == 0]
+    budget = max(rows_per_block(rows["coils"][0], grid[0]) // 2, 8)
+    spread = np.arange(0, len(rows), -(-len(rows) // budget))
+    rows = rows[np.union1d(_nearest(rows, budget), spread)]
+    energy = np.abs(on_grid(raw, rows, grid[0])).max(1).astype(float) ** 2
+    if not energy.any():
+        raise all_zero()
+    warnings = peak_warnings(energy.max(0), "the readout")
+    for counter, size in zip(("line", "partition"), grid[1:], strict=True):
+        profile = np.zeros(size)
+        np.maximum.at(profile, indices(rows, counter, size), energy.max(1))
+        warnings += peak_warnings(profile, f"the {counter}s")
+    return warnings
+
+
+def _nearest(rows: np.ndarray, count: int) -> np.ndarray:
+    radius = offsets(rows, "line") ** 2 + offsets(rows, "partition") ** 2
+    order = np.lexsort((rows["slice"], rows["partition"], rows["line"], radius))
+    return np.sort(order[:count])
+
+
+def _neighbours(raw: RawFile, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each pair of successive echoes, their common central lines as `(n, coil, x)`."""
+    size, echoes = readout_size(raw.encoding.matrix[0], image), image["echo"].max() + 1
+    budget = min(rows_per_block(image["coils"][0], size) // 8, 32 * echoes)
+    rows = image[_nearest(image, max(budget, 2 * echoes))]
+    profiles = to_image(on_grid(raw, rows, size).astype(np.complex128))
+    place = labels(rows["slice"], rows["partition"], rows["line"])
+    pairs = []
+    for echo in range(1, echoes):
+        before, after = (np.flatnonzero(rows["echo"] == e) for e in (echo - 1, echo))
+        _, first, second = np.intersect1d(place[before], place[after], return_indices=True)
+        pairs.append((profiles[before[first]], profiles[after[second]]))
+    return pairs
+
+
+def _slope(first: np.ndarray, second: np.ndarray) -> float:
+    """How many samples the second echo lies past the first; NaN if that cannot be told."""
+    product = (second * first.conj()).sum((0, 1))
+    steps = product[1:] * product[:-1].conj()
+    if abs(steps.sum()) <= _COHERENT * np.abs(steps).sum():
+        return np.nan
+    return float(np.angle(steps.sum())) * len(product) / (2 * np.pi)

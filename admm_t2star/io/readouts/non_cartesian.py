@@ -1,0 +1,146 @@
+"""Assembles non-Cartesian readouts, 2D or stacked along the partitions, into a `Scan`."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.data.scan import Block, Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.faults import reading
+from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.readouts.counters import Notes
+from admm_t2star.io.readouts.field_of_view import View
+from admm_t2star.io.readouts.grid_positions import counter_size, indices, offsets, shares, summed
+from admm_t2star.io.readouts.noise import scaled_noise
+from admm_t2star.io.readouts.orientation import scanner_geometry
+from admm_t2star.io.readouts.table import (
+    RawFile,
+    batches,
+    groups,
+    kept_samples,
+    labels,
+    lengths,
+    rows_per_block,
+    same_shape,
+)
+from admm_t2star.io.spectra import to_image
+from admm_t2star.io.trajectories import in_cycles_per_voxel, not_planar
+
+
+def spoke_scan(
+    raw: RawFile, image: np.ndarray, times: np.ndarray | None, options: ReadOptions, notes: Notes
+) -> Scan:
+    assert raw.trajectories is not None
+    options.refuse("bipolar", because="the trajectory already gives each readout's direction")
+    image["reversed"] = False
+    if np.ptp(lengths(image)):
+        raise InputError(
+            "the non-Cartesian readouts differ in length; export one trajectory design"
+        )
+    stacked, encoding = bool(np.ptp(image["partition"])), raw.encoding
+    coils, length = int(image["coils"][0]), int(lengths(image)[0])
+    with reading(raw.path):
+        spoke, points = _distinct_spokes(raw.trajectories, image, stacked)
+    trajectory, matrix = _scaled(raw, points, options, notes)
+    key = image["echo"] * np.int64(points.shape[1]) + spoke
+    mask = np.zeros(points.shape[:3], bool)
+    mask.reshape(-1, length)[key] = True
+
+    if not stacked:
+        image["partition_centre"] = image["partition"]
+    depth = counter_size(encoding.matrix[2], image, "partition") if stacked else 1
+    views = [View(size, size, encoding.recon_fov[axis] / size) for axis, size in enumerate(matrix)]
+    if stacked:
+        views.append(encoding.view(2, depth, interpolate=False))
+    slices = views[2].kept if stacked else int(image["slice"].max()) + 1
+    limits.check_dimensions(len(mask), coils, (slices,), mask[0].size)
+    place = key * depth + indices(image, "partition", depth)
+    share = shares(labels(image["slice"], place))
+    filled = _filled_share(image, key, place, depth, notes) if stacked else 1.0
+
+    def block(batch: np.ndarray) -> Block:
+        data = np.empty((len(batch), coils, length), np.complex64)
+        for group in same_shape(image[batch]):
+            data[group] = raw.samples(image[batch[group]]) * share[batch[group], None, None]
+        places, data = summed(place[batch], data)
+        keys, target = np.unique(places // depth, return_inverse=True)
+        stack = np.zeros((len(keys), length, coils, depth), np.complex64)
+        stack[target, :, :, places % depth] = data.transpose(0, 2, 1)
+        stack = to_image(stack, slices) if stacked else stack
+        positions = (keys[:, None] * length + np.arange(length)).ravel()
+        return Block(int(image["slice"][batch[0]]), positions, stack.reshape(-1, *stack.shape[2:]))
+
+    def blocks() -> Iterator[Block]:
+        # A block needs all the partitions of its spokes, wherever they are in the file.
+        spokes_per_block = rows_per_block(coils, length * depth)
+        for group in groups(labels(image["slice"], key // spokes_per_block)):
+            yield from map(block, batches(group, spokes_per_block * depth))
+
+    return Scan(
+        echo_times=times,
+        coils=coils,
+        slices=slices,
+        matrix=matrix,
+        mask=mask.reshape(len(mask), -1),
+        blocks=blocks,
+        trajectory=trajectory.reshape(len(mask), -1, 2),
+        noise=scaled_noise(raw, image, notes, band=1, variance=filled * float(np.median(share))),
+        geometry=scanner_geometry(raw, image, views, matrix, notes),
+    )
+
+
+def _distinct_spokes(
+    fetch: Callable[[np.ndarray], np.ndarray], image: np.ndarray, stacked: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's spoke, and `(echo, spoke, sample, 2)` points. Counters are too often unset."""
+    echoes, length = int(image["echo"].max()) + 1, int(lengths(image)[0])
+    seen: list[dict[bytes, int]] = [{} for _ in range(echoes)]
+    spoke = np.empty(len(image), np.int64)
+    for group in same_shape(image):
+        for batch in batches(group, rows_per_block(image["coils"][0], length)):
+            points = fetch(image[batch])[:, kept_samples(image[batch[0]])]
+            # A third column holds kz, or the density weights, which are never negative.
+            third = points[..., 2:3]
+            if points.shape[2] < 2 or ((third < 0).any() and np.ptp(third, axis=1).any()):
+                raise not_planar()
+            if not stacked and (third < 0).any():
+                raise not_planar()
+            for index, row in zip(batch, points[..., :2] + np.float32(0), strict=True):
+                known = seen[image["echo"][index]]
+                spoke[index] = known.setdefault(row.tobytes(), len(known))
+            size = echoes * length * max(map(len, seen))
+            limits.check_size("k-space positions in a slice", size, limits.MAX_POSITIONS)
+    points = np.zeros((echoes, max(map(len, seen)), length, 2), np.float32)
+    for echo, known in enumerate(seen):
+        points[echo, : len(known)] = np.frombuffer(b"".join(known), "f4").reshape(-1, length, 2)
+    return spoke, points
+
+
+def _scaled(
+    raw: RawFile, points: np.ndarray, options: ReadOptions, notes: Notes
+) -> tuple[np.ndarray, tuple[int, int]]:
+    units, stated = options.trajectory_units, raw.encoding.recon_matrix
+    # The format has no unit, but no other one ends at 0.5.
+    if units is None and 0.45 < np.abs(points).max() <= 0.5001:
+        units = "cycles/voxel"
+        notes.warnings.append("the trajectory ends at ±0.5 and was read as cycles/voxel")
+    matrix = options.matrix or (stated[0], stated[1])
+    trajectory, matrix, warnings = in_cycles_per_voxel(points, units, matrix)
+    notes.warnings += warnings
+    return trajectory, matrix
+
+
+def _filled_share(
+    image: np.ndarray, key: np.ndarray, place: np.ndarray, depth: int, notes: Notes
+) -> float:
+    """The share of the partitions that was acquired, which must be one run for every spoke."""
+    span = int(np.ptp(offsets(image, "partition"))) + 1
+    if len(np.unique(place)) != span * len(np.unique(key)):
+        raise InputError(
+            "the stack is undersampled or rotated along its partitions, so its slices cannot be "
+            "separated; every spoke must be acquired in every partition"
+        )
+    if span < depth:
+        notes.warnings.append(f"{depth - span} of {depth} partitions are filled with zeros")
+    return span / depth

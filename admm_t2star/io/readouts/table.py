@@ -1,0 +1,109 @@
+"""A scanner file as a table of readouts, which is all that the line assembly knows of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.io.faults import finite_samples, reading
+from admm_t2star.io.readouts.field_of_view import Encoding
+
+READOUT = np.dtype(
+    [
+        ("source", "i8"),  # where the reader finds the samples; ascends through the file
+        *[(name, "i4") for name in ("samples", "coils", "discard_pre", "discard_post")],
+        ("centre", "i4"),  # the sample at k = 0, counted after any reversal is undone
+        *[(name, "i4") for name in ("line", "line_centre", "partition", "partition_centre")],
+        *[(name, "i4") for name in ("echo", "slice", "average", "repetition", "set", "phase")],
+        *[(name, "?") for name in ("image", "reference", "noise", "reversed")],
+        ("dwell", "f4"),  # microseconds; 0 if unknown
+        ("position", "f4", 3),  # LPS millimetres
+        ("directions", "f4", (3, 3)),  # rows: read, phase, slice
+    ]
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawFile:
+    """One measurement.
+
+    Attributes:
+        table: One `READOUT` per image, reference or noise line, in the order of acquisition.
+        fetch: The stored `(n, coil, sample)` data of rows that agree in both sizes.
+        trajectories: Their `(n, sample, dimension)` positions; None for a Cartesian scan.
+        conjugate: The vendor's Fourier transform has the opposite sign.
+        placeholder_header: The header's matrix and directions are not the sequence's.
+    """
+
+    path: Path
+    format: str
+    table: np.ndarray
+    fetch: Callable[[np.ndarray], np.ndarray]
+    encoding: Encoding
+    echo_times: list[float] | None
+    trajectories: Callable[[np.ndarray], np.ndarray] | None = None
+    conjugate: bool = False
+    placeholder_header: bool = False
+    skipped: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def samples(self, rows: np.ndarray) -> np.ndarray:
+        """`(n, coil, sample)` of rows of one shape: checked, trimmed and running forwards."""
+        with reading(self.path):
+            stored = self.fetch(rows)[..., kept_samples(rows[0])]
+        data = finite_samples(stored[..., ::-1] if rows[0]["reversed"] else stored, self.path.name)
+        return np.conjugate(data, out=data) if self.conjugate else data
+
+
+def kept_samples(row: np.void) -> slice:
+    return slice(int(row["discard_pre"]), int(row["samples"] - row["discard_post"]))
+
+
+def lengths(rows: np.ndarray) -> np.ndarray:
+    return rows["samples"] - rows["discard_pre"] - rows["discard_post"]
+
+
+def first_columns(rows: np.ndarray) -> np.ndarray:
+    """Where the samples of each row start, relative to k = 0."""
+    return np.where(rows["reversed"], rows["discard_post"], rows["discard_pre"]) - rows["centre"]
+
+
+def labels(*columns: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of the columns from 0, in sorted order."""
+    result = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, codes = np.unique(column, return_inverse=True)
+        result = np.unique(result * len(values) + codes, return_inverse=True)[1]
+    return result
+
+
+def groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The ascending indices of each distinct key."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def same_shape(rows: np.ndarray) -> list[np.ndarray]:
+    """Index groups that can be fetched and placed together."""
+    fields = ("samples", "coils", "discard_pre", "discard_post", "centre", "reversed")
+    return groups(labels(*(rows[name] for name in fields)))
+
+
+def rows_per_block(coils: int, samples: int) -> int:
+    return max(limits.BLOCK_BYTES // (8 * int(coils) * int(samples)), 1)
+
+
+def batches(indices: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (indices[start : start + size] for start in range(0, len(indices), size))
+
+
+def counted_out(reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
+    """Which rows no reason applies to, and how many fall to each reason first."""
+    keep, counts = np.ones(len(next(iter(reasons.values()))), bool), {}
+    for reason, applies in reasons.items():
+        if count := int((applies & keep).sum()):
+            counts[reason] = count
+        keep &= ~applies
+    return keep, counts

@@ -1,0 +1,55 @@
+"""From a table of readouts to a `Scan`: the part that ISMRMRD and twix share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.data.scan import Block, Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.apply_options import mask_option, masked
+from admm_t2star.io.faults import all_zero
+from admm_t2star.io.given_coil_maps import with_maps_file
+from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.readouts.cartesian import cartesian_scan
+from admm_t2star.io.readouts.counters import Notes, echo_times_of, select
+from admm_t2star.io.readouts.non_cartesian import spoke_scan
+from admm_t2star.io.readouts.table import RawFile
+
+
+def assemble(raw: RawFile, options: ReadOptions) -> Scan:
+    """The scan with its echoes still in the order of the file."""
+    options.refuse("axes", "trajectory", because=f"{raw.format} files place their own readouts")
+    notes = Notes(dict(raw.skipped), list(raw.warnings))
+    image, reference = select(raw, options, notes)
+    echoes = int(image["echo"].max()) + 1
+    limits.check_size("echoes", echoes, limits.MAX_ECHOES)
+    times = echo_times_of(raw, options, echoes)
+    if np.ptp(image["partition"]) and np.ptp(image["slice"]):
+        raise InputError(f"{raw.path.name} holds several 3D slabs; export one slab per file")
+    if raw.trajectories is None:
+        options.refuse("trajectory_units", "matrix", because="the scan is Cartesian")
+        scan = cartesian_scan(raw, image, reference, times, notes)
+    else:
+        scan = spoke_scan(raw, image, times, options, notes)
+    scan = replace(
+        scan,
+        blocks=partial(_not_all_zero, scan.blocks),
+        format=raw.format,
+        skipped=notes.skipped,
+        warnings=tuple(notes.warnings),
+    )
+    names = ("echo", "y", "z") if scan.trajectory is None else ("echo", "sample")
+    scan = masked(scan, mask_option(options), dict(zip(names, scan.mask.shape, strict=True)))
+    return scan if options.maps is None else with_maps_file(scan, options.maps)
+
+
+def _not_all_zero(blocks: Callable[[], Iterator[Block]]) -> Iterator[Block]:
+    has_signal = False
+    for block in blocks():
+        has_signal = has_signal or bool(block.data.any())
+        yield block
+    if not has_signal:
+        raise all_zero()

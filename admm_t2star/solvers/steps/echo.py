@@ -1,0 +1,123 @@
+"""ADMM update 1: the complex echo images U = Z·X, from the data, the prior and the split variable.
+
+    minimise ‖Y − AU‖² + prior(U) + B(X − E) + (ρ/2)‖X − E‖²
+
+`proximal_gradient` is the paper's solver. `conjugate_gradient` takes the prior as a Gaussian about
+its own estimate, and gets further per product with AᴴA.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from admm_t2star.operators.encoding import Encoding
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, inner, polar, relative_size
+from admm_t2star.solvers.problem import Problem
+from admm_t2star.solvers.steps.prox import fista_momentum
+
+# With more, the small errors of a warm-started prox build up and the iterates never settle.
+_MOST_MOMENTUM = 0.9
+# Near zero, a voxel's phase turns at the least push. Over many steps that swamps the gradient.
+_DARK = 0.03
+# From V, the phase factors Z and the length of the step, to U.
+Shrinkage = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The augmented terms of the Lagrangian: (ρ/2)‖X − anchor‖², where anchor = E − B/ρ."""
+
+    rho: Tensor
+    anchor: Tensor
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Coupling":
+        zero = like.real.new_zeros(())
+        return cls(zero, zero)
+
+
+def data_misfit(problem: Problem, zero_filled: Tensor, echoes: Tensor) -> float:
+    """‖Y − AU‖², through AᴴA. It is a small difference of large sums, hence double precision."""
+    excess = problem.encoding.normal(echoes) - 2 * zero_filled
+    energy = torch.view_as_real(problem.kspace).square().sum(dtype=torch.float64)
+    return float(energy + (echoes.conj() * excess).real.sum(dtype=torch.float64))
+
+
+def proximal_gradient(
+    encoding: Encoding,
+    zero_filled: Tensor,
+    start: Tensor,
+    coupling: Coupling,
+    shrink: Shrinkage,
+    iterations: int,
+    phase_gradient: bool = True,
+) -> Iterator[tuple[Tensor, float]]:
+    """FISTA from `start`, without end.
+
+    After every `iterations` steps it yields U and its stationarity: the relative length of the
+    last step without its momentum, which is zero only at a stationary point. Without
+    `phase_gradient`, the gradient through the phase fades out where there is no signal.
+    """
+    kappa = 2 * max(encoding.norm_squared, SIGNAL_FLOOR)
+    step = 1 / (kappa + coupling.rho)
+    echoes = ahead = start
+    for done in count(1):
+        descended = ahead + (2 / kappa) * (zero_filled - encoding.normal(ahead))
+        size, phase = polar(descended)
+        if phase.requires_grad and not phase_gradient:
+            phase.register_hook((size.detach() / _DARK).clamp(max=1).mul)
+        target = (kappa * size + coupling.rho * coupling.anchor) * step
+        previous, echoes = echoes, shrink(target, phase, step)
+        if done % iterations == 0:
+            yield echoes, relative_size(echoes - ahead, echoes)
+        ahead = echoes + min(fista_momentum(done - 1), _MOST_MOMENTUM) * (echoes - previous)
+
+
+def conjugate_gradient(
+    encoding: Encoding,
+    zero_filled: Tensor,
+    estimate: Tensor,
+    covariance: Callable[[Tensor], Tensor],
+    penalty: Tensor,
+    coupling: Coupling,
+    iterations: int,
+) -> Tensor:
+    """Minimise ‖Y − AU‖² + penalty·‖U − estimate‖²_C⁻¹ + (ρ/2)‖U − Z·anchor‖².
+
+    Z is the phase of `estimate`. The covariance C is also the preconditioner, so its inverse is
+    never needed: C⁻¹ times the search direction follows from the same recurrence.
+    """
+    half_rho = coupling.rho / 2
+    size, phase = polar(estimate)
+    residual = zero_filled - encoding.normal(estimate) + half_rho * (coupling.anchor - size) * phase
+    echoes, whitened = estimate, residual
+    direction = covariance(residual)
+    energy = inner(residual, direction)
+    tiny = torch.finfo(energy.dtype).tiny ** 0.5
+    for iteration in range(iterations):
+        response = _add(_add(encoding.normal(direction), half_rho, direction), penalty, whitened)
+        length = energy / (inner(direction, response) + tiny)
+        echoes = _add(echoes, length, direction)
+        if iteration + 1 == iterations:
+            break
+        residual = _add(residual, -length, response)
+        preconditioned = covariance(residual)
+        previous, energy = energy, inner(residual, preconditioned)
+        ratio = energy / (previous + tiny)
+        direction = _add(preconditioned, ratio, direction)
+        whitened = _add(residual, ratio, whitened)
+    return echoes
+
+
+def _add(base: Tensor, factor: Tensor, other: Tensor) -> Tensor:
+    """base + factor·other, for a real factor per slice, without promoting it to complex."""
+    if factor.numel() == 1 and not factor.requires_grad:
+        return torch.view_as_complex(
+            torch.view_as_real(base).add(torch.view_as_real(other), alpha=float(factor))
+        )
+    return torch.view_as_complex(
+        (torch.view_as_real(other) * factor[..., None]).add_(torch.view_as_real(base))
+    )
