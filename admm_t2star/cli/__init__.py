@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -18,11 +19,11 @@ def run(arguments: Sequence[str]) -> int:
         options = parse(arguments)
         gc.disable()  # collecting while torch loads costs a fifth of the import
         try:
-            from admm_t2star.cli.verbs import VERBS
+            importlib.import_module("admm_t2star.pipeline.run")
         finally:
             gc.freeze()
             gc.enable()
-        return VERBS[options.verb](options)
+        return options.run(options)
     except InputError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """What the verbs show in the terminal."""
 
 import sys
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
@@ -8,7 +9,10 @@ from tqdm import tqdm
 from admm_t2star.calibration.region import find_region
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
+from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
+
+_SOME_SLICES_FAILED = 3
 
 
 class SliceBar(Progress):
@@ -74,3 +78,9 @@ def _calibration(scan: Scan) -> str:
         return "no fully sampled region"
     where = "in a separate reference scan" if scan.reference else "used"
     return f"{region.shape[0]} x {region.shape[1]} region {where}"
+
+
+def report_run(maps: Maps, folder: Path, output: RunOutput) -> int:
+    show_warnings(maps)
+    print(f"Wrote {folder / output.prefix}_*.nii.gz and {folder / output.report}")
+    return _SOME_SLICES_FAILED if maps.failed_slices else 0

@@ -144,8 +144,8 @@ def test_demo(tmp_path, command):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("admm_t2star.cli.parser", {"torch", "numpy"}),
-        ("admm_t2star.cli.verbs", {"lightning", "matplotlib", "hydra"}),
+        ("admm_t2star.cli.verbs.recon", {"torch", "numpy"}),
+        ("admm_t2star.cli.display", {"lightning", "matplotlib", "hydra"}),
     ],
 )
 def test_slow_imports_stay_off_the_quick_paths(code, absent):

@@ -1,0 +1,36 @@
+"""The flags that describe a simulated scan."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from admm_t2star.cli.flags import given
+from admm_t2star.errors import InputError
+
+if TYPE_CHECKING:
+    from admm_t2star.simulation.scan import Simulation
+
+
+def add_phantom(parser: ArgumentParser, size: str) -> None:
+    parser.add_argument("--size", help=size)
+    parser.add_argument("--rate", type=float, help="sampled fraction (default 0.1)")
+    parser.add_argument("--coils", type=int, metavar="N", help="default 16")
+    parser.add_argument("--seed", type=int, metavar="N", help="default 0")
+
+
+def simulation_of(options: Namespace) -> "Simulation":
+    from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.simulation.phantom import PROTOCOLS
+    from admm_t2star.simulation.scan import Simulation
+
+    values = given(options, Simulation)
+    if "size" in options:
+        if not re.fullmatch(r"\d{1,4}([x,]\d{1,4}){0,2}", options.size):
+            raise InputError(f"cannot read --size {options.size}; write 256x256 or 320x320x280")
+        sizes = tuple(map(int, re.split("[x,]", options.size)))
+        values["shape"] = sizes * 2 if len(sizes) == 1 else sizes
+    if "te" in options:
+        values["echo_times"] = sorted(parse_echo_times(options.te))
+    elif "protocol" in options:
+        values["echo_times"] = PROTOCOLS[options.protocol].tolist()
+    return Simulation(**values)

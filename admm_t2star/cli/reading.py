@@ -1,0 +1,44 @@
+"""The flags that say how to read a scan."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from admm_t2star.cli.flags import TE_HELP, given
+
+
+def add_reading(parser: ArgumentParser, mask: str = "samples outside it are left out") -> None:
+    add = parser.add_argument_group("what the file lacks or gets wrong").add_argument
+    add("--te", help=TE_HELP)
+    add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
+    add("--axes", help="of an array, such as ky,kz,coil,echo")
+    add("--maps", type=Path, metavar="FILE", help="coil sensitivities, in place of ESPIRiT's")
+    add("--mask", type=Path, metavar="FILE", help=mask)
+    add("--voxel-size", metavar="MM", help="such as 0.7,0.7,2")
+    add("--interleaved", action="store_true", help="consecutive readouts are the echoes")
+    add("--bipolar", action="store_true", help="even echoes are reversed but not flagged")
+    add("--traj", dest="trajectory", type=Path, metavar="FILE", help="non-Cartesian positions")
+    add(
+        "--traj-units",
+        dest="trajectory_units",
+        choices=("cycles/fov", "cycles/voxel", "radians/voxel"),
+        help="reaching ±N/2, ±0.5 and ±π",
+    )
+    add("--matrix", help="image size of non-Cartesian data, such as 256,256")
+    add("--variable", metavar="NAME", help="the k-space array in a .mat, .h5 or .npz file")
+    add("--measurement", type=int, metavar="N", help="from 0 (default: the last)")
+    add("--repetition", type=int, metavar="N", help="default: the first")
+    add("--set", type=int, metavar="N", help="default: the first")
+
+
+def reading_options(options: Namespace) -> dict[str, Any]:
+    from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.io.options import ReadOptions, parse_matrix, parse_voxel_size
+
+    values = given(options, ReadOptions)
+    for name, parse in (("voxel_size", parse_voxel_size), ("matrix", parse_matrix)):
+        if name in values:
+            values[name] = parse(values[name])
+    if "te" in options:
+        values["echo_times"] = parse_echo_times(options.te)
+    return values

@@ -1,0 +1,61 @@
+"""Reconstruct maps from a k-space file."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from admm_t2star.cli.flags import WEIGHTS, add_output, add_weights, given
+from admm_t2star.cli.reading import add_reading, reading_options
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="ISMRMRD, twix, .cfl, .mat, .h5, .npz or .npy")
+    add_output(parser, subject=True)
+    add = parser.add_argument
+    add("--echoes", dest="keep_echoes", action="store_true", help="also write magnitude and phase")
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--method",
+        choices=("unrolled", "joint", "decoupled", "model-based", "reference"),
+        help="default: unrolled, or reference for a fully sampled scan",
+    )
+    add("--weights", type=Path, metavar="FILE", help="from `train` (default: the shipped weights)")
+    add("--prior", metavar="MODULE.CLASS", help="allow the weights file to import this prior")
+    add_weights(add, *WEIGHTS)
+    add("--tolerance", type=float, help="of the exact methods (default 0.0002)")
+    add("--max-iterations", type=int, metavar="N", help="of the exact methods (default 200)")
+    add("--crop", type=float, help="ESPIRiT support threshold; 0 keeps all (default 0.8)")
+    add(
+        "--retained-signal",
+        type=float,
+        metavar="F",
+        help="in coil compression (default 0.995; exact 0.9995)",
+    )
+    add("--device", help="cpu (default), cuda or auto")
+    add("--scheduler", metavar="ADDRESS", help="send slices to this Dask cluster")
+    add_reading(parser)
+
+
+def run(options: Namespace) -> int:
+    from admm_t2star.cli.display import SliceBar, report_run
+    from admm_t2star.io.options import ReadOptions
+    from admm_t2star.io.read import read_scan
+    from admm_t2star.pipeline.method import Settings
+    from admm_t2star.pipeline.output import RunOutput
+    from admm_t2star.pipeline.partial import discard
+    from admm_t2star.pipeline.run import run_scan
+    from admm_t2star.solvers.admm import Weights
+    from admm_t2star.solvers.convergence import Stopping
+
+    settings = Settings(
+        **given(options, Settings),
+        overrides=given(options, Weights),
+        stopping=Stopping(**given(options, Stopping)),
+    )
+    scan = read_scan(options.input, ReadOptions(**reading_options(options)))
+    echoes = scan.echoes if settings.keep_echoes else 0
+    output = RunOutput(options.output, options.input, options.subject, options.overwrite, echoes)
+    outcome = run_scan(scan, settings, output.work, SliceBar())
+    output.write(outcome.maps, scan)
+    if outcome.partial is not None:
+        discard(outcome.partial)
+    return report_run(outcome.maps, options.output, output)
