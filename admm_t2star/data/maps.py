@@ -18,6 +18,7 @@ class Maps:
         support: Bool, the voxels that were reconstructed.
         echo_times: `(echo,)` seconds.
         echoes: `(echo, ...)` complex images in the units of the input, if asked for.
+        uncertainty: Half-width in 1/s of a 90% interval for R2*; None if the method has none.
         affine: `(4, 4)`, voxel indices to RAS millimetres; None if unknown.
         voxel_size: Millimetres; None if unknown.
         converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
@@ -35,6 +36,7 @@ class Maps:
     support: np.ndarray
     echo_times: np.ndarray
     echoes: np.ndarray | None = None
+    uncertainty: np.ndarray | None = None
     affine: np.ndarray | None = None
     voxel_size: tuple[float, float, float] | None = None
     converged: bool | None = None

@@ -60,6 +60,8 @@ def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bo
         "field_hz": solution.field_hz[0],
         "residual": solution.residual[0],
     }
+    if solution.uncertainty is not None:
+        images["uncertainty"] = solution.uncertainty[0]
     if keep_echoes:
         images["echoes"] = solution.echoes[0] / gain
     images = {name: torch.where(support, image, 0) for name, image in images.items()}

@@ -34,6 +34,7 @@ class Solution:
         field_hz: Off-resonance in Hz.
         residual: Norm of the misfit of the exponential over the norm of the echoes.
         echoes: `(batch, echo, y, z)` complex images.
+        uncertainty: Half-width in 1/s of a 90% interval for R2*; None if the method has none.
         history: Objective and residuals by name, per iteration or stage.
         converged: Whether an exact solver met its tolerance; None in unrolled mode.
     """
@@ -43,5 +44,6 @@ class Solution:
     field_hz: Tensor
     residual: Tensor
     echoes: Tensor
+    uncertainty: Tensor | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     converged: bool | None = None
