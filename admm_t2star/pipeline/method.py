@@ -73,6 +73,7 @@ class Method:
     stopping: Stopping = Stopping()
     protocol: Protocol | None = None
     source: str | None = None
+    trained_on: tuple[str, ...] = ()
 
     @property
     def retained_signal(self) -> float:
@@ -121,6 +122,7 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
         return Method(name)
 
     protocol = source = None
+    trained_on: tuple[str, ...] = ()
     if isinstance(given, Weights):
         if name == "unrolled":
             raise InputError(
@@ -131,11 +133,11 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
     if isinstance(given, Path) or (given is None and name == "unrolled"):
         source = given.name if given else "shipped"
         loaded = load_weights(given or SHIPPED, settings.prior)
-        given, protocol = loaded.model, loaded.protocol
+        given, protocol, trained_on = loaded.model, loaded.protocol, loaded.trained_on
     if name == "unrolled":
         assert given is not None
         given.set_weights(**settings.overrides)
-        return Method(name, given.weights, given, protocol=protocol, source=source)
+        return Method(name, given.weights, given, Stopping(), protocol, source, trained_on)
     if given is not None and not isinstance(given.prior, MagnitudePrior):
         raise InputError(
             f"these weights belong to another prior than that of --method {name}; "
@@ -143,7 +145,7 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
         )
     defaults = MODEL_BASED_WEIGHTS if name == "model-based" else Weights()
     weights = replace(defaults if given is None else given.weights, **settings.overrides)
-    return Method(name, weights, None, settings.stopping, protocol, source)
+    return Method(name, weights, None, settings.stopping, protocol, source, trained_on)
 
 
 def idle_options(settings: Settings, method: Method) -> list[str]:

@@ -1,5 +1,6 @@
 """What is done to each slice, wherever it runs."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ class SliceResult:
         decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
         unexplained: The share of the data's energy that neither the echoes nor noise account for.
         echo_levels: The magnitude of each echo, summed over tissue.
+        misfit: The energy of the k-space misfit over that of the noise; NaN if unknown.
     """
 
     images: dict[str, np.ndarray]
@@ -31,6 +33,7 @@ class SliceResult:
     decays: list[list[float]]
     unexplained: float = 0.0
     echo_levels: list[float] = field(default_factory=list)
+    misfit: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class SliceJob:
         problem = calibrated.problem
         solution = self.method.solve(problem)
         result = slice_result(solution, calibrated.gain, data.noise, self.keep_echoes)
-        return replace(result, unexplained=_unexplained(problem, solution.echoes))
+        unexplained, misfit = _misfits(problem, solution.echoes)
+        return replace(result, unexplained=unexplained, misfit=misfit)
 
 
 def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bool) -> SliceResult:
@@ -82,7 +86,9 @@ def _decays(solution: Solution, gain: Tensor, tissue: Tensor) -> list[list[float
     return torch.cat([solution.r2star, signal])[:, tissue][:, chosen].T.tolist()
 
 
-def _unexplained(problem: Problem, echoes: Tensor) -> float:
+def _misfits(problem: Problem, echoes: Tensor) -> tuple[float, float]:
+    """`unexplained` and `misfit` of a `SliceResult`."""
     noise = problem.noise[0] ** 2 * problem.encoding.mask.sum() * problem.kspace.shape[2]
     misfit = problem.encoding.forward(echoes).sub_(problem.kspace)
-    return float((inner(misfit, misfit) - noise) / inner(problem.kspace, problem.kspace))
+    energy, total = inner(misfit, misfit), inner(problem.kspace, problem.kspace)
+    return float((energy - noise) / total), float(energy / noise) if noise > 0 else math.nan

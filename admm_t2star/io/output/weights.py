@@ -16,17 +16,21 @@ from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.solvers.factory import BUILT_IN_PRIORS, build_model
 from admm_t2star.solvers.unrolled import UnrolledADMM
 
-FORMAT, VERSION = "admm-t2star weights", 1
+FORMAT, VERSION = "admm-t2star weights", 2
 SHIPPED = Path(__file__).parents[2] / "default_weights.safetensors"
 
 
 @dataclass(frozen=True)
 class TunedModel:
-    """An unrolled model with what is needed to build it again and to say what it suits."""
+    """An unrolled model with what is needed to build it again and to say what it suits.
+
+    `trained_on` holds the `Survey.digest` of each scan that it was tuned on.
+    """
 
     model: UnrolledADMM
     config: dict[str, Any]
     protocol: Protocol | None = None
+    trained_on: tuple[str, ...] = ()
 
 
 def checksum(tensors: dict[str, Tensor]) -> str:
@@ -43,6 +47,7 @@ def save_weights(path: Path, tuned: TunedModel) -> None:
         "version": str(VERSION),
         "model": json.dumps(tuned.config),
         "protocol": json.dumps(asdict(tuned.protocol) if tuned.protocol else None),
+        "trained_on": json.dumps(tuned.trained_on),
         "sha256": checksum(tensors),
     }
     with atomic_file(path) as draft:
@@ -69,7 +74,8 @@ def load_weights(path: Path = SHIPPED, trusted_prior: str | None = None) -> Tune
             )
         model = build_model(config)
         model.load_state_dict(tensors)
-        return TunedModel(model.eval(), config, Protocol(**protocol) if protocol else None)
+        scans = tuple(json.loads(metadata.get("trained_on", "[]")))
+        return TunedModel(model.eval(), config, Protocol(**protocol) if protocol else None, scans)
     except InputError:
         raise
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RuntimeError) as error:
