@@ -1,4 +1,4 @@
-"""The scans that benchmarks run on, and the paper's error measure."""
+"""The scans that benchmarks run on, and where maps of them are scored."""
 
 import subprocess
 import sys
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star import Simulation
+from admm_t2star.evaluation.scores import relative_bias, relative_error
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "outputs" / "benchmarks"
@@ -28,20 +29,20 @@ class Case:
     region: np.ndarray
 
     def error(self, r2star: np.ndarray) -> float:
-        return float(np.mean(np.abs(self._ratio(r2star, self.r2star) - 1)))
+        return relative_error(*self._scored(r2star, self.r2star))
 
     def bias(self, r2star: np.ndarray) -> float:
-        return float(np.squeeze(r2star)[self.region].mean() / self.r2star[self.region].mean() - 1)
+        return relative_bias(*self._scored(r2star, self.r2star))
 
     def s0_error(self, s0: np.ndarray) -> float:
-        return float(np.mean(np.abs(self._ratio(s0, self.s0) - 1)))
+        return relative_error(*self._scored(s0, self.s0))
 
     def save(self, path: Path) -> Path:
         np.savez(path, kspace=self.kspace, te=self.echo_times)
         return path
 
-    def _ratio(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
-        return np.squeeze(estimate)[self.region] / truth[self.region]
+    def _scored(self, estimate: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.squeeze(estimate)[self.region], truth[self.region]
 
 
 def phantom_case(simulation: Simulation) -> Case:

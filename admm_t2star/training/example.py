@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from admm_t2star.evaluation.reference import automatic_tissue as automatic_tissue
 from admm_t2star.solvers.problem import Problem, Solution
 
 
@@ -29,12 +30,3 @@ class SelfSupervised:
 
 
 Example = Supervised | SelfSupervised
-
-
-def automatic_tissue(reference: Solution, noise: float) -> Tensor:
-    """Bool `(batch, y, z)`: voxels in which a relative error of R2* means something.
-
-    They have signal in the first two echoes, and an R2* above 5 per second.
-    """
-    first, second = reference.echoes[:, 0].abs(), reference.echoes[:, 1].abs()
-    return (first > max(0.25, 4 * noise)) & (second > max(0.08, 2 * noise)) & (reference.r2star > 5)

@@ -5,41 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from admm_t2star.calibration.region import LARGEST
+from admm_t2star.evaluation.masks import Undersampling, random_readouts
 from admm_t2star.pipeline.slices import SliceData
-from admm_t2star.sampling.masks import Pattern, poisson_disk
 
 
 @dataclass(frozen=True)
-class MaskDesign:
+class MaskDesign(Undersampling):
     """configs/sampling/poisson.yaml explains the attributes."""
 
-    rate: float = 0.1
-    d_min: float = 2.0
-    calibration: int = 24
-    pattern: Pattern = "independent"
-    variable_density: bool = False
     held_out: float = 0.15
 
     def undersample(self, data: SliceData, rng: np.random.Generator) -> np.ndarray:
-        """A fresh bool mask of `data.sample_shape`. A trajectory loses whole readouts."""
-        if data.trajectory is not None:
-            return _random_readouts(data.trajectory, self.rate, rng)
-        return poisson_disk(
-            data.matrix,
-            data.sample_shape[0],
-            self.rate,
-            d_min=self.d_min,
-            calibration=self.calibration,
-            pattern=self.pattern,
-            variable_density=self.variable_density,
-            seed=rng,
-        ).mask
+        return self.draw(data.matrix, data.sample_shape[0], data.trajectory, rng)
 
     def hold_out(self, data: SliceData, rng: np.random.Generator) -> np.ndarray:
         """Samples to predict from the others: never the centre, and whole lines if that is how
         the scan was undersampled."""
         if data.trajectory is not None:
-            return _random_readouts(data.trajectory, self.held_out, rng)
+            return random_readouts(data.trajectory, self.held_out, rng)
         acquired = np.zeros(data.sample_shape, bool)
         acquired.flat[data.positions] = True
         shape, outside = [len(acquired)], np.zeros((1, 1), bool)
@@ -57,13 +40,3 @@ def mirrored(mask: np.ndarray) -> np.ndarray:
     if mask.ndim == 2:
         return mask[::-1]
     return np.roll(mask[::-1, ::-1, ::-1], [1 - size % 2 for size in mask.shape[1:]], (1, 2))
-
-
-def _random_readouts(trajectory: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
-    masks = []
-    for points in trajectory:
-        steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-        readout = np.cumsum([0, *(steps > 8 * np.median(steps))])  # a jump starts a new one
-        count = readout[-1] + 1
-        masks.append(np.isin(readout, rng.permutation(count)[: max(round(share * count), 1)]))
-    return np.array(masks)

@@ -12,17 +12,21 @@ from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
+from admm_t2star.evaluation.masks import for_each_echo
+from admm_t2star.evaluation.reference import (
+    by_slice,
+    reference_and_region,
+    require_reference,
+    spread,
+)
 from admm_t2star.io.read import require_mappable
-from admm_t2star.pipeline.run import is_fully_sampled, protocol_of, sampling_rate
+from admm_t2star.pipeline.run import protocol_of, sampling_rate
 from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.reference import solve_reference
-from admm_t2star.training.example import Example, SelfSupervised, Supervised, automatic_tissue
+from admm_t2star.training.example import Example, SelfSupervised, Supervised
 from admm_t2star.training.masks import MaskDesign, mirrored
 
-# Radial and spiral scans leave out the corners of k-space, and so reach π/4 at most.
-_FULL_OFF_GRID = 0.65
 _LEAST_TISSUE = 0.01
 _VALIDATION_EXAMPLES = 2
 
@@ -70,16 +74,18 @@ class ScanExamples:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
         self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
         slices, protocols, digest = [], [], hashlib.sha256()
+        self.trained_on: tuple[str, ...] = ()
         for scan in scans:
             rate = self._checked_rate(scan)
             survey = survey_scan(scan, retained_signal)
+            self.trained_on += (survey.digest,)
             protocols.append(protocol_of(scan, survey, rate))
             digest.update(survey.digest.encode() + np.asarray(scan.echo_times).tobytes())
-            tissue = None if tissue_mask is None else _by_slice(tissue_mask, scan)
+            tissue = None
+            if tissue_mask is not None:
+                tissue = by_slice(tissue_mask != 0, scan, "--tissue-mask")
             usable = [i for i in sorted(survey.transforms) if tissue is None or tissue[i].any()]
-            parts = np.array_split(usable, max(min(max_slices // len(scans), len(usable)), 1))
-            chosen = [int(part[len(part) // 2]) for part in parts if len(part)]
-            for data in read_slices(scan, survey, chosen):
+            for data in read_slices(scan, survey, spread(usable, max_slices // len(scans))):
                 slices += self._prepared(data, None if tissue is None else tissue[data.index])
                 digest.update(b"" if data.maps is None else data.maps.tobytes())
         if not slices:
@@ -130,19 +136,12 @@ class ScanExamples:
     def _checked_rate(self, scan: Scan) -> float:
         """The sampling rate that the weights will be tuned for."""
         require_mappable(scan)
-        rate = sampling_rate(scan)
         if self._self_supervised:
-            return rate
-        if not (is_fully_sampled(scan) or (scan.trajectory is not None and rate > _FULL_OFF_GRID)):
-            raise InputError(
-                f"the scan holds {rate:.0%} of k-space, too little for a reference; "
-                "give a fully sampled scan, or add --self-supervised"
-            )
+            return sampling_rate(scan)
+        require_reference(scan, "give a fully sampled scan, or add --self-supervised")
         if self._mask is None:
             return self._design.rate
-        if self._mask.shape not in (scan.mask.shape, scan.mask.shape[1:]):
-            raise InputError(f"--mask has shape {self._mask.shape}; give one of {scan.mask.shape}")
-        self._mask = np.broadcast_to(self._mask, scan.mask.shape)
+        self._mask = for_each_echo(self._mask, scan)
         return float(self._mask.mean())
 
     def _prepared(self, data: SliceData, tissue: np.ndarray | None) -> list[_Slice]:
@@ -151,27 +150,6 @@ class ScanExamples:
         data = replace(data, maps=problem.encoding.maps[0].numpy())
         if self._self_supervised:
             return [_Slice(data, None, None)]
-        reference = solve_reference(problem)
-        if tissue is None:
-            inside = automatic_tissue(reference, data.noise)
-            return (
-                [_Slice(data, reference, inside)] if inside.float().mean() > _LEAST_TISSUE else []
-            )
-        inside = torch.tensor(tissue) & (reference.r2star > 1)
-        return [_Slice(data, reference, inside)] if inside.any() else []
-
-
-def _by_slice(mask: np.ndarray, scan: Scan) -> np.ndarray:
-    """A mask on the output grid as `(slice, y, z)` on the grid that is solved."""
-    geometry = scan.geometry
-    resampled = geometry.interpolated or scan.matrix
-    shape = (scan.slices, *(geometry.cropped or resampled))
-    written = tuple(shape[axis] for axis in geometry.axes)
-    if np.squeeze(mask).shape != tuple(size for size in written if size > 1):
-        raise InputError(f"--tissue-mask has shape {mask.shape}; give one of {written}")
-    stack = mask.reshape(written).transpose(np.argsort(geometry.axes)) != 0
-    for axis, (size, fine) in enumerate(zip(scan.matrix, resampled, strict=True), 1):
-        index = np.round((np.arange(size) - size // 2) * fine / size).astype(int) + shape[axis] // 2
-        inside = (index >= 0) & (index < shape[axis])
-        stack = stack.take(index, axis, mode="clip") & np.expand_dims(inside, 2 - axis)
-    return stack
+        reference, inside = reference_and_region(problem, tissue)
+        least = _LEAST_TISSUE if tissue is None else 0
+        return [_Slice(data, reference, inside)] if inside.float().mean() > least else []

@@ -1,0 +1,77 @@
+"""The samples that are kept of a fully sampled scan: drawn, or the user's own."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from admm_t2star.data.scan import Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.read import read_array
+from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.sampling.masks import Pattern, poisson_disk
+
+
+@dataclass(frozen=True)
+class Undersampling:
+    """How masks are drawn; `poisson_disk` explains the attributes."""
+
+    rate: float = 0.1
+    d_min: float = 2.0
+    calibration: int = 24
+    pattern: Pattern = "independent"
+    variable_density: bool = False
+
+    def draw(
+        self,
+        matrix: tuple[int, int],
+        echoes: int,
+        trajectory: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """A fresh bool mask, shaped like `Scan.mask`. A trajectory loses whole readouts."""
+        if trajectory is not None:
+            return random_readouts(trajectory, self.rate, rng)
+        return poisson_disk(
+            matrix,
+            echoes,
+            self.rate,
+            d_min=self.d_min,
+            calibration=self.calibration,
+            pattern=self.pattern,
+            variable_density=self.variable_density,
+            seed=rng,
+        ).mask
+
+
+def random_readouts(trajectory: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    masks = []
+    for points in trajectory:
+        steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+        readout = np.cumsum([0, *(steps > 8 * np.median(steps))])  # a jump starts a new one
+        count = readout[-1] + 1
+        masks.append(np.isin(readout, rng.permutation(count)[: max(round(share * count), 1)]))
+    return np.array(masks)
+
+
+def sampling_mask(
+    given: np.ndarray | FilePath, source: Source, echo_times: EchoTimes, reading: dict[str, Any]
+) -> np.ndarray:
+    """On the scan's grid, from any of the shapes that `recon --mask` takes."""
+    if not isinstance(source, str | PathLike):
+        return open_scan(source, echo_times, mask=given_array(given) != 0, **reading).mask
+    if isinstance(given, str | PathLike):
+        return open_scan(source, echo_times, mask=given, **reading).mask
+    return given_array(given) != 0
+
+
+def for_each_echo(mask: np.ndarray, scan: Scan) -> np.ndarray:
+    if mask.shape not in (scan.mask.shape, scan.mask.shape[1:]):
+        raise InputError(f"--mask has shape {mask.shape}; give one of {scan.mask.shape}")
+    return np.broadcast_to(mask, scan.mask.shape)
+
+
+def given_array(given: np.ndarray | FilePath) -> np.ndarray:
+    return read_array(Path(given)) if isinstance(given, str | PathLike) else np.asarray(given)

@@ -1,0 +1,69 @@
+"""What a fully sampled scan says the maps should be, and where that is worth comparing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.data.scan import Scan
+from admm_t2star.errors import InputError
+from admm_t2star.pipeline.run import is_fully_sampled, sampling_rate
+from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.reference import solve_reference
+
+# Radial and spiral scans leave out the corners of k-space, and so reach π/4 at most.
+_FULL_OFF_GRID = 0.65
+
+
+def require_reference(scan: Scan, remedy: str) -> None:
+    """Refuse a scan with too few samples to be its own reference."""
+    rate = sampling_rate(scan)
+    if not (is_fully_sampled(scan) or (scan.trajectory is not None and rate > _FULL_OFF_GRID)):
+        raise InputError(
+            f"the scan holds {rate:.0%} of k-space, too little for a reference; {remedy}"
+        )
+
+
+def reference_and_region(problem: Problem, tissue: np.ndarray | None) -> tuple[Solution, Tensor]:
+    """The maps of a full slice, and the voxels to score: those of `tissue` that decay, if given."""
+    reference = solve_reference(problem)
+    if tissue is None:
+        return reference, automatic_tissue(reference, float(problem.noise[0]))
+    return reference, torch.tensor(tissue) & (reference.r2star > 1)
+
+
+def automatic_tissue(reference: Solution, noise: float) -> Tensor:
+    """Bool `(batch, y, z)`: voxels in which a relative error of R2* means something.
+
+    They have signal in the first two echoes, and an R2* above 5 per second.
+    """
+    first, second = reference.echoes[:, 0].abs(), reference.echoes[:, 1].abs()
+    return (first > max(0.25, 4 * noise)) & (second > max(0.08, 2 * noise)) & (reference.r2star > 5)
+
+
+def spread(indices: Sequence[int], count: int) -> list[int]:
+    """Up to `count` of them, each from the middle of an equal share."""
+    parts = np.array_split(indices, max(min(count, len(indices)), 1))
+    return [int(part[len(part) // 2]) for part in parts if len(part)]
+
+
+def written_shape(scan: Scan) -> tuple[int, ...]:
+    geometry = scan.geometry
+    stack = (scan.slices, *(geometry.cropped or geometry.interpolated or scan.matrix))
+    return tuple(stack[axis] for axis in geometry.axes)
+
+
+def by_slice(image: np.ndarray, scan: Scan, flag: str) -> np.ndarray:
+    """A mask or labels on the output grid as `(slice, y, z)` on the grid that is solved."""
+    written = written_shape(scan)
+    if np.squeeze(image).shape != tuple(size for size in written if size > 1):
+        raise InputError(f"{flag} has shape {image.shape}; give one of {written}")
+    stack = image.reshape(written).transpose(np.argsort(scan.geometry.axes))
+    resampled = scan.geometry.interpolated or scan.matrix
+    for axis, (size, fine) in enumerate(zip(scan.matrix, resampled, strict=True), 1):
+        kept = stack.shape[axis]
+        index = np.round((np.arange(size) - size // 2) * fine / size).astype(int) + kept // 2
+        inside = (index >= 0) & (index < kept)
+        stack = stack.take(index, axis, mode="clip") * np.expand_dims(inside, 2 - axis)
+    return stack

@@ -1,0 +1,28 @@
+"""Measures of a map against its reference. All take the values of the voxels that are scored."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+# In standard deviations of a normal error: the half-width of a 90% interval, and its mean size.
+_HALF_WIDTH, _MEAN_SIZE = NormalDist().inv_cdf(0.95), math.sqrt(2 / math.pi)
+
+
+def relative_error(estimate: np.ndarray, reference: np.ndarray) -> float:
+    """The paper's measure: the mean of |estimate − reference| / reference."""
+    return float(np.mean(np.abs(estimate / reference - 1)))
+
+
+def relative_bias(estimate: np.ndarray, reference: np.ndarray) -> float:
+    return float(estimate.mean() / reference.mean() - 1)
+
+
+def coverage(estimate: np.ndarray, reference: np.ndarray, uncertainty: np.ndarray) -> float:
+    """The share of voxels whose interval holds the reference."""
+    return float(np.mean(np.abs(estimate - reference) <= uncertainty))
+
+
+def noise_error(reference: np.ndarray, uncertainty: np.ndarray) -> float:
+    """The `relative_error` that a noise-free map would have against a reference this uncertain."""
+    return float(np.mean(uncertainty / reference)) * _MEAN_SIZE / _HALF_WIDTH
