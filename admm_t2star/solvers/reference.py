@@ -1,10 +1,13 @@
 """The reference maps of a fully sampled scan."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude, power
+from admm_t2star.solvers.noise_propagation import NINETY_PERCENT, noise_in_decays, r2star_deviation
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.steps.decay import above_noise_floor, plain_fit, solution_from
 from admm_t2star.solvers.steps.equalise import least_squares
@@ -19,11 +22,17 @@ def fit_echoes(echoes: Tensor, echo_times: Tensor, noise: Tensor) -> Solution:
 
 @torch.no_grad()
 def solve_reference(problem: Problem) -> Solution:
-    """Exact mode with all weights at zero: least-squares echoes, then the plain fit."""
-    encoding = problem.encoding
-    if isinstance(encoding, CartesianSense):  # with every sample acquired, AᴴA is diagonal
-        coverage = power(encoding.maps).sum(1, keepdim=True).clamp(min=SIGNAL_FLOOR**2)
-        echoes = encoding.adjoint(problem.kspace) / coverage
-    else:
-        echoes = least_squares(problem)
-    return fit_echoes(echoes, problem.echo_times, problem.noise)
+    """Exact mode with all weights at zero: least-squares echoes, then the plain fit.
+
+    The uncertainty is that of the noise, and is given for Cartesian data, where noise stays white.
+    """
+    encoding, times, noise = problem.encoding, problem.echo_times, problem.noise
+    if not isinstance(encoding, CartesianSense):
+        return fit_echoes(least_squares(problem), times, noise)
+    # With every sample acquired, AᴴA is diagonal.
+    coverage = power(encoding.maps).sum(1, keepdim=True).clamp(min=SIGNAL_FLOOR**2)
+    echoes = encoding.adjoint(problem.kspace) / coverage
+    sizes = magnitude(echoes)
+    kept, white = above_noise_floor(sizes, noise), sizes * coverage.sqrt()
+    deviation = r2star_deviation(white, times, noise_in_decays(white, times, noise), kept)
+    return replace(fit_echoes(echoes, times, noise), uncertainty=NINETY_PERCENT * deviation)
