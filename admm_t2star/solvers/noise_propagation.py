@@ -45,7 +45,7 @@ def noise_in_decays(magnitudes: Tensor, echo_times: Tensor, expected: Tensor) ->
     first, second = echo_times[:3].diff()
     factors = torch.stack([second, -first - second, first]).view(3, 1, 1) / (first + second)
     bend = (factors * sizes.log()).sum(1) * (factors / sizes).square().sum(1).rsqrt()
-    clear = sizes.amin(1) > (3 * expected.view(-1, 1, 1)).clamp(min=AIR_LEVEL)
+    clear = sizes.mean(1) > (4 * expected.view(-1, 1, 1)).clamp(min=AIR_LEVEL)
     found = []
     for steps, tissue, fallback in zip(bend.diff(dim=1).abs(), clear, expected, strict=True):
         steps = steps[tissue[1:] & tissue[:-1]]

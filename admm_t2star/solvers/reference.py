@@ -34,5 +34,8 @@ def solve_reference(problem: Problem) -> Solution:
     echoes = encoding.adjoint(problem.kspace) / coverage
     sizes = magnitude(echoes)
     kept, white = above_noise_floor(sizes, noise), sizes * coverage.sqrt()
-    deviation = r2star_deviation(white, times, noise_in_decays(white, times, noise), kept)
+    seen = noise_in_decays(white, times, noise)
+    # Noise adds its power to an echo, and would pass for signal that steadies the fit.
+    signal = (white.square() - seen.view(-1, 1, 1, 1) ** 2).maximum(white.square() / 4).sqrt()
+    deviation = r2star_deviation(signal, times, seen, kept)
     return replace(fit_echoes(echoes, times, noise), uncertainty=NINETY_PERCENT * deviation)
