@@ -1,15 +1,11 @@
 """Multi-coil Cartesian SENSE with a mask per echo."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import PLANE, gaussian_blur
-
-# Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
-_BLOCK_BYTES = 2**19
+from admm_t2star.operators.fourier import PLANE, gaussian_blur, ifft2c
 
 
 class CartesianSense(Encoding):
@@ -25,6 +21,7 @@ class CartesianSense(Encoding):
         self.maps = maps.detach()
         self.mask = mask.bool()
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
+        self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
     def forward(self, images: Tensor) -> Tensor:
         # Shifting the maps and the images spares shifting their products.
@@ -65,31 +62,16 @@ class CartesianSense(Encoding):
     def diversity(self) -> Tensor:
         return self.mask.any(1).float().mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
 
-    @cached_property
-    def _transfer(self) -> Tensor:
+    @property
+    def _convolutions(self) -> list[Convolution]:
         # A circular convolution commutes with the image shifts, so only the mask is shifted.
-        # It carries the 1/N of both transforms, and its signs conjugate the spectrum.
-        mask = torch.fft.ifftshift(self._gains**2, PLANE)
-        return torch.stack([mask, -mask], -1) / mask[0, 0].numel()
+        if not self._tables:
+            self._tables[:] = map(Convolution, torch.fft.ifftshift(self._gains**2, PLANE))
+        return self._tables
 
-    def _normal(self, images: Tensor) -> Tensor:
-        # The conjugate of Aᴴy takes the same maps and transform as A, which are still in cache.
-        batch, echoes = images.shape[:2]
-        coils = self.maps.shape[1]
-        block = coils
-        if images.device.type == "cpu":
-            fitting = _BLOCK_BYTES // (images[0, 0].numel() * images.element_size())
-            block = max(fitting, 1) * torch.get_num_threads()
-        images = images.resolve_conj()
-        result = torch.zeros_like(images)
-        for index in range(batch):
-            blocks = self.maps[index].split(block)
-            for echo in range(echoes):
-                image, transfer = images[index, echo], self._transfer[index, echo]
-                total = result[index, echo]
-                for maps in blocks:
-                    spectrum = torch.fft.fft2(maps * image)
-                    torch.view_as_real(spectrum).mul_(transfer)
-                    for coil_image, coil_map in zip(torch.fft.fft2(spectrum), maps, strict=True):
-                        total.addcmul_(coil_image, coil_map)
-        return result.conj_physical_()
+    def _coil_images(self, samples: Tensor) -> Tensor:
+        pairs = zip(samples, self._gains[0], strict=True)
+        return torch.stack([ifft2c(echo * gain) for echo, gain in pairs])
+
+    def _first_slice(self) -> "CartesianSense":
+        return CartesianSense(self.maps[:1], self.mask[:1], self._gains[:1])

@@ -1,11 +1,15 @@
 """The interface through which every solver sees the acquisition."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+
+from admm_t2star.operators.convolution import Convolution, Factors
 
 
 class Encoding(ABC):
@@ -41,10 +45,6 @@ class Encoding(ABC):
         Also returns those factors, shaped like `mask`, for the data to be scaled alike.
         """
 
-    @abstractmethod
-    def _normal(self, images: Tensor) -> Tensor:
-        """AᴴA x, called without a graph."""
-
     @property
     @abstractmethod
     def norm_squared(self) -> float:
@@ -67,6 +67,57 @@ class Encoding(ABC):
     def normal(self, images: Tensor) -> Tensor:
         """AᴴA x, with a backward pass that saves nothing."""
         return _SelfAdjoint.apply(images, self)
+
+    def with_maps(self, maps: Tensor) -> Self:
+        """The same sampling and gains, and their tables, with other maps."""
+        other = copy.copy(self)
+        other.maps = maps.detach()
+        for stale in ("_peak_sensitivity", "_factors"):
+            vars(other).pop(stale, None)
+        return other
+
+    def coil_adjoint(self, echoes: Tensor, samples: Tensor) -> Tensor:
+        """Bᴴ y, where B is A as a function of the maps `(coil, y, z)`, for a batch of one.
+
+        Args:
+            echoes: `(echo, y, z)`, held fixed.
+            samples: `(echo, coil, ...)`.
+        """
+        return (self._coil_images(samples) * echoes[..., None, :, :].conj()).sum(-4)
+
+    def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
+        """BᴴB s for the B of `coil_adjoint`, without a graph."""
+        if self._convolutions is None:
+            return self.coil_adjoint(echoes, self.with_maps(maps[None]).forward(echoes[None])[0])
+        return self._convolutions[0].between(Factors(echoes[None]), maps[None], "term")[0]
+
+    def _normal(self, images: Tensor) -> Tensor:
+        """AᴴA x, called without a graph."""
+        if self._convolutions is None:
+            return self.adjoint(self.forward(images))
+        slices = zip(self._convolutions, self._factors, images.split(1), strict=True)
+        results = [each.between(maps, echoes, "image") for each, maps, echoes in slices]
+        return results[0] if len(results) == 1 else torch.cat(results)
+
+    def _coil_images(self, samples: Tensor) -> Tensor:
+        """The adjoint of the sampling alone, from `(echo, coil, ...)` to `(echo, coil, y, z)`."""
+        flat = self.with_maps(torch.ones_like(self.maps[:1, :1]))
+        return torch.stack([flat.adjoint(coil[None])[0] for coil in samples.split(1, 1)], 1)
+
+    def _first_slice(self) -> "Encoding":
+        """As a batch of one."""
+        first = self.with_maps(self.maps[:1])
+        first.mask = self.mask[:1]
+        return first
+
+    @property
+    def _convolutions(self) -> Sequence[Convolution] | None:
+        """For each slice of the batch, what AᴴA does to a coil's image, if it is a convolution."""
+        return None
+
+    @cached_property
+    def _factors(self) -> list[Factors]:
+        return [Factors(maps) for maps in self.maps.split(1)]
 
 
 class _SelfAdjoint(torch.autograd.Function):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
+from admm_t2star.operators.convolution import Convolution, Factors
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.fourier import PLANE
 
@@ -30,6 +31,10 @@ def _plans(
     }
     with torch.inference_mode(False):  # the cache outlives the caller's mode
         return torchkbnufft.KbNufft(**options), torchkbnufft.KbNufftAdjoint(**options)
+
+
+def _norms(images: Tensor) -> Tensor:
+    return torch.view_as_real(images).flatten(-3).norm(dim=-1)[..., None, None]
 
 
 class Trajectory:
@@ -76,26 +81,24 @@ class Trajectory:
         """The adjoint of `sample`."""
         return self._transposed(samples * self._gains[echo], self._radians[echo])
 
-    def convolve(self, images: Tensor, echo: int) -> Tensor:
+    @cached_property
+    def convolution(self) -> Convolution:
         """`grid` after `sample`, as one convolution on a grid of twice the size."""
-        spectrum = torch.fft.fft2(images, s=self._doubled) * self._kernels[echo]
-        return torch.fft.ifft2(spectrum)[..., : self.shape[0], : self.shape[1]]
+        spread = self._point_spread(self.weights) / (self.shape[0] * self.shape[1])
+        return Convolution(torch.fft.fft2(torch.fft.ifftshift(spread, PLANE)).real.contiguous())
 
     @cached_property
     def norm_squared(self) -> float:
-        """The largest eigenvalue of `convolve` over the echoes, by power iteration, plus 5%."""
-        generator, largest = torch.Generator().manual_seed(0), 0.0
-        for echo in range(len(self.points)):
-            image = torch.randn(self.shape, generator=generator).to(self._kernels)
-            for _ in range(_POWER_ITERATIONS):
-                image = self.convolve(image / image.norm().clamp(min=1e-20), echo)
-            largest = max(largest, float(image.norm()))
-        return 1.05 * largest
-
-    @cached_property
-    def _kernels(self) -> Tensor:
-        spread = self._point_spread(self.weights) / (self.shape[0] * self.shape[1])
-        return torch.fft.fft2(torch.fft.ifftshift(spread, PLANE)).real.to(spread.dtype)
+        """The largest eigenvalue of `convolution`, by power iteration, plus 5%."""
+        noise = torch.randn(
+            len(self.points), *self.shape, generator=torch.Generator().manual_seed(0)
+        )
+        images = noise[None].to(self.points) + 0j
+        flat = Factors(torch.ones_like(images[:, :1]))
+        for _ in range(_POWER_ITERATIONS):
+            images = images / _norms(images).clamp(min=1e-20)
+            images = self.convolution.between(flat, images, "image")
+        return 1.05 * float(_norms(images).max())
 
     @cached_property
     def _doubled_plans(self) -> tuple[torch.nn.Module, torch.nn.Module]:
@@ -177,12 +180,12 @@ class NufftSense(Encoding):
         ratio = covered * len(by_echo) / sum(len(cells) for cells in by_echo)
         return points.new_full((len(self.maps),), ratio)
 
-    def _normal(self, images: Tensor) -> Tensor:
-        result = torch.zeros_like(images)
-        for echo, image in enumerate(images.unbind(1)):
-            for maps in self.maps.unbind(1):
-                result[:, echo] += self.trajectory.convolve(image * maps, echo) * maps.conj()
-        return result
+    @property
+    def _convolutions(self) -> list[Convolution]:
+        return [self.trajectory.convolution] * len(self.maps)
+
+    def _coil_images(self, samples: Tensor) -> Tensor:
+        return torch.cat([self.trajectory.grid(s, e) for e, s in enumerate(samples.split(1))])
 
     def _combined(self, coil_images: list[Tensor]) -> Tensor:
         return torch.stack([(images * self.maps.conj()).sum(1) for images in coil_images], 1)

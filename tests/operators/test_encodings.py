@@ -4,6 +4,7 @@ import torch
 
 from admm_t2star import InputError
 from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.operators.folded import FoldedSense
 from admm_t2star.operators.fourier import gaussian_blur, resize_centred
 from admm_t2star.operators.nufft import NufftSense, Trajectory
 from tests.support import random_complex
@@ -35,9 +36,16 @@ def shape(request):
     return request.param
 
 
-@pytest.fixture(params=["cartesian", "off_grid", "cartesian reweighted", "off_grid reweighted"])
+@pytest.fixture(
+    params=[
+        f"{kind}{variant}"
+        for kind in ("cartesian", "off_grid")
+        for variant in ("", " reweighted", " folded", " folded reweighted")
+    ]
+)
 def encoding(request, shape):
     made = (cartesian if "cartesian" in request.param else off_grid)(shape)
+    made = FoldedSense(made) if "folded" in request.param else made
     return made.reweighted(made.maps, 1.2)[0] if "reweighted" in request.param else made
 
 
@@ -55,7 +63,7 @@ def test_adjoint(encoding, shape):
 def test_normal_is_adjoint_after_forward_and_within_its_bound(encoding, shape):
     images = random_complex(2, 2, *shape)
     expected = encoding.adjoint(encoding.forward(images))
-    tolerance = 1e-12 if isinstance(encoding, CartesianSense) else 2e-3
+    tolerance = 1e-12 if encoding.mask.ndim == 4 else 2e-3
     assert (encoding.normal(images) - expected).norm() < tolerance * expected.norm()
     for _ in range(20):
         images = encoding.normal(images / images.norm())
@@ -68,6 +76,38 @@ def test_normal_has_the_right_gradient_and_saves_nothing(encoding, shape):
     with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda packed: packed):
         assert encoding.normal(images).requires_grad
     assert not saved
+
+
+def test_the_maps_as_the_unknown(encoding, shape):
+    folded = isinstance(encoding, FoldedSense)
+    encoding = encoding if folded else encoding._first_slice()
+    sets = (2,) if folded else ()
+    echoes, maps = random_complex(*sets, 2, *shape), random_complex(*sets, 3, *shape)
+    encoding.normal(echoes if folded else echoes[None])  # fills the tables of the old maps
+    other = encoding.with_maps(maps if folded else maps[None])
+    images = echoes if folded else echoes[None]
+    forward = other.forward(images)[0]
+    samples = random_complex(*forward.shape)
+    torch.testing.assert_close(
+        (forward * samples.conj()).sum(),
+        (maps * encoding.coil_adjoint(echoes, samples).conj()).sum(),
+    )
+    tolerance = 1e-12 if encoding.mask.ndim == 4 else 2e-3
+    for result, expected in [
+        (encoding.coil_normal(echoes, maps), encoding.coil_adjoint(echoes, forward)),
+        (other.normal(images), other.adjoint(forward[None])),
+    ]:
+        assert (result - expected).norm() < tolerance * expected.norm()
+
+
+def test_folded_sets_add_up(shape):
+    maps, mask = random_complex(2, 3, *shape), torch.rand(1, 2, *shape) < 0.4
+    apart, images = CartesianSense(maps, mask.expand(2, -1, -1, -1)), random_complex(2, 2, *shape)
+    folded = FoldedSense(apart).to(torch.device("cpu"))
+    torch.testing.assert_close(folded.forward(images), apart.forward(images).sum(0, keepdim=True))
+    assert torch.equal(folded.mask, mask)
+    assert torch.equal(folded.sampling_rate, apart.sampling_rate)
+    assert torch.equal(folded.diversity, apart.diversity)
 
 
 def test_cartesian_matches_a_direct_dft(shape):

@@ -1,0 +1,130 @@
+"""The product at the heart of AᴴA: multiply by a map, convolve, and multiply by its conjugate."""
+
+from functools import cached_property, lru_cache
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.operators import compiled
+
+# Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
+_BLOCK_BYTES = 2**19
+_RADICES = (8, 4, 2, *range(3, 128, 2))
+
+
+class Factors:
+    """Complex images `(set, term, y, z)` that stand on both sides of a convolution."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values.detach().resolve_conj()
+
+    @cached_property
+    def strips(self) -> np.ndarray:
+        """As the kernel reads them: `(set, term, strip, y, real or imaginary, lane)`."""
+        parts = torch.view_as_real(_in_vectors(self.values))
+        return compiled.memory(parts.permute(0, 1, 3, 2, 5, 4))
+
+
+class Convolution:
+    """C = F⁻¹ · transfer · F for each echo. Smaller images are padded with zeros, then cropped.
+
+    Args:
+        transfer: Real `(echo, ky, kz)`, with the frequency 0 first.
+    """
+
+    def __init__(self, transfer: Tensor) -> None:
+        self.transfer = transfer.detach()
+        self._grid = tuple(transfer.shape[1:])
+
+    def between(self, factors: Factors, images: Tensor, echo: Literal["image", "term"]) -> Tensor:
+        """Σ over the terms of conj(factor) · C(Σ over the sets of factor · image), with no graph.
+
+        Args:
+            images: `(set, image, y, z)`, the shape of the result too.
+            echo: Whether each image has its own transfer function, or each term.
+        """
+        y, z = (_plan(size) for size in self._grid)
+        images = images.detach().expand(len(factors.values), -1, *factors.values.shape[2:])
+        if not (y and z and compiled.serves(images, factors.values, self.transfer)):
+            return self._in_torch(factors.values, images.resolve_conj(), echo == "term")
+        result = images.new_empty(images.shape)
+        sets, count, rows, columns = images.shape
+        compiled.run(
+            "convolve",
+            (sets, count, factors.values.shape[1]),
+            echo == "term",
+            (rows, *y),
+            (columns, *z),
+            compiled.memory(images),
+            factors.strips,
+            self._scattered,
+            compiled.memory(result),
+        )
+        return result
+
+    @cached_property
+    def _scattered(self) -> np.ndarray:
+        """As the kernel reads it: `(echo, strip of ky, kz, lane)`, in digit-reversed order."""
+        y, z = (_digit_reversal(size) for size in self._grid)
+        transfer = self.transfer[:, y][:, :, z] / self.transfer[0].numel()
+        return compiled.memory(_in_vectors(transfer.mT).transpose(1, 2))
+
+    @cached_property
+    def _conjugating(self) -> Tensor:
+        """With the 1/N of both transforms, and signs that conjugate the spectrum."""
+        return torch.stack([self.transfer, -self.transfer], -1) / self.transfer[0].numel()
+
+    def _in_torch(self, factors: Tensor, images: Tensor, by_term: bool) -> Tensor:
+        # The conjugate of the result takes the same factors and transform, still in cache.
+        terms, rows, columns = factors.shape[1:]
+        block = terms
+        if images.is_cpu:
+            fitting = _BLOCK_BYTES // (self.transfer[0].numel() * images.element_size())
+            block = max(fitting, 1) * torch.get_num_threads()
+        result = images.new_zeros(images.shape)
+        for index, image in enumerate(images.split(1, 1)):
+            for first in range(0, terms, block):
+                some = slice(first, first + block)
+                product = factors[0, some] * image[0]
+                for factor, other in zip(factors[1:, some], image[1:], strict=True):
+                    product.addcmul_(factor, other)
+                padded = None if self._grid == (rows, columns) else self._grid
+                spectrum = torch.fft.fft2(product, padded)
+                torch.view_as_real(spectrum).mul_(self._conjugating[some if by_term else index])
+                filtered = torch.fft.fft2(spectrum)[:, :rows, :columns]
+                for term, factor in zip(filtered, factors[:, some].unbind(1), strict=True):
+                    result[:, index].addcmul_(term, factor)
+        return result.conj_physical_()
+
+
+def _in_vectors(array: Tensor) -> Tensor:
+    """The last axis as `(vector, lane)`, filled up with zeros."""
+    if spare := -array.shape[-1] % compiled.lanes:
+        array = torch.nn.functional.pad(array, (0, spare))
+    return array.unflatten(-1, (-1, compiled.lanes))
+
+
+def _radices(size: int) -> list[int]:
+    """Factors of `size` that the kernel has butterflies for; large primes are left out."""
+    found = []
+    for radix in _RADICES:
+        while size % radix == 0:
+            found.append(radix)
+            size //= radix
+    return found
+
+
+@lru_cache(maxsize=64)
+def _plan(size: int) -> tuple[bytes, np.ndarray] | None:
+    """The radices and the roots of unity, if the kernel can transform this size."""
+    radices = _radices(size)
+    if np.prod(radices) != size or size > 2**14:
+        return None
+    return bytes(radices), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+
+
+def _digit_reversal(size: int) -> Tensor:
+    """The frequency that the kernel leaves at each position."""
+    return torch.from_numpy(np.arange(size).reshape(_radices(size)[::-1]).T.flatten())

@@ -1,0 +1,6 @@
+#ifdef __x86_64__
+#define NAME kernels_avx2
+#define LANES 8
+#define TARGET "avx2,fma"
+#include "instruction_set.h"
+#endif

@@ -1,0 +1,100 @@
+/* Σ conj(factor) · F⁻¹ transfer F (factor · image), as convolution.py describes it.
+ *
+ * Images are held as strips of LANES columns, (strip, y) of Complex, so that the transform along y
+ * works on whole vectors. For z, LANES rows at a time are transposed. The inverse transform is the
+ * forward one between two conjugations.
+ */
+
+static void to_strips(const float *image, Complex *strips, int rows, int columns) {
+    for (int y = 0; y < rows; y++)
+        for (int z = 0; z < columns; z += LANES) {
+            Vector pair[2] = {0};
+            const float *from = image + 2 * ((size_t)y * columns + z);
+            if (z + LANES <= columns) memcpy(pair, from, sizeof pair);
+            else memcpy(pair, from, 2 * sizeof(float) * (columns - z));
+            strips[z / LANES * rows + y] =
+                (Complex){SHUFFLE(pair[0], pair[1], EVEN), SHUFFLE(pair[0], pair[1], ODD)};
+        }
+}
+
+static void conjugate_from_strips(const Complex *strips, float *image, int rows, int columns) {
+    for (int y = 0; y < rows; y++)
+        for (int z = 0; z < columns; z += LANES) {
+            Vector re = strips[z / LANES * rows + y].re, im = -strips[z / LANES * rows + y].im;
+            Vector pair[2] = {SHUFFLE(re, im, ZIP_LOW), SHUFFLE(re, im, ZIP_HIGH)};
+            float *to = image + 2 * ((size_t)y * columns + z);
+            if (z + LANES <= columns) memcpy(to, pair, sizeof pair);
+            else memcpy(to, pair, 2 * sizeof(float) * (columns - z));
+        }
+}
+
+static void transpose_block(const Complex *from, Complex *to) {
+    transpose(&from->re, &to->re, 2), transpose(&from->im, &to->im, 2);
+}
+
+/* Along z: transform, multiply by the transfer function, conjugate and transform again. */
+static void filter_rows(const Convolution *c, Complex *work, int height, Complex *line,
+                        const Vector *transfer) {
+    const int strips = vectors_for(c->z.size), grid = c->z.grid;
+    for (int y = 0; y < c->y.grid; y += LANES, transfer += grid) {
+        for (int s = 0; s < strips; s++) transpose_block(work + s * height + y, line + s * LANES);
+        memset(line + c->z.size, 0, (grid - c->z.size) * sizeof(Complex));
+        scatter(line, &c->z);
+        for (int k = 0; k < grid; k++) line[k].re *= transfer[k], line[k].im *= -transfer[k];
+        gather(line, &c->z);
+        for (int s = 0; s < strips; s++) transpose_block(line + s * LANES, work + s * height + y);
+    }
+}
+
+static int convolve(const void *task, int part) {
+    const Convolution *c = task;
+    const int rows = c->y.size, columns = c->z.size, strips = vectors_for(columns);
+    /* One spare row keeps the strips from falling on the same sets of the cache. */
+    const int height = LANES * vectors_for(c->y.grid) + 1;
+    const size_t area = (size_t)strips * rows, voxels = (size_t)rows * columns;
+    const size_t total = 2 * c->sets * area + strips * height + c->z.grid + LANES;
+    Complex *images = allocate(2 * total);
+    if (!images) return 1;
+    Complex *sums = images + c->sets * area, *work = sums + c->sets * area;
+    Complex *line = work + strips * height;
+    memset(sums, 0, (images + total - sums) * sizeof(Complex));
+    for (int set = 0; set < c->sets; set++)
+        to_strips(c->images + 2 * voxels * (set * c->count + part), images + set * area, rows, columns);
+
+    /* A strip ends one term and begins the next while it is in cache. */
+    for (int term = 0; term <= c->terms; term++) {
+        for (int s = 0; s < strips; s++) {
+            Complex *strip = work + s * height;
+            const Complex *factors = (const Complex *)c->factors + term * area + s * rows;
+            if (term) {
+                gather(strip, &c->y);
+                for (int set = 0; set < c->sets; set++) {
+                    const Complex *factor = factors + set * c->terms * area - area;
+                    Complex *sum = sums + set * area + s * rows;
+                    for (int y = 0; y < rows; y++) sum[y] = add(sum[y], multiply(strip[y], factor[y]));
+                }
+            }
+            if (term == c->terms) continue;
+            for (int set = 0; set < c->sets; set++) {
+                const Complex *factor = factors + set * c->terms * area;
+                const Complex *image = images + set * area + s * rows;
+                for (int y = 0; y < rows; y++) {
+                    Complex product = multiply(image[y], factor[y]);
+                    strip[y] = set ? add(strip[y], product) : product;
+                }
+            }
+            memset(strip + rows, 0, (height - rows) * sizeof(Complex));
+            scatter(strip, &c->y);
+        }
+        if (term == c->terms) break;
+        size_t first = (size_t)(c->transfer_by_term ? term : part) * vectors_for(c->y.grid);
+        filter_rows(c, work, height, line, (const Vector *)c->transfers + first * c->z.grid);
+    }
+
+    for (int set = 0; set < c->sets; set++) {
+        float *result = c->result + 2 * voxels * (set * c->count + part);
+        conjugate_from_strips(sums + set * area, result, rows, columns);
+    }
+    free(images);
+    return 0;
+}

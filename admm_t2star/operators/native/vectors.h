@@ -1,0 +1,59 @@
+/* Vectors of LANES floats, in the notation that GCC and Clang share. */
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef int Flags __attribute__((vector_size(4 * LANES)));
+typedef struct { Vector re, im; } Complex;
+
+#if LANES == 16
+#define EACH(f) f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7), \
+                f(8), f(9), f(10), f(11), f(12), f(13), f(14), f(15)
+#elif LANES == 8
+#define EACH(f) f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)
+#else
+#define EACH(f) f(0), f(1), f(2), f(3)
+#endif
+
+#ifdef __clang__
+#define SHUFFLE(a, b, pattern) __builtin_shufflevector(a, b, EACH(pattern))
+#else
+#define SHUFFLE(a, b, pattern) __builtin_shuffle(a, b, (Flags){EACH(pattern)})
+#endif
+#define EVEN(i) 2 * i
+#define ODD(i) 2 * i + 1
+#define ZIP_LOW(i) i / 2 + i % 2 * LANES
+#define ZIP_HIGH(i) ZIP_LOW(i) + LANES / 2
+
+INLINE int smaller(int a, int b) { return a < b ? a : b; }
+INLINE int vectors_for(int count) { return (count + LANES - 1) / LANES; }
+
+static void *allocate(size_t vectors) {
+    void *memory;
+    return posix_memalign(&memory, 64, vectors * sizeof(Vector)) ? NULL : memory;
+}
+
+/* Transposes LANES vectors, which lie `step` vectors apart on both sides. */
+INLINE void transpose(const Vector *from, Vector *to, int step) {
+    Vector rows[LANES], zipped[LANES];
+    UNROLLED for (int i = 0; i < LANES; i++) rows[i] = from[i * step];
+    UNROLLED for (int round = 0; round < __builtin_ctz(LANES); round++) {
+        UNROLLED for (int i = 0; i < LANES / 2; i++) {
+            zipped[2 * i] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP_LOW);
+            zipped[2 * i + 1] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP_HIGH);
+        }
+        UNROLLED for (int i = 0; i < LANES; i++) rows[i] = zipped[i];
+    }
+    UNROLLED for (int i = 0; i < LANES; i++) to[i * step] = rows[i];
+}
+
+INLINE Complex add(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
+INLINE Complex subtract(Complex a, Complex b) { return (Complex){a.re - b.re, a.im - b.im}; }
+
+INLINE Complex multiply(Complex a, Complex b) {
+    return (Complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+INLINE Complex turn(Complex a, float re, float im) {
+    return (Complex){a.re * re - a.im * im, a.re * im + a.im * re};
+}
