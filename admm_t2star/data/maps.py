@@ -19,6 +19,7 @@ class Maps:
         echo_times: `(echo,)` seconds.
         echoes: `(echo, ...)` complex images in the units of the input, if asked for.
         uncertainty: Half-width in 1/s of a 90% interval for R2*; None if the method has none.
+        tissue: Bool, the voxels whose R2* means something: the support less air and signal voids.
         affine: `(4, 4)`, voxel indices to RAS millimetres; None if unknown.
         voxel_size: Millimetres; None if unknown.
         converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
@@ -26,6 +27,7 @@ class Maps:
         decay_samples: A row for each of a few tissue voxels: R2*, S0, then its echo magnitudes.
         failed_slices: The reason, by slice index, for each slice that could not be solved.
         warnings: Everything the user should know before trusting the maps.
+        notes: What is worth saying but casts no doubt, such as why there is no uncertainty.
         provenance: Method, weights, options and overrides, as JSON values.
     """
 
@@ -37,6 +39,7 @@ class Maps:
     echo_times: np.ndarray
     echoes: np.ndarray | None = None
     uncertainty: np.ndarray | None = None
+    tissue: np.ndarray | None = None
     affine: np.ndarray | None = None
     voxel_size: tuple[float, float, float] | None = None
     converged: bool | None = None
@@ -44,6 +47,7 @@ class Maps:
     decay_samples: np.ndarray | None = None
     failed_slices: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
 
     @property

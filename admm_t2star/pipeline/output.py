@@ -2,6 +2,7 @@
 
 import glob
 import re
+import sys
 from pathlib import Path
 
 from admm_t2star.data.maps import Maps
@@ -63,3 +64,5 @@ class RunOutput:
                 (staging / name).write_bytes(content)
             if self._is_bids:
                 bids.describe_dataset(self._files.folder)
+        for note in maps.notes:
+            print(f"admm-t2star: note: {note}", file=sys.stderr)

@@ -14,13 +14,22 @@ import numpy as np
 from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.pipeline.worker import SliceResult
 
-VERSION = 1
+# Version 2 added a slice's uncertainty and misfit.
+VERSION = 2
 
 
-def run_folder(parent: Path, identity: Any) -> Path:
+def run_folder(parent: Path, identity: Any, version: int = 1) -> Path:
     """A folder named after `identity`: the data's digest and every setting, as JSON values."""
     key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    return parent / f"v{VERSION}-{key[:24]}"
+    return parent / f"v{version}-{key[:24]}"
+
+
+def slices_folder(parent: Path, identity: Any) -> Path:
+    """The `run_folder` of a reconstruction, which takes over the same run's of version 1."""
+    folder = run_folder(parent, identity, VERSION)
+    with suppress(OSError):  # there is none, or this version has slices of its own
+        run_folder(parent, identity, 1).rename(folder)
+    return folder
 
 
 def discard(folder: Path) -> None:
@@ -38,13 +47,14 @@ class FinishedSlices:
     def save(self, index: int, result: SliceResult) -> None:
         notes = json.dumps([getattr(result, field.name) for field in fields(result)[1:]])
         with atomic_file(self._path(index)) as draft:
-            np.savez(draft, allow_pickle=False, notes=notes, **result.images)
+            np.savez(draft, notes=notes, **result.images)  # type: ignore[arg-type]
 
     def load(self, index: int) -> SliceResult | None:
         """None if the slice is missing or damaged, and so has to be solved."""
         try:
             with self._path(index).open("rb") as stream, np.load(stream) as file:
                 images = {name: file[name] for name in file.files}
+            images.pop("allow_pickle", None)  # version 1 stored this option under NumPy below 2.2
             notes = json.loads(str(images.pop("notes")))
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None

@@ -20,7 +20,7 @@ from admm_t2star.pipeline.method import (
     choose_method,
     idle_options,
 )
-from admm_t2star.pipeline.partial import FinishedSlices, run_folder
+from admm_t2star.pipeline.partial import FinishedSlices, slices_folder
 from admm_t2star.pipeline.slices import read_slices
 from admm_t2star.pipeline.survey import Survey, survey_scan
 from admm_t2star.pipeline.volume import Volume
@@ -95,17 +95,20 @@ def run_scan(
         scan.echo_times,
         survey.scale,
         undersampled=not full,
+        noise=survey.noise,
     )
 
     folder, partial, remaining = None, None, sorted(survey.transforms)
     if work is not None and scan.slices > 1:
         work.mkdir(parents=True, exist_ok=True)
         identity = [survey.digest, _maps_digest(scan), scan.echo_times.tolist(), options]
-        folder = run_folder(work, [*identity, method.describe()])
+        folder = slices_folder(work, [*identity, method.describe()])
         partial = FinishedSlices(folder)
         for index in list(remaining):
-            if (result := partial.load(index)) is not None:
-                volume.add(index, result)
+            result = partial.load(index)
+            # The reference's slices of version 1 lack their uncertainty, and are quick to redo.
+            if result and (method.name != "reference" or "uncertainty" in result.images):
+                volume.add(index, result, _gain(scan, survey, index))
                 remaining.remove(index)
 
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
@@ -122,7 +125,7 @@ def run_scan(
             else:
                 if partial is not None:
                     partial.save(index, outcome)
-                volume.add(index, outcome)
+                volume.add(index, outcome, _gain(scan, survey, index))
             progress.advance()
 
     rate = sampling_rate(scan)
@@ -146,6 +149,14 @@ def run_scan(
         "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
     }
     return Outcome(volume.maps(warnings, provenance), None if volume.failed else folder)
+
+
+def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:
+    """The norm of the user's sensitivities in a slice's virtual coils."""
+    if scan.maps is None:
+        return 1.0
+    transform = survey.transforms[index].resolve_conj().numpy().astype(np.complex64)
+    return np.linalg.norm(np.tensordot(transform, scan.maps(index), 1), axis=0)
 
 
 def _maps_digest(scan: Scan) -> str:

@@ -1,5 +1,6 @@
 """Solved slices gathered into maps on the output grid."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,14 @@ from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
 from admm_t2star.pipeline.plausibility import Plausibility
+from admm_t2star.pipeline.tissue import find_tissue
 from admm_t2star.pipeline.worker import SliceResult
 
 _IN_DATA_UNITS = ("s0", "echoes")
+_NO_UNCERTAINTY = (
+    "there is no uncertainty map, as this method or these weights cannot give an honest one; "
+    "`admm-t2star evaluate` measures the error on a fully sampled scan"
+)
 
 
 class Volume:
@@ -26,6 +32,7 @@ class Volume:
         echo_times: Seconds.
         scale: The factor that the data were divided by.
         undersampled: Whether the echoes were recovered from part of k-space.
+        noise: That of one sample, after the division by `scale`.
     """
 
     def __init__(
@@ -36,16 +43,28 @@ class Volume:
         echo_times: np.ndarray,
         scale: float,
         undersampled: bool = False,
+        noise: float = 0.0,
     ) -> None:
         self._geometry, self._echo_times, self._scale = geometry, echo_times, scale
+        self._noise = noise
         self._shape = (slices, *(geometry.cropped or geometry.interpolated or matrix))
         self._arrays: dict[str, np.ndarray] = {}
         self._notes: dict[int, SliceResult] = {}
+        self._signal: dict[int, float] = {}
+        self._has_uncertainty = True
         self._plausibility = Plausibility(echo_times, undersampled)
         self.failed: dict[int, str] = {}
 
-    def add(self, index: int, result: SliceResult) -> None:
-        images = {name: self._on_grid(name, image) for name, image in result.images.items()}
+    def add(self, index: int, result: SliceResult, gain: np.ndarray | float = 1.0) -> None:
+        """`gain` is the norm of the user's sensitivities, which the signal was divided by."""
+        s0, r2star = result.images["s0"] * gain, result.images["r2star"]
+        tissue = find_tissue({**result.images, "s0": s0}, self._echo_times, self._noise)
+        self._signal[index] = float(
+            np.sum(s0[tissue] * np.exp(-r2star[tissue] * self._echo_times[0]))
+        )
+        self._has_uncertainty &= "uncertainty" in result.images
+        found = {**result.images, "tissue": tissue}
+        images = {name: self._on_grid(name, image) for name, image in found.items()}
         for name, image in images.items():
             if name not in self._arrays:
                 self._arrays[name] = np.zeros((*image.shape[:-2], *self._shape), image.dtype)
@@ -63,6 +82,8 @@ class Volume:
             name: array.transpose(axes if array.ndim == 3 else (0, *(axis + 1 for axis in axes)))
             for name, array in self._arrays.items()
         }
+        if not self._has_uncertainty:  # zeros in some slices would pass for certainty
+            arrays.pop("uncertainty", None)
         solved = sorted(self._notes)
         unconverged = [index for index in solved if self._notes[index].converged is False]
         typical = self._notes[(unconverged or solved)[len(unconverged or solved) // 2]]
@@ -77,8 +98,17 @@ class Volume:
             decay_samples=np.multiply(typical.decays, units) if typical.decays else None,
             failed_slices=dict(sorted(self.failed.items())),
             warnings=(*warnings, *self._warnings(unconverged)),
-            provenance=provenance,
+            notes=() if self._has_uncertainty else (_NO_UNCERTAINTY,),
+            provenance={**provenance, "Misfit": self._misfit()},
         )
+
+    def _misfit(self) -> float | None:
+        """The mean over the slices that know theirs, weighted by their signal."""
+        known = [i for i in sorted(self._notes) if math.isfinite(self._notes[i].misfit)]
+        weights = [self._signal[index] for index in known]
+        if not any(weights):
+            return None
+        return float(np.average([self._notes[index].misfit for index in known], weights=weights))
 
     def _warnings(self, unconverged: list[int]) -> list[str]:
         found = [
@@ -101,7 +131,7 @@ class Volume:
 
 
 def _interpolated(name: str, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Echoes by zero-filling; maps, which would ring, linearly; the field and mask by nearest."""
+    """Echoes by zero-filling; maps, which would ring, linearly; the field and masks by nearest."""
     from scipy.ndimage import map_coordinates  # slow to import
 
     sizes = list(zip(image.shape[-2:], shape, strict=True))
@@ -109,5 +139,5 @@ def _interpolated(name: str, image: np.ndarray, shape: tuple[int, int]) -> np.nd
         gain = float(np.prod([new / old for old, new in sizes]) ** 0.5)
         return gain * ifft2c(resize_centred(fft2c(torch.tensor(image)), shape)).numpy()
     axes = [(np.arange(new) - new // 2) * old / new + old // 2 for old, new in sizes]
-    order = 0 if name in ("support", "field_hz") else 1
+    order = 0 if name in ("support", "tissue", "field_hz") else 1
     return map_coordinates(image, np.meshgrid(*axes, indexing="ij"), order=order, mode="nearest")

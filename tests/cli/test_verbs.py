@@ -11,7 +11,7 @@ import pytest
 
 from admm_t2star import __version__
 from tests.io.ismrmrd_files import write_slice
-from tests.support import measured_data, relative_error
+from tests.support import ROOT, measured_data, relative_error
 
 
 def load(path):
@@ -34,7 +34,8 @@ def test_recon_writes_maps_and_sidecars(small_slice, save_scan, tmp_path, comman
     assert (
         relative_error(load(f"{stem}_echo-2_part-mag_MEGRE.nii.gz"), expected, truth.brain) < 0.04
     )
-    assert len(list(out.glob("*.nii.gz"))) == len(list(out.glob("*.json"))) == 18
+    assert len(list(out.glob("*MEGRE.nii.gz"))) == 12
+    assert len(list(out.glob("*.nii.gz"))) == len(list(out.glob("*.json")))
     assert all(np.isfinite(load(path)).all() for path in out.glob("*.nii.gz"))
     sidecar = json.loads(Path(f"{stem}_R2starmap.json").read_text())
     assert (sidecar["Units"], sidecar["SoftwareVersion"]) == ("1/s", __version__)
@@ -43,6 +44,37 @@ def test_recon_writes_maps_and_sidecars(small_slice, save_scan, tmp_path, comman
 
     assert command("recon", scan, "-o", out, "--overwrite")[0] == 0
     assert not list(out.glob("*MEGRE*")), "echoes of the earlier run were left among the new maps"
+
+
+def test_an_uncertainty_is_written_or_its_absence_noted(small_slice, save_scan, tmp_path, command):
+    scan, out = save_scan(replace(small_slice, rate=1)), tmp_path / "out"
+    status, _, errors = command("recon", scan, "-o", out)
+    assert status == 0 and "note:" not in errors
+    tissue, brain = load(out / "scan_desc-tissue_mask.nii.gz") > 0, small_slice.truth().brain
+    assert (
+        tissue[brain].mean() > 0.98
+        and tissue.sum() < load(out / "scan_desc-support_mask.nii.gz").sum()
+    )
+    assert 0 < np.median(load(out / "scan_uncertainty.nii.gz")[tissue]) < 5
+    assert json.loads((out / "scan_uncertainty.json").read_text())["Units"] == "1/s"
+    for suffix in ("R2starmap", "T2starmap", "S0map", "fieldmap", "residual", "support_mask"):
+        assert len(list(out.glob(f"*{suffix}*"))) == 2
+
+    exact = ["--method", "decoupled", "--max-iterations", "2", "--overwrite"]
+    status, _, errors = command("recon", scan, "-o", out, *exact)
+    assert status == 0 and errors.count("note: there is no uncertainty") == 1
+    assert not list(out.glob("*uncertainty*"))
+    sidecar = json.loads((out / "scan_R2starmap.json").read_text())
+    assert "no uncertainty" in sidecar["Notes"][0] and "uncertainty" not in str(sidecar["Warnings"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_sidecars_keep_the_keys_of_each_version(tmp_path, command, version):
+    folder = ROOT / "tests" / "stored"
+    assert command("recon", folder / "volume.npz", "-o", tmp_path)[0] == 0
+    written = json.loads((tmp_path / "volume_R2starmap.json").read_text())
+    for key, value in json.loads((folder / f"sidecar-{version}.json").read_text()).items():
+        assert value is None or type(written[key]) is type(value)
 
 
 def test_the_affine_reaches_the_file(small_volume, save_scan, tmp_path, command):
@@ -71,8 +103,8 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(
 
 
 def test_bids_output_passes_the_validator(small_slice, save_scan, tmp_path, command):
-    scan = save_scan(small_slice, affine=np.eye(4))
-    for subject in ("01", "sub-02"):
+    for subject, rate in (("01", 0.3), ("sub-02", 1)):
+        scan = save_scan(replace(small_slice, rate=rate), affine=np.eye(4))
         assert (
             command("recon", scan, "-o", tmp_path / "bids", "--subject", subject, "--echoes")[0]
             == 0

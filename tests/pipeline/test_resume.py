@@ -1,6 +1,8 @@
 import errno
 import json
+import shutil
 import signal
+import zipfile
 from dataclasses import replace
 
 import nibabel
@@ -8,8 +10,11 @@ import numpy as np
 import pytest
 
 from admm_t2star.io.output.atomic import OutputFolder
-from admm_t2star.pipeline import partial, spill, worker
+from admm_t2star.pipeline import partial, run, spill, worker
 from benchmarks.disturbances import run_with_killed_worker, saved_slices, stop_midway
+from tests.support import ROOT
+
+STORED = ROOT / "tests" / "stored"
 
 
 def r2star(folder):
@@ -73,6 +78,43 @@ def test_slices_of_another_run_are_never_used(
     status, _, errors = command("recon", scan, "-o", full_disk, *flags)
     assert status == 0 and "Carrying on" not in errors
     assert len(saved_slices(full_disk)) == 3
+
+
+@pytest.mark.parametrize("method", ["decoupled", "reference"])
+def test_a_run_of_version_1_carries_on_to_whole_maps(tmp_path, command, monkeypatch, method):
+    def with_stored_run(parent, identity):  # the digest in its name varies with the processor
+        shutil.copytree(STORED / "partial-1" / method, partial.run_folder(parent, identity, 1))
+        return partial.slices_folder(parent, identity)
+
+    line = ["recon", STORED / "volume.npz", "--method", method, "--tolerance", "0.1", "-o"]
+    assert command(*line, tmp_path / "whole")[0] == 0
+    monkeypatch.setattr(run, "slices_folder", with_stored_run)
+    status, _, errors = command(*line, tmp_path / "out")
+    assert status == 0 and not (tmp_path / "out" / ".partial").exists()
+    whole, resumed = (
+        {p.name[7:-7]: nibabel.load(p).get_fdata() for p in (tmp_path / name).glob("*.nii.gz")}
+        for name in ("whole", "out")
+    )
+    tissue = resumed["desc-tissue_mask"] > 0
+    assert whole.keys() == resumed.keys() and tissue[1:].mean((1, 2)).min() > 0.1
+    if method == "reference":
+        assert resumed["uncertainty"][tissue].all()
+    else:
+        stored = np.load(STORED / "partial-1" / method / "slice-00002.npz")["r2star"]
+        assert "1 of 3 slices" in errors and np.array_equal(resumed["R2starmap"][2], stored)
+    for name, image in whole.items():
+        np.testing.assert_array_equal(resumed[name][[0, 1, 3]], image[[0, 1, 3]])
+
+
+def test_stored_slices_open_whole(tmp_path):
+    stored = partial.FinishedSlices(STORED / "partial-2").load(2)
+    assert stored.misfit == 1.5 and stored.images["uncertainty"].any()
+    with np.load(STORED / "slice-00000.npz") as file:
+        arrays = dict(file)
+    copy = shutil.copy(STORED / "slice-00000.npz", tmp_path)
+    with zipfile.ZipFile(copy, "a") as archive, archive.open("allow_pickle.npy", "w") as member:
+        np.save(member, False)  # as NumPy 2.0 and 2.1 added it
+    assert partial.FinishedSlices(tmp_path).load(0).images.keys() == arrays.keys() - {"notes"}
 
 
 def test_a_failed_slice_is_named_everywhere(scan, tmp_path, command, monkeypatch):

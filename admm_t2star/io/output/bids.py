@@ -7,8 +7,8 @@ from admm_t2star._version import __version__
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
 
-# BIDS has no suffix for a fit residual, and a field map under anat/ is ours alone.
-_IGNORED = ("report.html", "*_residual.*", "*_fieldmap.*")
+# BIDS has no suffix for a residual or an uncertainty, and a field map under anat/ is ours alone.
+_IGNORED = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
 
 
 def subject_prefix(label: str) -> str:

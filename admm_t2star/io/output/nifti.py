@@ -12,10 +12,20 @@ import numpy as np
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
 
-SIDECAR_VERSION = 1
+SIDECAR_VERSION = 2
 SCANNER_SPACE = 1
 _SOFTWARE = "admm-t2star"
-_SUFFIXES = ("R2starmap", "T2starmap", "S0map", "fieldmap", "desc-support_mask", "residual")
+_SUFFIXES = (
+    "R2starmap",
+    "T2starmap",
+    "S0map",
+    "fieldmap",
+    "residual",
+    "uncertainty",
+    "desc-support_mask",
+    "desc-tissue_mask",
+)
+_INTERVAL = "Half-width of a 90% interval for R2*"
 
 
 def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
@@ -49,6 +59,7 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
         "Converged": maps.converged,
         "FailedSlices": {str(index): reason for index, reason in maps.failed_slices.items()},
         "Warnings": list(maps.warnings),
+        "Notes": list(maps.notes),
     }
 
     def write(suffix: str, volume: np.ndarray, units: str, **extra: Any) -> None:
@@ -64,6 +75,10 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
     if maps.field_hz is not None:
         write("fieldmap", maps.field_hz, "Hz")
     write("desc-support_mask", maps.support.view(np.uint8), "arbitrary", Type="ROI")
+    if maps.tissue is not None:
+        write("desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", Type="ROI")
+    if maps.uncertainty is not None:
+        write("uncertainty", maps.uncertainty, "1/s", Description=_INTERVAL)
     write("residual", maps.residual, "arbitrary")
     for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
         name, time = f"echo-{index + 1}", float(maps.echo_times[index])

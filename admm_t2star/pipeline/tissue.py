@@ -1,0 +1,42 @@
+"""Which voxels of a solved slice have an R2* that means something.
+
+No one threshold parts air from tissue: receive shading makes tissue darker than air is elsewhere,
+and air holds aliasing as well as noise. So a dim voxel is judged by how it and its neighbours
+decay.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+# Beside a typical tissue signal of 1.
+_BRIGHT, _FAINTEST = 0.3, 0.02
+# Noise alone misses an exponential by about a third, and fails to decay in half of its voxels.
+_GOOD_FIT, _MAJORITY = 0.15, 0.75
+
+
+def find_tissue(
+    images: Mapping[str, np.ndarray], echo_times: np.ndarray, noise: float
+) -> np.ndarray:
+    """Bool `(y, z)`, from the images of a `SliceResult` whose tissue and noise are in one scale."""
+    r2star = images["r2star"]
+    first, second = (images["s0"] * np.exp(-r2star * np.float32(time)) for time in echo_times[:2])
+    measurable = images["support"] & (first > max(2 * noise, _FAINTEST)) & (second > noise)
+    bright = (first > _BRIGHT) & (_local_mean(first, 1) > max(2 * noise, _BRIGHT / 2))
+    orderly = measurable & (bright | ((r2star > 0) & (images["residual"] < _GOOD_FIT)))
+    among_its_like = _grown(_local_mean(orderly, 2) > _MAJORITY, 2)
+    found = orderly & (bright | among_its_like)
+    enclosed = ~_grown(~_grown(found, 2), 2)  # veins, microbleeds and other small dark spots
+    return found | (enclosed & measurable & (first > 3 * noise))
+
+
+def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
+    return _local_mean(mask, reach) > 0
+
+
+def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
+    """Over a square of side 2·reach + 1. SciPy's filters take longer to import than to run."""
+    side, (rows, columns) = 2 * reach + 1, image.shape
+    padded = np.pad(image.astype(np.float32), reach, mode="edge")
+    strips = np.add.reduce([padded[shift : shift + rows] for shift in range(side)])
+    return np.add.reduce([strips[:, shift : shift + columns] for shift in range(side)]) / side**2
