@@ -24,6 +24,11 @@ def serves(*tensors: Tensor) -> bool:
     )
 
 
+def in_graph(*tensors: Tensor) -> bool:
+    """Whether a result of these tensors would need a gradient."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
 def memory(tensor: Tensor) -> np.ndarray:
     """The values in C order; shared with the tensor if it is contiguous."""
     return tensor.detach().resolve_conj().resolve_neg().contiguous().numpy()

@@ -23,8 +23,11 @@ class Factors:
     @cached_property
     def strips(self) -> np.ndarray:
         """As the kernel reads them: `(set, term, strip, y, real or imaginary, lane)`."""
-        parts = torch.view_as_real(_in_vectors(self.values))
-        return compiled.memory(parts.permute(0, 1, 3, 2, 5, 4))
+        sets, terms, rows, columns = self.values.shape
+        shape = (sets, terms, -(-columns // compiled.lanes), rows, 2, compiled.lanes)
+        strips = compiled.memory(self.values.real.new_empty(shape))
+        compiled.run("pack", (sets * terms, rows, columns), compiled.memory(self.values), strips)
+        return strips
 
 
 class Convolution:
@@ -64,12 +67,16 @@ class Convolution:
         )
         return result
 
+    def __call__(self, images: Tensor) -> Tensor:
+        """C x for `(image, y, z)`, with one transfer function for all or one for each."""
+        flat = _flat(images.shape[1:], images.dtype, images.device, compiled.lanes)
+        return self.between(flat, images[None], "term" if len(self.transfer) == 1 else "image")[0]
+
     @cached_property
     def _scattered(self) -> np.ndarray:
         """As the kernel reads it: `(echo, strip of ky, kz, lane)`, in digit-reversed order."""
-        y, z = (_digit_reversal(size) for size in self._grid)
-        transfer = self.transfer[:, y][:, :, z] / self.transfer[0].numel()
-        return compiled.memory(_in_vectors(transfer.mT).transpose(1, 2))
+        scaled = compiled.memory(self.transfer.flatten(1) / self.transfer[0].numel())
+        return scaled.take(_scattering(*self._grid, compiled.lanes), 1)
 
     @cached_property
     def _conjugating(self) -> Tensor:
@@ -99,11 +106,10 @@ class Convolution:
         return result.conj_physical_()
 
 
-def _in_vectors(array: Tensor) -> Tensor:
-    """The last axis as `(vector, lane)`, filled up with zeros."""
-    if spare := -array.shape[-1] % compiled.lanes:
-        array = torch.nn.functional.pad(array, (0, spare))
-    return array.unflatten(-1, (-1, compiled.lanes))
+@lru_cache(maxsize=4)
+def _flat(shape: torch.Size, dtype: torch.dtype, device: torch.device, lanes: int) -> Factors:
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        return Factors(torch.ones(1, 1, *shape, dtype=dtype, device=device))
 
 
 def _radices(size: int) -> list[int]:
@@ -125,6 +131,8 @@ def _plan(size: int) -> tuple[bytes, np.ndarray] | None:
     return bytes(radices), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
 
 
-def _digit_reversal(size: int) -> Tensor:
-    """The frequency that the kernel leaves at each position."""
-    return torch.from_numpy(np.arange(size).reshape(_radices(size)[::-1]).T.flatten())
+@lru_cache(maxsize=4)
+def _scattering(rows: int, columns: int, lanes: int) -> np.ndarray:
+    """For each position in the kernel's spectrum, the flat index of its frequency."""
+    y, z = (np.arange(n).reshape(_radices(n)[::-1]).T.flatten() for n in (rows, columns))
+    return np.pad(y, (0, -rows % lanes)).reshape(-1, 1, lanes) * columns + z[:, None]

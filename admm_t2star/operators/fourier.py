@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
+from admm_t2star.operators.convolution import Convolution
+
 PLANE = (-2, -1)
 
 
@@ -33,7 +36,11 @@ def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
     )
     # The floor keeps the tails clear of denormal numbers, which are slow.
     y, z = ((-2 * (torch.pi * sigma * axis) ** 2).clamp(min=-20).exp() for axis in (y, z))
-    return torch.fft.ifft2(torch.fft.fft2(images) * (y[:, None] * z).to(images.dtype))
+    transfer = y[:, None] * z
+    plain = images.is_complex() and transfer.ndim == 2 and not compiled.in_graph(images, transfer)
+    if plain and compiled.serves(images):
+        return Convolution(transfer[None])(images.reshape(-1, *transfer.shape)).view(images.shape)
+    return torch.fft.ifft2(torch.fft.fft2(images) * transfer.to(images.dtype))
 
 
 def grid_radius(shape: tuple[int, int]) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
-from admm_t2star.operators.convolution import Convolution, Factors
+from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.fourier import PLANE
 
@@ -93,11 +93,9 @@ class Trajectory:
         noise = torch.randn(
             len(self.points), *self.shape, generator=torch.Generator().manual_seed(0)
         )
-        images = noise[None].to(self.points) + 0j
-        flat = Factors(torch.ones_like(images[:, :1]))
+        images = noise.to(self.points) + 0j
         for _ in range(_POWER_ITERATIONS):
-            images = images / _norms(images).clamp(min=1e-20)
-            images = self.convolution.between(flat, images, "image")
+            images = self.convolution(images / _norms(images).clamp(min=1e-20))
         return 1.05 * float(_norms(images).max())
 
     @cached_property

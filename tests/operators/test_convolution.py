@@ -6,6 +6,7 @@ import torch
 
 from admm_t2star.operators import compiled
 from admm_t2star.operators.convolution import Convolution, Factors
+from admm_t2star.operators.fourier import gaussian_blur
 
 # Each radix, small and large primes, one beyond the kernel (131), and sides that fill no vector.
 GRIDS = [(1, 2), (3, 5), (64, 96), (176, 7), (13, 180), (230, 33), (9, 280), (320, 17), (127, 12)]
@@ -63,3 +64,9 @@ def test_the_kernel_refuses_arrays_that_do_not_fit():
     transfer, factors, images = operands((8, 8), (8, 8), 1, "image")
     with pytest.raises(ValueError, match="do not fit"):
         Convolution(transfer).between(Factors(factors), images, "term")
+
+
+def test_the_blur_in_single_precision(every_kernel):
+    images = torch.randn(2, 3, 24, 35, dtype=torch.complex128)
+    found = gaussian_blur(images.to(torch.complex64), torch.tensor(1.3))
+    torch.testing.assert_close(found, gaussian_blur(images, 1.3).to(found.dtype))

@@ -50,3 +50,30 @@ def test_gradient():
         return frame.synthesise([level**2 for level in frame.analyse(x)[0]])
 
     assert torch.autograd.gradcheck(squared_round_trip, images, fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (5, 130), (33, 31), (70, 17), (32, 64)], ids=str)
+def test_single_precision_matches_double_with_its_gradients(every_kernel, shape):
+    images = torch.randn(2, 3, *shape[::-1], dtype=torch.float64).mT
+    results = []
+    for x in (images.clone().requires_grad_(), images.float().requires_grad_()):
+        frame = WaveletFrame(x)
+        details, approximations = frame.analyse(x)
+        bent = frame.synthesise([(level + 1).sin() for level in details], approximations)
+        (bent.square().sum() + frame.synthesise(details).cos().sum()).backward()
+        results.append([*details, *approximations, bent, x.grad, frame.l1_norm(x)])
+    for exact, single in zip(*results, strict=True):
+        torch.testing.assert_close(single.double(), exact, atol=3e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (21, 47), (40, 16)], ids=str)
+def test_ascending_adds_clips_and_synthesises(every_kernel, shape):
+    images, limit = torch.randn(2, 3, *shape), torch.rand(3, 1, 1) / 2
+    frame = WaveletFrame(images)
+    start = frame.ascend(None, images.flip(0), limit)[0]
+    pairs = zip(frame.analyse(images.flip(0))[0], frame.analyse(images)[0], strict=True)
+    expected = [(a.clamp(-limit, limit) + b).clamp(-limit, limit) for a, b in pairs]
+    for reuse in (False, True):  # the first must leave `start` as it was
+        found = frame.ascend(start, images, limit, reuse)
+        torch.testing.assert_close(found, (expected, frame.synthesise(expected)))

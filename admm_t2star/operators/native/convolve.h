@@ -17,6 +17,14 @@ static void to_strips(const float *image, Complex *strips, int rows, int columns
         }
 }
 
+static int pack(const void *task, int part) {
+    const Packing *p = task;
+    const size_t first = (size_t)part * p->rows;
+    Complex *strips = (Complex *)p->strips + first * vectors_for(p->columns);
+    to_strips(p->images + 2 * first * p->columns, strips, p->rows, p->columns);
+    return 0;
+}
+
 static void conjugate_from_strips(const Complex *strips, float *image, int rows, int columns) {
     for (int y = 0; y < rows; y++)
         for (int z = 0; z < columns; z += LANES) {
@@ -39,9 +47,10 @@ static void filter_rows(const Convolution *c, Complex *work, int height, Complex
     for (int y = 0; y < c->y.grid; y += LANES, transfer += grid) {
         for (int s = 0; s < strips; s++) transpose_block(work + s * height + y, line + s * LANES);
         memset(line + c->z.size, 0, (grid - c->z.size) * sizeof(Complex));
-        scatter(line, &c->z);
+        const Complex *next = (const Complex *)transfer;
+        scatter(line, &c->z, (Upcoming){next, NULL, NULL});
         for (int k = 0; k < grid; k++) line[k].re *= transfer[k], line[k].im *= -transfer[k];
-        gather(line, &c->z);
+        gather(line, &c->z, (Upcoming){NULL});
         for (int s = 0; s < strips; s++) transpose_block(line + s * LANES, work + s * height + y);
     }
 }
@@ -67,7 +76,7 @@ static int convolve(const void *task, int part) {
             Complex *strip = work + s * height;
             const Complex *factors = (const Complex *)c->factors + term * area + s * rows;
             if (term) {
-                gather(strip, &c->y);
+                gather(strip, &c->y, (Upcoming){factors, images + s * rows, sums + s * rows});
                 for (int set = 0; set < c->sets; set++) {
                     const Complex *factor = factors + set * c->terms * area - area;
                     Complex *sum = sums + set * area + s * rows;
@@ -84,7 +93,7 @@ static int convolve(const void *task, int part) {
                 }
             }
             memset(strip + rows, 0, (height - rows) * sizeof(Complex));
-            scatter(strip, &c->y);
+            scatter(strip, &c->y, (Upcoming){strip + height, factors - (term ? area : 0) + rows});
         }
         if (term == c->terms) break;
         size_t first = (size_t)(c->transfer_by_term ? term : part) * vectors_for(c->y.grid);

@@ -4,6 +4,9 @@
  * them in that order. A convolution therefore never sorts them.
  */
 
+/* Arrays as long as the signals, which the first passes fetch into the cache while they compute. */
+typedef const Complex *Upcoming[3];
+
 INLINE void butterfly2(Complex *a, Complex *b) {
     Complex sum = add(*a, *b);
     *b = subtract(*a, *b), *a = sum;
@@ -49,12 +52,15 @@ INLINE void butterfly_odd(Complex *v, int radix, const float *roots, int step) {
 }
 
 /* Splits each run of `span` points into `radix` shorter runs, or joins them. */
-INLINE void pass_of(int radix, Complex *v, Complex *x, const Axis *axis, int span, int joining) {
+INLINE void pass_of(int radix, Complex *v, Complex *x, const Axis *axis, int span, int joining,
+                    const Complex *next) {
     const int grid = axis->grid, gap = span / radix, step = grid / span, turns = grid / radix;
     const float *roots = axis->roots;
     for (Complex *run = x; run < x + grid; run += span)
         for (int j = 0; j < gap; j++) {
             const float *twiddle = roots;
+            if (next) _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++, next++)
+                __builtin_prefetch(&next->re, 0, 2), __builtin_prefetch(&next->im, 0, 2);
             _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++, twiddle += 2 * j * step) {
                 v[k] = run[j + k * gap];
                 if (joining && j && k) v[k] = turn(v[k], twiddle[0], twiddle[1]);
@@ -70,21 +76,21 @@ INLINE void pass_of(int radix, Complex *v, Complex *x, const Axis *axis, int spa
 }
 
 /* The common radices are compiled one by one, so that their points stay in registers. */
-INLINE void pass(int radix, Complex *x, const Axis *axis, int span, int joining) {
-#define CASE(r) case r: { Complex v[r]; pass_of(r, v, x, axis, span, joining); break; }
+INLINE void pass(int radix, Complex *x, const Axis *axis, int span, int joining,
+                    const Complex *next) {
+#define CASE(r) case r: { Complex v[r]; pass_of(r, v, x, axis, span, joining, next); break; }
     switch (radix) {
         CASE(2) CASE(3) CASE(4) CASE(5) CASE(7) CASE(8)
-        default: { Complex v[LARGEST_RADIX]; pass_of(radix | 1, v, x, axis, span, joining); }
+        default: { Complex v[LARGEST_RADIX]; pass_of(radix | 1, v, x, axis, span, joining, next); }
     }
 }
 
-static void scatter(Complex *x, const Axis *axis) {
-    int span = axis->grid;
-    for (const char *radix = axis->radices; *radix; span /= *radix++) pass(*radix, x, axis, span, 0);
+static void scatter(Complex *x, const Axis *axis, Upcoming upcoming) {
+    for (int i = 0, span = axis->grid; axis->radices[i]; span /= axis->radices[i++])
+        pass(axis->radices[i], x, axis, span, 0, i < 3 ? upcoming[i] : NULL);
 }
 
-static void gather(Complex *x, const Axis *axis) {
-    int span = 1;
-    for (size_t i = strlen(axis->radices); i--;)
-        pass(axis->radices[i], x, axis, span *= axis->radices[i], 1);
+static void gather(Complex *x, const Axis *axis, Upcoming upcoming) {
+    for (int i = strlen(axis->radices), span = 1; i--;)
+        pass(axis->radices[i], x, axis, span *= axis->radices[i], 1, i < 3 ? upcoming[i] : NULL);
 }

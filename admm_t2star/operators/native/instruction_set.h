@@ -15,9 +15,11 @@ PRAGMA(GCC target(TARGET))
 #include "vectors.h"
 #include "fft.h"
 #include "convolve.h"
+#include "split.h"
+#include "wavelets.h"
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop
 #endif
 
-const Kernels NAME = {LANES, convolve};
+const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots};

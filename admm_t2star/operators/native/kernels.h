@@ -18,12 +18,42 @@ typedef struct {
     float *result;
 } Convolution;
 
+/* Complex images, to be laid out as the factors of a convolution. */
+typedef struct {
+    int rows, columns;
+    const float *images;
+    float *strips;
+} Packing;
+
+#define LEVELS 4
+
+/* With `images`, they are analysed into the coefficients; with `limits` too, they are added to
+ * the details, which are then clipped. With `result`, the synthesis is added to it. */
+typedef struct {
+    int order, count, rows, columns;
+    float gain;
+    const float *taps, *images, *limits;
+    float *details[LEVELS], *approximation; /* (y, image, z); without an approximation, it is 0 */
+    float *result;
+} Wavelets;
+
+static inline int halved(int size, int order) { return (size + 1) / 2 + order - 1; }
+
+#define ROOTS_PER_PART 16384
+
+typedef struct {
+    int count, limit;
+    float a, switch_point, smallest, tolerance;
+    const float *targets;
+    float *roots;
+} Roots;
+
 /* A kernel does one part of a task, and returns nonzero if it ran out of memory. */
 typedef int Kernel(const void *task, int part);
 
 typedef struct {
     int lanes;
-    Kernel *convolve;
+    Kernel *pack, *convolve, *wavelets, *split_roots;
 } Kernels;
 
 extern const Kernels kernels_baseline, kernels_avx2, kernels_avx512;

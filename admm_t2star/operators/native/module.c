@@ -74,6 +74,64 @@ static PyObject *convolve(PyObject *module, PyObject *arguments) {
     return released(fits ? run(kernels->convolve, &c, c.count, threads) : NULL, b, 6);
 }
 
+static PyObject *pack(PyObject *module, PyObject *arguments) {
+    Packing p;
+    Py_buffer b[2];
+    int lanes, threads, count;
+    if (!PyArg_ParseTuple(arguments, "ii(iii)y*w*", &lanes, &threads, &count, &p.rows, &p.columns,
+                          b, b + 1))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    int fits = kernels && p.rows > 0 && p.columns > 0 && holds(b, 2.0 * count * p.rows * p.columns) &&
+               holds(b + 1, 2.0 * count * p.rows * ((p.columns + lanes - 1) / lanes * lanes));
+    p.images = b[0].buf, p.strips = b[1].buf;
+    return released(fits ? run(kernels->pack, &p, count, threads) : NULL, b, 2);
+}
+
+/* An empty buffer stands for an array that is left out. */
+static float *optional(const Py_buffer *buffer, double floats, int *fits) {
+    *fits &= !buffer->len || holds(buffer, floats);
+    return buffer->len ? buffer->buf : NULL;
+}
+
+static PyObject *wavelets(PyObject *module, PyObject *arguments) {
+    Wavelets w;
+    Py_buffer b[9];
+    int lanes, threads;
+    if (!PyArg_ParseTuple(arguments, "ii(iii)fy*(w*w*w*w*)w*y*y*w*", &lanes, &threads, &w.count,
+                          &w.rows, &w.columns, &w.gain, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6,
+                          b + 7, b + 8))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    int rows = w.rows, columns = w.columns;
+    w.order = b[0].len / 8, w.taps = b[0].buf;
+    int fits = kernels && rows > 0 && columns > 0 && 0 < w.order && w.order <= 8;
+    w.images = optional(b + 6, 1.0 * w.count * rows * columns, &fits);
+    w.result = optional(b + 8, 1.0 * w.count * rows * columns, &fits);
+    w.limits = optional(b + 7, w.count, &fits);
+    for (int depth = 0; depth < LEVELS; depth++) {
+        rows = halved(rows, w.order), columns = halved(columns, w.order);
+        fits &= holds(b + 1 + depth, 4.0 * w.count * rows * columns);
+        w.details[depth] = b[1 + depth].buf;
+    }
+    w.approximation = optional(b + 5, 1.0 * w.count * rows * columns, &fits);
+    return released(fits ? run(kernels->wavelets, &w, w.count, threads) : NULL, b, 9);
+}
+
+static PyObject *split_roots(PyObject *module, PyObject *arguments) {
+    Roots r;
+    Py_buffer b[2];
+    int lanes, threads;
+    if (!PyArg_ParseTuple(arguments, "iiffffiy*w*", &lanes, &threads, &r.a, &r.switch_point,
+                          &r.smallest, &r.tolerance, &r.limit, b, b + 1))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    r.count = b[0].len / 4, r.targets = b[0].buf, r.roots = b[1].buf;
+    int fits = kernels && holds(b, r.count) && holds(b + 1, r.count);
+    int parts = r.count / ROOTS_PER_PART + 1;
+    return released(fits ? run(kernels->split_roots, &r, parts, threads) : NULL, b, 2);
+}
+
 static PyObject *widths(PyObject *module, PyObject *unused) {
     char lanes[3];
     int count = 0;
@@ -84,6 +142,9 @@ static PyObject *widths(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     {"widths", widths, METH_NOARGS, "The lanes of each instruction set that this processor has."},
     {"convolve", convolve, METH_VARARGS, "See convolution.py."},
+    {"pack", pack, METH_VARARGS, "See convolution.py."},
+    {"wavelets", wavelets, METH_VARARGS, "See daubechies.py."},
+    {"split_roots", split_roots, METH_VARARGS, "See solvers/steps/split.py."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};

@@ -47,6 +47,14 @@ INLINE void transpose(const Vector *from, Vector *to, int step) {
     UNROLLED for (int i = 0; i < LANES; i++) to[i * step] = rows[i];
 }
 
+INLINE Vector choose(Flags test, Vector yes, Vector no) {
+    return (Vector)((test & (Flags)yes) | (~test & (Flags)no));
+}
+
+/* Both keep a NaN. */
+INLINE Vector at_least(Vector x, Vector least) { return choose(x < least, least, x); }
+INLINE Vector clipped(Vector x, Vector most) { return at_least(choose(x > most, most, x), -most); }
+
 INLINE Complex add(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
 INLINE Complex subtract(Complex a, Complex b) { return (Complex){a.re - b.re, a.im - b.im}; }
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.wavelets import WaveletFrame
-from admm_t2star.solvers.elementwise import clip, relative_size
+from admm_t2star.solvers.elementwise import relative_size
 
 # A primal-dual step for runs of a few iterations, which must not throw air far from its start.
 DUAL_STEP = 0.3
@@ -40,13 +40,9 @@ def fista_momentum(iteration: int) -> float:
 
 
 def _ascend(
-    frame: WaveletFrame, dual: FrameDual | None, direction: Tensor, limit: Tensor
+    frame: WaveletFrame, dual: FrameDual | None, direction: Tensor, limit: Tensor, reuse: bool
 ) -> FrameDual:
-    details = frame.analyse(direction)[0]
-    if dual is not None:
-        details = [new.add_(old) for new, old in zip(details, dual.details, strict=True)]
-    details = [clip(level, limit) for level in details]
-    return FrameDual(details, frame.synthesise(details))
+    return FrameDual(*frame.ascend(dual and dual.details, direction, limit, reuse))
 
 
 def nonnegative_prox(
@@ -60,7 +56,7 @@ def nonnegative_prox(
     ahead, solution = dual, primal(dual)
     for iteration in range(budget.iterations):
         previous, before = dual, solution
-        dual = ahead = _ascend(frame, ahead, primal(ahead), threshold)
+        dual = ahead = _ascend(frame, ahead, primal(ahead), threshold, reuse=False)
         solution = primal(dual)
         if iteration + 1 == budget.iterations or budget.met(solution, before):
             break
@@ -111,9 +107,9 @@ def regularised_pair(
     bright tissue and air is filled in from its surroundings.
     """
     maps = start
-    for _ in range(budget.iterations):
+    for iteration in range(budget.iterations):
         previous, before = dual, maps
-        dual = _ascend(frame, dual, step * maps, weights)
+        dual = _ascend(frame, dual, step * maps, weights, reuse=iteration > 0)
         force = dual.image if previous is None else 2 * dual.image - previous.image
         maps = quadratic.prox(maps - force / step, step)
         if budget.met(maps, before):

@@ -13,6 +13,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
 
 _SMALLEST = 1e-12
@@ -49,8 +50,13 @@ def split_step(
 def _global_root(a: float, c: Tensor) -> Tensor:
     # g is convex above v = exp(-3/2) and concave below, so Newton's method closes in on the upper
     # root from above and on the lower root from below, and never leaves the branch.
-    root = (c > _switch_point(a)).to(c.dtype).clamp_(min=_SMALLEST)
-    tolerance = torch.finfo(c.dtype).eps ** 0.5
+    switch, tolerance = _switch_point(a), torch.finfo(c.dtype).eps ** 0.5
+    if compiled.serves(c):
+        root = c.new_empty(c.shape)
+        arrays = compiled.memory(c), compiled.memory(root)
+        compiled.run("split_roots", a, switch, _SMALLEST, tolerance, _NEWTON_LIMIT, *arrays)
+        return root
+    root = (c > switch).to(c.dtype).clamp_(min=_SMALLEST)
     flat, targets = root.view(-1), c.reshape(-1)
     for _ in range(3):
         _newton(flat, targets, a)
