@@ -6,13 +6,15 @@ import numpy as np
 
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.apply_options import finished
+from admm_t2star.io.adjust.overrides import finished
 from admm_t2star.io.arrays.find_in_file import read_array_scan
 from admm_t2star.io.faults import reading
 from admm_t2star.io.formats.bart import BART
-from admm_t2star.io.formats.detect import detect_format, open_arrays
+from admm_t2star.io.formats.detect import open_arrays, open_kspace
 from admm_t2star.io.formats.lazy_array import numeric
+from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.readouts.to_scan import assemble
 
 _NO_OPTIONS = ReadOptions()
 _SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")
@@ -22,7 +24,10 @@ def read_scan(path: Path, options: ReadOptions = _NO_OPTIONS) -> Scan:
     """Open a k-space file, whose format is told from its content. The samples stay on disk."""
     path = Path(path).absolute()  # later passes must survive a change of directory
     with reading(path):
-        return finished(_open_scan(path, options), options)
+        file = open_kspace(path, options)
+        if isinstance(file, RawFile):
+            return finished(assemble(file, options), options)
+        return finished(read_array_scan(file, options), options)
 
 
 def require_mappable(scan: Scan) -> None:
@@ -52,23 +57,3 @@ def read_array(path: Path, variable: str | None = None) -> np.ndarray:
     used = max((axis + 1 for axis, size in enumerate(array.shape) if size > 1), default=1)
     values = array.keeping(range(used)).whole()
     return values if values.imag.any() else values.real
-
-
-def _open_scan(path: Path, options: ReadOptions) -> Scan:
-    kind = detect_format(path)
-    if kind == "nifti":
-        raise InputError(
-            f"{path.name} is a NIfTI image or a gzip archive, not k-space; "
-            "map images with `admm-t2star fit`, or unpack the archive"
-        )
-    # h5py and twixtools are slow to import.
-    if kind == "twix":
-        from admm_t2star.io.formats.twix.reader import read_twix
-
-        return read_twix(path, options)
-    if kind == "hdf5":
-        from admm_t2star.io.formats.ismrmrd.reader import ismrmrd_groups, read_ismrmrd
-
-        if groups := ismrmrd_groups(path):
-            return read_ismrmrd(path, groups, options)
-    return read_array_scan(open_arrays(path), options)

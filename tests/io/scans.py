@@ -93,14 +93,15 @@ def write_cfl(path, array):
     return path
 
 
-def shared_file(name):
-    path = Path(__file__).resolve().parents[3] / "shared/data" / name
-    if not path.exists():
-        pytest.skip(f"the measured data ../shared/data/{name} are not here")
-    return path
-
-
 def run(program, *arguments, cwd):
     if not shutil.which(program):
         pytest.skip(f"{program} is not installed")
     subprocess.run([program, *map(str, arguments)], cwd=cwd, check=True, capture_output=True)
+
+
+def plane(scan):
+    return np.moveaxis(dense(scan), 2, -1)
+
+
+SPACE = (2, 3, 4)
+PLANE = kspace((16, 11))[..., None]

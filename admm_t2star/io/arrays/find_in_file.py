@@ -6,7 +6,7 @@ import numpy as np
 
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.apply_options import mask_option
+from admm_t2star.io.adjust.sampling_mask import mask_option
 from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
 from admm_t2star.io.arrays.to_scan import ArrayInput, array_scan
 from admm_t2star.io.formats.bart import BART, bart_axes

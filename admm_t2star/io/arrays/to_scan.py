@@ -8,15 +8,17 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.apply_options import finished, masked
+from admm_t2star.io.adjust.axis_order import matching_order
+from admm_t2star.io.adjust.coil_maps import with_maps, with_maps_file
+from admm_t2star.io.adjust.overrides import finished
+from admm_t2star.io.adjust.sampling_mask import masked
 from admm_t2star.io.arrays.acquired_samples import ArraySamples
-from admm_t2star.io.arrays.axes import Layout, matching_order, named, unknown_order, usual_axes
+from admm_t2star.io.arrays.axes import Layout, named, unknown_order, usual_axes
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.faults import finite_samples
 from admm_t2star.io.formats.lazy_array import Stored, in_memory, numeric
-from admm_t2star.io.given_coil_maps import with_maps, with_maps_file
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.trajectories import in_cycles_per_voxel, not_planar
+from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,11 @@ from admm_t2star.io.formats.lazy_array import ArrayFile, Box, Stored, in_memory
 _BEST_COMPRESSION = 2000
 
 
-def open_hdf5(path: Path, *, matlab: bool) -> ArrayFile:
+def open_mat73(path: Path) -> ArrayFile:
+    return open_hdf5(path, matlab=True)
+
+
+def open_hdf5(path: Path, *, matlab: bool = False) -> ArrayFile:
     arrays: dict[str, Callable[[], Stored]] = {}
 
     def note(name: str, item: Any) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.data.scan import Block, Scan
-from admm_t2star.io.readouts.counters import Notes
-from admm_t2star.io.readouts.field_of_view import Encoding, View
+from admm_t2star.io.formats.encoded_space import EncodedSpace, View
+from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.readouts.grid_positions import (
     acquired_columns,
     counter_size,
@@ -19,19 +20,10 @@ from admm_t2star.io.readouts.grid_positions import (
     shares,
     summed,
 )
+from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
 from admm_t2star.io.readouts.line_checks import align_reversed, centre_warnings, mirror_warnings
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
-from admm_t2star.io.readouts.table import (
-    RawFile,
-    batches,
-    first_columns,
-    groups,
-    labels,
-    lengths,
-    rows_per_block,
-    same_shape,
-)
 from admm_t2star.io.spectra import to_image, to_kspace
 
 _Grid = tuple[int, int, int]
@@ -43,20 +35,20 @@ def cartesian_scan(
     is_3d = bool(np.ptp(image["partition"]))
     _settle_centres(image, notes)
     if raw.placeholder_header:
-        raw = replace(raw, encoding=_encoding_of_the_data(raw.encoding, image))
+        raw = replace(raw, space=_encoding_of_the_data(raw.space, image))
     notes.warnings += align_reversed(raw, image, times)
-    stated = raw.encoding.matrix
+    stated = raw.space.matrix
     grid = (
         readout_size(stated[0], image),
         counter_size(stated[1], image, "line"),
         counter_size(stated[2], image, "partition") if is_3d else 1,
     )
-    readout = raw.encoding.view(0, grid[0], interpolate=False)
+    readout = raw.space.view(0, grid[0], interpolate=False)
     scan = _assembled(raw, image, grid, readout.kept)
     notes.warnings += _coverage_warnings(image, grid, stated)
     notes.warnings += centre_warnings(raw, image, grid) + mirror_warnings(raw, image)
 
-    views = [raw.encoding.view(axis, grid[axis]) for axis in range(2 + is_3d)]
+    views = [raw.space.view(axis, grid[axis]) for axis in range(2 + is_3d)]
     # The readout is cropped here, so the geometry has at most its interpolation left to do.
     views[0] = readout if is_3d else View(views[0].kept, views[0].kept, views[0].spacing)
     place = labels(image["echo"], image["slice"], image["partition"], image["line"])
@@ -137,9 +129,9 @@ def _settle_centres(rows: np.ndarray, notes: Notes) -> None:
         )
 
 
-def _encoding_of_the_data(stated: Encoding, image: np.ndarray) -> Encoding:
+def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:
     matrix = (int(lengths(image).max()), *(int(image[c].max()) + 1 for c in ("line", "partition")))
-    return Encoding(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
+    return EncodedSpace(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
 
 
 def _coverage_warnings(image: np.ndarray, grid: _Grid, stated: tuple[int, ...]) -> list[str]:

@@ -1,41 +1,17 @@
 """Chooses the readouts of one scan and settles their counters."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.faults import damaged
+from admm_t2star.io.formats.raw_file import RawFile, lengths
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.readouts.table import RawFile, groups, labels, lengths
+from admm_t2star.io.readouts.grouping import groups, labels
 
 _SAME_PLACE_MM = 1e-3
-
-
-@dataclass
-class Notes:
-    """What the steps of the assembly have to tell the user."""
-
-    skipped: dict[str, int] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-    def skip(self, reason: str, count: int) -> None:
-        if count:
-            self.skipped[reason] = self.skipped.get(reason, 0) + int(count)
-
-
-def chosen_measurement(count: int, wanted: int | None, notes: Notes) -> int:
-    if wanted is None:
-        if count > 1:
-            notes.warnings.append(
-                f"the file holds {count} measurements and the last was read; see --measurement"
-            )
-        return count - 1
-    if not 0 <= wanted < count:
-        raise InputError(f"there is no measurement {wanted}; give --measurement 0 to {count - 1}")
-    return wanted
 
 
 def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.io.readouts.table import RawFile, first_columns, lengths, same_shape
+from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
+from admm_t2star.io.readouts.grouping import same_shape
 
 # On a periodic grid, a sample just past one edge is the sample at the other.
 _WRAP = 2

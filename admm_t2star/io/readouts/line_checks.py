@@ -3,8 +3,9 @@
 import numpy as np
 
 from admm_t2star.io.faults import all_zero
+from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.readouts.grid_positions import indices, offsets, on_grid, readout_size
-from admm_t2star.io.readouts.table import RawFile, labels, rows_per_block
+from admm_t2star.io.readouts.grouping import labels, rows_per_block
 from admm_t2star.io.spectra import peak_warnings, to_image
 
 # Below this, the phase between two echoes is too rough to measure a slope from.
@@ -87,7 +88,7 @@ def _nearest(rows: np.ndarray, count: int) -> np.ndarray:
 
 def _neighbours(raw: RawFile, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each pair of successive echoes, their common central lines as `(n, coil, x)`."""
-    size, echoes = readout_size(raw.encoding.matrix[0], image), image["echo"].max() + 1
+    size, echoes = readout_size(raw.space.matrix[0], image), image["echo"].max() + 1
     budget = min(rows_per_block(image["coils"][0], size) // 8, 32 * echoes)
     rows = image[_nearest(image, max(budget, 2 * echoes))]
     profiles = to_image(on_grid(raw, rows, size).astype(np.complex128))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.io.readouts.counters import Notes
-from admm_t2star.io.readouts.table import RawFile, lengths, same_shape
+from admm_t2star.io.formats.raw_file import RawFile, lengths
+from admm_t2star.io.notes import Notes
+from admm_t2star.io.readouts.grouping import same_shape
 from admm_t2star.io.spectra import to_image, to_kspace
 
 

@@ -8,24 +8,16 @@ from admm_t2star.data import limits
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import reading
+from admm_t2star.io.formats.encoded_space import View
+from admm_t2star.io.formats.raw_file import RawFile, kept_samples, lengths
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.readouts.counters import Notes
-from admm_t2star.io.readouts.field_of_view import View
 from admm_t2star.io.readouts.grid_positions import counter_size, indices, offsets, shares, summed
+from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
-from admm_t2star.io.readouts.table import (
-    RawFile,
-    batches,
-    groups,
-    kept_samples,
-    labels,
-    lengths,
-    rows_per_block,
-    same_shape,
-)
 from admm_t2star.io.spectra import to_image
-from admm_t2star.io.trajectories import in_cycles_per_voxel, not_planar
+from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
 
 
 def spoke_scan(
@@ -38,7 +30,7 @@ def spoke_scan(
         raise InputError(
             "the non-Cartesian readouts differ in length; export one trajectory design"
         )
-    stacked, encoding = bool(np.ptp(image["partition"])), raw.encoding
+    stacked, encoding = bool(np.ptp(image["partition"])), raw.space
     coils, length = int(image["coils"][0]), int(lengths(image)[0])
     with reading(raw.path):
         spoke, points = _distinct_spokes(raw.trajectories, image, stacked)
@@ -120,7 +112,7 @@ def _distinct_spokes(
 def _scaled(
     raw: RawFile, points: np.ndarray, options: ReadOptions, notes: Notes
 ) -> tuple[np.ndarray, tuple[int, int]]:
-    units, stated = options.trajectory_units, raw.encoding.recon_matrix
+    units, stated = options.trajectory_units, raw.space.recon_matrix
     # The format has no unit, but no other one ends at 0.5.
     if units is None and 0.45 < np.abs(points).max() <= 0.5001:
         units = "cycles/voxel"

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from admm_t2star.data.scan import Geometry
-from admm_t2star.io.readouts.counters import Notes
-from admm_t2star.io.readouts.field_of_view import View
-from admm_t2star.io.readouts.table import RawFile
+from admm_t2star.io.formats.encoded_space import View
+from admm_t2star.io.formats.raw_file import RawFile
+from admm_t2star.io.notes import Notes
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE = 1e-2
@@ -28,10 +28,10 @@ def scanner_geometry(
     """
     first = image[np.unique(image["slice"], return_index=True)[1]]
     positions, directions = first["position"].astype(float), first["directions"].astype(float)
-    thickness = views[2].spacing if len(views) == 3 else raw.encoding.recon_fov[2]
+    thickness = views[2].spacing if len(views) == 3 else raw.space.recon_fov[2]
     steps = directions[0] * [[views[0].spacing], [views[1].spacing], [thickness]]
     known = np.allclose(directions[0] @ directions[0].T, np.eye(3), atol=_TOLERANCE)
-    known &= raw.encoding.in_millimetres and not raw.placeholder_header
+    known &= raw.space.in_millimetres and not raw.placeholder_header
     if known and len(first) > 1:
         gaps = np.diff(positions, axis=0)
         steps[2] = gaps.mean(0)
@@ -58,5 +58,5 @@ def scanner_geometry(
         cropped=None if cropped == interpolated else cropped,
         axes=(0, 1, 2) if readout_is_stack else (1, 2, 0),
         affine=affine,
-        voxel_size=voxel_size if raw.encoding.in_millimetres else None,
+        voxel_size=voxel_size if raw.space.in_millimetres else None,
     )

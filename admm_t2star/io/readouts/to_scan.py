@@ -9,14 +9,15 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.apply_options import mask_option, masked
+from admm_t2star.io.adjust.coil_maps import with_maps_file
+from admm_t2star.io.adjust.sampling_mask import mask_option, masked
 from admm_t2star.io.faults import all_zero
-from admm_t2star.io.given_coil_maps import with_maps_file
+from admm_t2star.io.formats.raw_file import RawFile
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.cartesian import cartesian_scan
-from admm_t2star.io.readouts.counters import Notes, echo_times_of, select
+from admm_t2star.io.readouts.counters import echo_times_of, select
 from admm_t2star.io.readouts.non_cartesian import spoke_scan
-from admm_t2star.io.readouts.table import RawFile
 
 
 def assemble(raw: RawFile, options: ReadOptions) -> Scan:

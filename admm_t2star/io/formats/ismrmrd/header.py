@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.readouts.field_of_view import Encoding
+from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Header:
         echo_times: Seconds.
     """
 
-    encodings: list[Encoding]
+    encodings: list[EncodedSpace]
     centres: list[tuple[int, int]]
     trajectories: list[str]
     echo_times: list[float] | None
@@ -49,7 +49,7 @@ def parse_header(xml: str) -> Header:
     )
 
 
-def _encoding(space: ElementTree.Element) -> Encoding:
+def _encoding(space: ElementTree.Element) -> EncodedSpace:
     def triple(path: str, default: tuple[float, ...]) -> tuple[float, ...]:
         found = [float(space.findtext(f"{path}/{axis}") or 0) for axis in "xyz"]
         return tuple(n if 0 < n < math.inf else d for n, d in zip(found, default, strict=True))
@@ -62,9 +62,11 @@ def _encoding(space: ElementTree.Element) -> Encoding:
         if not fov[axis]:  # without a field of view, take the voxels of both spaces as equal
             fov = (*fov[:axis], matrix[axis], *fov[axis + 1 :])
             recon_fov = (*recon_fov[:axis], recon_matrix[axis], *recon_fov[axis + 1 :])
-    return Encoding(tuple(map(int, matrix)), fov, tuple(map(int, recon_matrix)), recon_fov, known)
+    return EncodedSpace(
+        tuple(map(int, matrix)), fov, tuple(map(int, recon_matrix)), recon_fov, known
+    )
 
 
-def _centre(space: ElementTree.Element, axis: int, encoding: Encoding) -> int:
+def _centre(space: ElementTree.Element, axis: int, encoding: EncodedSpace) -> int:
     text = space.findtext(f"encodingLimits/kspace_encoding_step_{axis}/center")
     return int(text) if text else encoding.matrix[axis] // 2

@@ -9,15 +9,13 @@ import h5py
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.ismrmrd import records as layout
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
+from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, counted_out
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.readouts.counters import Notes, chosen_measurement
-from admm_t2star.io.readouts.table import READOUT, RawFile, counted_out
-from admm_t2star.io.readouts.to_scan import assemble
 
 _FROM_HEAD = {
     "samples": "number_of_samples",
@@ -35,17 +33,9 @@ _HEADS_AT_ONCE = 4096
 _RECORDS_AT_ONCE = 64
 
 
-def ismrmrd_groups(path: Path) -> list[str]:
-    """The groups that hold acquisitions; none for any other HDF5 file."""
-    with h5py.File(path, "r") as file:
-        local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        found = [n for n in local if isinstance(file[n], h5py.Group) and "xml" in file[n]]
-        if found and not (found := [name for name in found if "data" in file[name]]):
-            raise InputError(f"{path.name} is ISMRMRD without acquisitions; give the raw data file")
-        return found
-
-
-def read_ismrmrd(path: Path, groups: list[str], options: ReadOptions) -> Scan:
+def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
+    if not (groups := _groups(path)):
+        return None
     notes = Notes()
     if options.variable is None:
         group = groups[chosen_measurement(len(groups), options.measurement, notes)]
@@ -72,19 +62,18 @@ def read_ismrmrd(path: Path, groups: list[str], options: ReadOptions) -> Scan:
         raise InputError(f"{path.name} is an EPI scan, which cannot be mapped; give a GRE scan")
     if kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any():
         raise InputError(f"{path.name} is {kind} but stores no trajectory; export it with one")
-    raw = RawFile(
+    return RawFile(
         path=path,
         format="ISMRMRD",
         table=table[~foreign],
         fetch=partial(_samples, path, group),
         trajectories=None if kind == "cartesian" else partial(_trajectories, path, group),
-        encoding=encoding,
+        space=encoding,
         echo_times=header.echo_times,
         conjugate="siemens" in header.vendor.lower(),  # converters copy the samples unchanged
         skipped=dict(skipped),
         warnings=tuple(notes.warnings),
     )
-    return assemble(raw, options)
 
 
 def _heads(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
@@ -153,3 +142,13 @@ def _samples(path: Path, group: str, rows: np.ndarray) -> np.ndarray:
 
 def _trajectories(path: Path, group: str, rows: np.ndarray) -> np.ndarray:
     return _field(path, group, "traj", rows).reshape(len(rows), rows["samples"][0], -1)
+
+
+def _groups(path: Path) -> list[str]:
+    """The groups that hold acquisitions; none for any other HDF5 file."""
+    with h5py.File(path, "r") as file:
+        local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
+        found = [n for n in local if isinstance(file[n], h5py.Group) and "xml" in file[n]]
+        if found and not (found := [name for name in found if "data" in file[name]]):
+            raise InputError(f"{path.name} is ISMRMRD without acquisitions; give the raw data file")
+        return found

@@ -10,7 +10,7 @@ from twixtools.twixprot import parse_ascconv
 
 from admm_t2star.data import limits
 from admm_t2star.io.faults import damaged
-from admm_t2star.io.readouts.field_of_view import Encoding
+from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 _THREE_D = 4
 _CARTESIAN = 1
@@ -22,17 +22,17 @@ _WANTED = re.compile(
 
 
 @dataclass(frozen=True)
-class Protocol:
+class Header:
     """What the header says, in seconds, microseconds of dwell time and millimetres."""
 
-    encoding: Encoding
+    space: EncodedSpace
     echo_times: list[float] | None
     dwell: float
     is_cartesian: bool
     is_pulseq: bool
 
 
-def read_protocol(file: IO[bytes], start: int, path: Path) -> Protocol:
+def read_header(file: IO[bytes], start: int, path: Path) -> Header:
     sections = _sections(file, start, path)
     if "MeasYaps" not in sections:
         raise damaged(path, "its header has no MeasYaps section")
@@ -44,8 +44,8 @@ def read_protocol(file: IO[bytes], start: int, path: Path) -> Protocol:
     )
     times = yaps.get("alTE", [])[: yaps.get("lContrasts", 1)]
     is_pulseq = "pulseq" in str(yaps.get("tSequenceFileName")).lower()
-    return Protocol(
-        encoding=_encoding(yaps, (float(stated[1]) if stated else 0) or 2),
+    return Header(
+        space=_space(yaps, (float(stated[1]) if stated else 0) or 2),
         echo_times=None if is_pulseq else [(time or 0) / 1e6 for time in times] or None,
         dwell=(yaps.get("sRXSPEC", {}).get("alDwellTime", [0])[0] or 0) / 1e3,
         is_cartesian=yaps.get("sKSpace", {}).get("ucTrajectory", _CARTESIAN) == _CARTESIAN,
@@ -67,7 +67,7 @@ def _sections(file: IO[bytes], start: int, path: Path) -> dict[str, str]:
     return sections
 
 
-def _encoding(yaps: dict[str, Any], readout_oversampling: float) -> Encoding:
+def _space(yaps: dict[str, Any], readout_oversampling: float) -> EncodedSpace:
     kspace = yaps.get("sKSpace", {})
     slab = yaps.get("sSliceArray", {}).get("asSlice", [{}])[0]
     base = kspace.get("lBaseResolution", 1)
@@ -84,7 +84,7 @@ def _encoding(yaps: dict[str, Any], readout_oversampling: float) -> Encoding:
         1 + kspace.get("dPhaseOversamplingForDialog", 0),
         1 + kspace.get("dSliceOversamplingForDialog", 0) * is_3d,
     )
-    return Encoding(
+    return EncodedSpace(
         matrix=(round(base * readout_oversampling), lines, partitions),
         fov=tuple(size * factor for size, factor in zip(fov, oversampling, strict=True)),
         recon_matrix=(base, max(round(base * fov[1] / fov[0]), 1), images),

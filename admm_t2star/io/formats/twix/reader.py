@@ -13,15 +13,13 @@ import numpy as np
 from twixtools import hdr_def, mdh_def
 
 from admm_t2star.data import limits
-from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.lazy_array import read_exactly
-from admm_t2star.io.formats.twix.header import Protocol, read_protocol
+from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, counted_out
+from admm_t2star.io.formats.twix.header import Header, read_header
+from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.readouts.counters import Notes, chosen_measurement
-from admm_t2star.io.readouts.table import READOUT, RawFile, counted_out
-from admm_t2star.io.readouts.to_scan import assemble
 
 _BIT = {name: 1 << bit for bit, name in enumerate(mdh_def.mask_id)}
 _NOT_IMAGE = {
@@ -47,45 +45,44 @@ class _Layout:
         self.per_coil = np.dtype(mdh_def.VB17_header if is_vb else mdh_def.Channel_header).itemsize
 
 
-def read_twix(path: Path, options: ReadOptions) -> Scan:
+def read_twix(path: Path, options: ReadOptions) -> RawFile:
     options.refuse("variable", because="twix files have no named arrays (see --measurement)")
     notes = Notes()
     with path.open("rb", buffering=0) as file:
         layout, extents = _measurements(file, path)
         chosen = chosen_measurement(len(extents), options.measurement, notes)
-        protocol = read_protocol(file, extents[chosen][0], path)
-        table = _table(file, extents[chosen], layout, protocol, path, notes)
+        header = read_header(file, extents[chosen][0], path)
+        table = _table(file, extents[chosen], layout, header, path, notes)
         coils = table["coils"][table["image"]][:1]
         for extent in extents[:chosen][::-1]:  # the noise scan is often an earlier adjustment
             if np.isin(table["coils"][table["noise"]], coils).any():
                 break
-            adjustment = read_protocol(file, extent[0], path)
+            adjustment = read_header(file, extent[0], path)
             rows = _table(file, extent, layout, adjustment, path, Notes())
             rows["dwell"] = adjustment.dwell
             table = np.concatenate([rows[rows["noise"]], table])
-    if not protocol.is_cartesian:
+    if not header.is_cartesian:
         raise InputError(
             f"{path.name} is not Cartesian, and twix files hold no trajectory; "
             "convert it to ISMRMRD with one, or save it as an array and give --traj"
         )
-    if protocol.is_pulseq:
+    if header.is_pulseq:
         notes.warnings.append(
             "a Pulseq header holds placeholders: the matrix is that of the data, the orientation "
             "is unknown, and the voxel size is right only without oversampling (see --voxel-size)"
         )
-    raw = RawFile(
+    return RawFile(
         path=path,
         format="Siemens twix",
         table=table,
         fetch=partial(_samples, path, layout),
-        encoding=protocol.encoding,
-        echo_times=protocol.echo_times,
+        space=header.space,
+        echo_times=header.echo_times,
         conjugate=True,
-        placeholder_header=protocol.is_pulseq,
+        placeholder_header=header.is_pulseq,
         skipped=notes.skipped,
         warnings=tuple(notes.warnings),
     )
-    return assemble(raw, options)
 
 
 def _measurements(file: IO[bytes], path: Path) -> tuple[_Layout, list[tuple[int, int]]]:
@@ -134,7 +131,7 @@ def _table(
     file: IO[bytes],
     extent: tuple[int, int],
     layout: _Layout,
-    protocol: Protocol,
+    header: Header,
     path: Path,
     notes: Notes,
 ) -> np.ndarray:
@@ -153,7 +150,7 @@ def _table(
     rows["noise"], rows["reversed"] = has("NOISEADJSCAN"), has("REFLECT")
     rows["reference"] = has("PATREFSCAN", "PATREFANDIMASCAN") & ~rows["noise"]
     rows["image"] = (~has("PATREFSCAN") | has("PATREFANDIMASCAN")) & ~rows["noise"]
-    rows["dwell"] = np.where(rows["noise"], _noise_dwell(rows, layout), protocol.dwell)
+    rows["dwell"] = np.where(rows["noise"], _noise_dwell(rows, layout), header.dwell)
     place = heads["SliceData"]
     rows["position"] = np.stack([place["SlicePos"][axis] for axis in ("Sag", "Cor", "Tra")], 1)
     rows["directions"] = _directions(place["Quaternion"])

@@ -15,7 +15,7 @@ class View(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Encoding:
+class EncodedSpace:
     """Sizes along (readout, phase, partition).
 
     Attributes:

@@ -7,8 +7,9 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.read import read_scan, require_mappable
 from tests.io import scans
-from tests.io.scans import TE, assert_close, dense, fft, ifft, resized, shared_file, volumes, warned
+from tests.io.scans import TE, assert_close, dense, fft, ifft, resized, volumes, warned
 from tests.io.twix_files import line, measurement, protocol, write_twix
+from tests.support import measured_data
 
 TRUTH = scans.images((12, 8, 4))
 MONOPOLAR, BIPOLAR = "pulseq-gre/02_GRE_3echoes.dat", "pulseq-gre/03_GRE_3echoes_bipolar.dat"
@@ -86,7 +87,7 @@ def test_truncated_files(tmp_path):
 
 
 def test_the_product_gre_agrees_with_twixtools_but_has_one_echo():
-    path = shared_file("twix-gre/gre.dat")
+    path = measured_data("twix-gre/gre.dat")
     scan = read_scan(path)
     twix = twixtools.read_twix(str(path), verbose=False, parse_pmu=False)[-1]
     stored = np.stack([block.data for block in twix["mdb"] if block.is_image_scan()], -1)
@@ -106,19 +107,19 @@ def test_the_product_gre_agrees_with_twixtools_but_has_one_echo():
 
 @pytest.mark.parametrize("name", [MONOPOLAR, BIPOLAR])
 def test_pulseq_files_ask_for_their_options(name):
-    scan = read_scan(shared_file(name))
+    scan = read_scan(measured_data(name))
     with pytest.raises(InputError, match="--te.*--interleaved.*--bipolar"):
         require_mappable(scan)
     with pytest.raises(InputError, match="1 echo but --te gives 3.*--interleaved"):
-        read_scan(shared_file(name), ReadOptions(echo_times=TE))
+        read_scan(measured_data(name), ReadOptions(echo_times=TE))
     with pytest.raises(InputError, match="--te"):
-        read_scan(shared_file(name), ReadOptions(interleaved=True))
+        read_scan(measured_data(name), ReadOptions(interleaved=True))
 
 
 def test_pulseq_files_give_matching_images():
     def read(name, bipolar):
         options = ReadOptions(echo_times=TE, interleaved=True, bipolar=bipolar)
-        return read_scan(shared_file(name), options)
+        return read_scan(measured_data(name), options)
 
     pair = read(MONOPOLAR, False), read(BIPOLAR, True)
     assert not any(warned(scan, "mirror") for scan in pair)

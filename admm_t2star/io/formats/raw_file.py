@@ -1,14 +1,15 @@
 """A scanner file as a table of readouts, which is all that the line assembly knows of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from admm_t2star.data import limits
+from admm_t2star.errors import InputError
 from admm_t2star.io.faults import finite_samples, reading
-from admm_t2star.io.readouts.field_of_view import Encoding
+from admm_t2star.io.formats.encoded_space import EncodedSpace
+from admm_t2star.io.notes import Notes
 
 READOUT = np.dtype(
     [
@@ -41,7 +42,7 @@ class RawFile:
     format: str
     table: np.ndarray
     fetch: Callable[[np.ndarray], np.ndarray]
-    encoding: Encoding
+    space: EncodedSpace
     echo_times: list[float] | None
     trajectories: Callable[[np.ndarray], np.ndarray] | None = None
     conjugate: bool = False
@@ -70,35 +71,6 @@ def first_columns(rows: np.ndarray) -> np.ndarray:
     return np.where(rows["reversed"], rows["discard_post"], rows["discard_pre"]) - rows["centre"]
 
 
-def labels(*columns: np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of the columns from 0, in sorted order."""
-    result = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        values, codes = np.unique(column, return_inverse=True)
-        result = np.unique(result * len(values) + codes, return_inverse=True)[1]
-    return result
-
-
-def groups(keys: np.ndarray) -> list[np.ndarray]:
-    """The ascending indices of each distinct key."""
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-
-
-def same_shape(rows: np.ndarray) -> list[np.ndarray]:
-    """Index groups that can be fetched and placed together."""
-    fields = ("samples", "coils", "discard_pre", "discard_post", "centre", "reversed")
-    return groups(labels(*(rows[name] for name in fields)))
-
-
-def rows_per_block(coils: int, samples: int) -> int:
-    return max(limits.BLOCK_BYTES // (8 * int(coils) * int(samples)), 1)
-
-
-def batches(indices: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    return (indices[start : start + size] for start in range(0, len(indices), size))
-
-
 def counted_out(reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
     """Which rows no reason applies to, and how many fall to each reason first."""
     keep, counts = np.ones(len(next(iter(reasons.values()))), bool), {}
@@ -107,3 +79,15 @@ def counted_out(reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, i
             counts[reason] = count
         keep &= ~applies
     return keep, counts
+
+
+def chosen_measurement(count: int, wanted: int | None, notes: Notes) -> int:
+    if wanted is None:
+        if count > 1:
+            notes.warnings.append(
+                f"the file holds {count} measurements and the last was read; see --measurement"
+            )
+        return count - 1
+    if not 0 <= wanted < count:
+        raise InputError(f"there is no measurement {wanted}; give --measurement 0 to {count - 1}")
+    return wanted

@@ -10,7 +10,7 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.arrays.axes import matching_order
+from admm_t2star.io.adjust.axis_order import matching_order
 from admm_t2star.io.faults import finite_samples
 from admm_t2star.io.formats.bart import BART, MAP_SETS
 from admm_t2star.io.formats.detect import open_arrays

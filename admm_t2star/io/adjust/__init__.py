@@ -1,0 +1,1 @@
+"""Changes to a `Scan` that are the same for every format."""
