@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from admm_t2star.cli.parser import parse
-from admm_t2star.cli.process import keep_freed_memory
+from admm_t2star.cli.process import keep_freed_memory, spell_out_unprintable
 from admm_t2star.errors import InputError
 
 
@@ -41,6 +41,7 @@ def run(arguments: Sequence[str]) -> int:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     arguments = sys.argv[1:] if arguments is None else arguments
     keep_freed_memory()
+    spell_out_unprintable()
     status = run(arguments)
     if arguments[:1] == ["train"]:
         sys.exit(status)  # DDP's helpers need an orderly end

@@ -1,9 +1,15 @@
 """Settings of the whole process, which a command may make and a library may not."""
 
+import codecs
 import ctypes
+import io
 import platform
+import sys
+import unicodedata
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_SPELLINGS = {"λ": "lambda", "ρ": "rho", "π": "pi", "µ": "u", "μ": "u", "±": "+-", "×": "x"}
+_SPELLINGS |= {"–": "-", "−": "-", "≤": "<=", "≥": ">=", "°": " deg"}
 
 
 def keep_freed_memory() -> None:
@@ -14,3 +20,18 @@ def keep_freed_memory() -> None:
     mallopt(_MMAP_THRESHOLD, 32 * 2**20)
     mallopt(_TRIM_THRESHOLD, 512 * 2**20)
     mallopt(_ARENA_MAX, 1)
+
+
+def spell_out_unprintable() -> None:
+    """Let the output survive an encoding that lacks a character, as cp1252 lacks λ."""
+    codecs.register_error("spell_out", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    plain = _SPELLINGS.get(character, unicodedata.normalize("NFKD", character)[0])
+    return plain.encode("ascii", "backslashreplace").decode(), error.start + 1

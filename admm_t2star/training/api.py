@@ -31,7 +31,6 @@ from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
-_SYMBOLS = dict(zip(WEIGHT_NAMES, ("λ1", "λ2", "λ3", "λ", "ρ"), strict=True))
 
 
 def train(
@@ -155,7 +154,7 @@ def _as_mask(given: np.ndarray | FilePath | None) -> np.ndarray | None:
 def _summary(before: Weights, module: WeightFitting) -> str:
     after, first, best = asdict(module.model.weights), module.rows[0], module.best
     lines = [f"{'':18}{'before':>10}{'after':>10}"]
-    lines += [f"{_SYMBOLS[k]:18}{v:10.3g}{after[k]:10.3g}" for k, v in asdict(before).items()]
+    lines += [f"{k:18}{v:10.3g}{after[k]:10.3g}" for k, v in asdict(before).items()]
     for key, name in (("val_loss", "validation loss"), ("val_error", "validation error")):
         if key in best:
             lines.append(f"{name:18}{first[key]:10.4f}{best[key]:10.4f}")

@@ -11,6 +11,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from admm_t2star.errors import InputError
@@ -53,8 +54,9 @@ def fit(
         warnings.filterwarnings("ignore", module="lightning")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         trainer = lightning.Trainer(
-            accelerator=choose_device(options["device"]).partition(":")[0],
-            devices=devices,
+            **_placement(choose_device(options["device"]), devices),
+            # Lightning would take the tasks of a SLURM or MPI job around us for DDP's processes.
+            plugins=[] if "TORCHELASTIC_RUN_ID" in os.environ else [LightningEnvironment()],
             # A prior need not use all of its parameters on every scan.
             strategy=DDPStrategy(find_unused_parameters=True) if devices > 1 else "auto",
             max_epochs=-(-steps // interval),
@@ -82,6 +84,20 @@ def fit(
             raise
     model.load_state_dict(module.best["weights"])
     return module
+
+
+def _placement(device: str, count: int) -> dict[str, Any]:
+    """Lightning's names for `count` devices, from the index of `device` on if it has one."""
+    kind, _, index = device.partition(":")
+    if not index:
+        return {"accelerator": kind, "devices": count}
+    present = torch.cuda.device_count()
+    if not index.isdecimal() or int(index) + count > present:
+        raise InputError(
+            f"{count} device(s) from {device!r} on are asked for, but the GPUs here end at "
+            f"cuda:{present - 1}; change trainer.device or trainer.devices"
+        )
+    return {"accelerator": kind, "devices": list(range(int(index), int(index) + count))}
 
 
 def _check_readable(checkpoint: Path) -> None:

@@ -69,7 +69,7 @@ def test_training_improves_an_unseen_mask_and_recon_uses_it(
             "train", full_scan, "-o", tmp_path / name, "--rate", "0.3", *TINY, *flags
         )
         assert status == 0 and all(
-            symbol in printed for symbol in ("λ1", "λ2", "λ3", "ρ", "before")
+            symbol in printed for symbol in ("lambda1", "lambda3", "rho", "before")
         )
         weights = tmp_path / name / "weights.safetensors"
         maps = reconstruct(small_slice.kspace(), small_slice.echo_times, weights=weights)

@@ -1,0 +1,30 @@
+import os
+import pkgutil
+import subprocess
+import sys
+
+import pytest
+
+from admm_t2star.cli import verbs
+from tests.support import ROOT
+
+EVERY_HELP = """
+import contextlib, sys
+from admm_t2star.cli import main
+for verb in sys.argv[1:]:
+    with contextlib.suppress(SystemExit):
+        main([verb, "--help"])
+print("Wrote 脑/é")
+"""
+
+
+@pytest.mark.parametrize(("encoding", "path"), [("cp1252", r"\u8111/é"), ("ascii", r"\u8111/e")])
+def test_output_in_an_encoding_without_greek(encoding, path):
+    names = [found.name for found in pkgutil.iter_modules(verbs.__path__)]
+    shown = subprocess.check_output(
+        [sys.executable, "-c", EVERY_HELP, *names],
+        env={**os.environ, "PYTHONIOENCODING": encoding},
+        cwd=ROOT,
+    ).decode(encoding)
+    assert shown.count("usage:") == len(names)
+    assert "lambda2, sparsity" in shown and f"Wrote {path}" in shown
