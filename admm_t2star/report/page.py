@@ -1,89 +1,118 @@
 """The self-contained HTML report of one run."""
 
-from html import escape
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
-from admm_t2star.report.graphics import GREY, HEAT, SIGNED, Palette, chart, colour_bar, picture
+from admm_t2star.report.charts import chart
+from admm_t2star.report.graphics import COOL, GREY, HEAT, SIGNED, picture
+from admm_t2star.report.layout import document, facts, paragraph, section
+from admm_t2star.report.planes import Planes
+from admm_t2star.report.scales import round_up
+from admm_t2star.report.slider import Panel, slider, stacks
+from admm_t2star.report.verdict import run_verdict
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 1240px; margin: 2em auto; padding: 0 1em;
-       color: #1c1c1c; overflow-wrap: anywhere }
-h2 { font-size: 1.1em; margin: 1.4em 0 .4em }
-.row { display: flex; flex-wrap: wrap; gap: 14px; align-items: center }
-.single { display: inline-block; margin-right: 20px; vertical-align: top; width: 280px }
-figure { margin: 0 } img { image-rendering: pixelated; display: block } svg { max-width: 100% }
-figcaption, .bar, svg text { font-size: 12px; color: #444 }
-.bar { width: 280px; text-align: center } .bar div { height: 14px; border: 1px solid #777 }
-.bar p { display: flex; justify-content: space-between; margin: 0 }
-.warnings { background: #fff3d6; border-left: 5px solid #d55e00; padding: .6em 2em }
-th { text-align: left; vertical-align: top; padding-right: 1.5em; white-space: nowrap }
-"""
+# Bytes for R2* with its uncertainty, and for the other maps; the page stays below 10 MB.
+_MAIN_BUDGET, _OTHER_BUDGET = 6_800_000, 1_700_000
+_ENOUGH_VOXELS = 100_000
 
 
 def render_report(maps: Maps, scan: Scan | None, title: str) -> str:
     """The page for `maps` of three dimensions; `scan` is None for a fit of images."""
-    first_echo = maps.s0 * np.exp(-maps.r2star * np.float32(maps.echo_times[0]))
-    bright = np.percentile(first_echo[::2, ::2], 99)
-    tissue = first_echo > 0.25 * bright
-    tissue = tissue if tissue.any() else np.ones_like(tissue)
-    items = "".join(f"<li>{escape(warning)}</li>" for warning in maps.warnings)
-    sections = [
-        f"<h1>{escape(title)}</h1><p>admm-t2star {__version__}, for research use.</p>",
-        f'<h2>Warnings</h2><ul class="warnings">{items}</ul>' if items else "<p>No warnings.</p>",
-        "<p>The pictures, unlike the files, hide voxels below 8% of the brightest signal.</p>",
-        _map_sections(maps, tissue, first_echo >= 0.08 * bright),
-        _section("Decay and convergence", _decay_curves(maps) + _convergence(maps)),
-        "" if scan is None else _section("Sampling", _sampling(scan)),
-        _settings(maps),
-    ]
-    return (
-        '<!doctype html><html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style>{''.join(sections)}</html>"
+    shape = maps.r2star.shape
+    shown = maps.tissue if maps.tissue is not None and maps.tissue.any() else maps.support
+    tissue = _some_voxels(shown)
+    axis = min((2, 1, 0), key=shape.__getitem__) if scan is None else scan.geometry.axes.index(0)
+    settings = {"Size": shape, "EchoTime": maps.echo_times.tolist(), **maps.provenance}
+    curves = _decay_curves(maps) + _convergence(maps)
+    return document(
+        title,
+        [
+            run_verdict(maps, tissue),
+            _slices(maps, shown, tissue, axis),
+            _cross_sections(maps, shown, tissue, axis) if shape[axis] > 1 else "",
+            section("Decay and convergence", curves) if curves else "",
+            "" if scan is None else section("Sampling", _sampling(scan)),
+            section("Settings", facts(settings)),
+        ],
     )
 
 
-def _section(heading: str, content: str, kind: str = "") -> str:
-    return f'<section class="{kind}"><h2>{heading}</h2><div class="row">{content}</div></section>'
+def _some_voxels(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices of enough voxels of the mask for its percentiles."""
+    step = max(int((np.count_nonzero(mask) / _ENOUGH_VOXELS) ** (1 / 3)), 1)
+    return tuple(step * index for index in np.nonzero(mask[::step, ::step, ::step]))
 
 
-def _map_sections(maps: Maps, tissue: np.ndarray, shown: np.ndarray) -> str:
-    def top(volume: np.ndarray, percentile: float, margin: float = 1) -> float:
-        return float(f"{margin * np.percentile(np.abs(volume[tissue]), percentile):.2g}")
+def _middle(maps: Maps, tissue: tuple[np.ndarray, ...], axis: int) -> int:
+    return int(np.median(tissue[axis])) if len(tissue[axis]) else maps.r2star.shape[axis] // 2
 
-    t2star = 1e3 * maps.t2star
-    panels: list[tuple[str, np.ndarray, tuple[float, float], Palette, str]] = [
-        ("R2*", maps.r2star, (0, top(maps.r2star, 92, 1.5)), HEAT, "1/s"),
-        ("T2*", t2star, (0, top(t2star, 80, 1.5)), HEAT, "ms"),
-        ("S0", maps.s0, (0, top(maps.s0, 99)), GREY, "units of the input"),
-        ("Fit residual", maps.residual, (0, 0.2), HEAT, "fraction of the signal"),
+
+def _panels(
+    maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], planes: Planes
+) -> tuple[list[Panel], list[Panel]]:
+    """R2* with its uncertainty, and the other maps."""
+
+    def top(values: np.ndarray, percentile: float, margin: float = 1) -> float:
+        return round_up(
+            margin * float(np.percentile(np.abs(values), percentile) if len(values) else 0)
+        )
+
+    def within(volume: np.ndarray) -> Callable[[int], np.ndarray]:
+        return lambda index: planes.cut(volume, index) * planes.cut(shown, index)
+
+    def t2star(index: int) -> np.ndarray:
+        return np.float32(1e3) * planes.cut(shown, index) / planes.cut(maps.r2star, index).clip(1)
+
+    def s0(index: int) -> np.ndarray:
+        return planes.cut(maps.s0, index)
+
+    r2star = maps.r2star[tissue]
+    main = [Panel("R2*", within(maps.r2star), (0, top(r2star, 92, 1.3)), HEAT, "1/s")]
+    if maps.uncertainty is not None:
+        limits = (0, top(maps.uncertainty[tissue], 90, 1.3))
+        units = "1/s, half of a 90% interval"
+        main.append(Panel("Uncertainty", within(maps.uncertainty), limits, COOL, units))
+    others = [
+        Panel("S0", s0, (0, top(maps.s0[tissue], 98)), GREY, "units of the input"),
+        Panel("T2*", t2star, (0, top(1e3 / r2star.clip(1), 80, 1.3)), HEAT, "ms"),
+        Panel("Fit residual", within(maps.residual), (0, 0.2), HEAT, "fraction of the signal"),
     ]
     if maps.field_hz is not None:
-        reach = top(maps.field_hz, 98)
-        panels.append(("Field", maps.field_hz, (-reach, reach), SIGNED, "Hz"))
-    shape = maps.r2star.shape
-    sizes = maps.voxel_size or (1, 1, 1)
-    if maps.affine is not None:
-        sizes = tuple(np.linalg.norm(maps.affine[:3, :3], axis=0))
-    planes = [shape.index(1)] if 1 in shape else [0, 1, 2]
-    sections = []
-    for heading, volume, limits, palette, units in panels:
-        content = ""
-        for axis in planes:
-            others = tuple(other for other in range(3) if other != axis)
-            index = round(np.average(np.arange(shape[axis]), weights=tissue.sum(others)))
-            label = f"{heading}, index {index} of axis {axis}"
-            aspect = sizes[others[0]] / sizes[others[1]]
-            image = volume.take(index, axis) * shown.take(index, axis)
-            content += picture(image, limits, palette, label, aspect)
-        kind = "single" if len(planes) == 1 else ""
-        sections.append(_section(heading, content + colour_bar(limits, palette, units), kind))
-    return "".join(sections)
+        reach = top(maps.field_hz[tissue], 98)
+        others.append(Panel("Field", within(maps.field_hz), (-reach, reach), SIGNED, "Hz"))
+    return main, others
+
+
+def _slices(maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], axis: int) -> str:
+    planes = Planes.across(axis, maps.affine, maps.voxel_size)
+    main, others = _panels(maps, shown, tissue, planes)
+    slices, start = range(shown.shape[axis]), _middle(maps, tissue, axis)
+    legend = "The pictures, unlike the files, show only the tissue mask; S0 shows the air too."
+    content = [
+        paragraph(f"{legend} {planes.bearings}{'.' * bool(planes.bearings)}"),
+        slider(slices, start),
+        *stacks(main, slices, start, planes.aspect, _MAIN_BUDGET),
+        *stacks(others, slices, start, planes.aspect, _OTHER_BUDGET),
+    ]
+    return section("Maps", "".join(content), "large")
+
+
+def _cross_sections(
+    maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], slice_axis: int
+) -> str:
+    """Slices are solved apart, so one that went wrong shows here as a stripe."""
+    content = ""
+    for axis in sorted({0, 1, 2} - {slice_axis}):
+        planes = Planes.across(axis, maps.affine, maps.voxel_size)
+        index = _middle(maps, tissue, axis)
+        for panel in _panels(maps, shown, tissue, planes)[0]:
+            label = f"{panel.name} at {index} of axis {axis}. {planes.bearings}"
+            image = panel.image(index)
+            content += picture(image, panel.limits, panel.palette, label.strip(), planes.aspect)
+    return section("Across the slices, in the same colours", content)
 
 
 def _decay_curves(maps: Maps) -> str:
@@ -100,9 +129,9 @@ def _decay_curves(maps: Maps) -> str:
 def _convergence(maps: Maps) -> str:
     series = {name.replace("_", " "): np.array(values) for name, values in maps.history.items()}
     if not series:
-        return "<p>This method has no iterations to show.</p>"
+        return ""
     steps = np.arange(1, len(next(iter(series.values()))) + 1)
-    state = {None: "fixed number of stages", True: "converged", False: "not converged"}
+    state = {None: "unrolled", True: "converged", False: "not converged"}
     objective = series.pop("objective", None)
     label = f"Relative residuals of one slice ({state[maps.converged]})"
     charts = chart(steps, series, ("iteration", label), logarithmic=True)
@@ -123,17 +152,3 @@ def _sampling(scan: Scan) -> str:
         picture(mask.astype(float), (0, 1), GREY, f"{name}: {mask.mean():.1%} of k-space")
         for name, mask in shown.items()
     )
-
-
-def _settings(maps: Maps) -> str:
-    facts = {"Size": maps.r2star.shape, "EchoTime": maps.echo_times.tolist(), **maps.provenance}
-    rows = (f"<tr><th>{escape(k)}</th><td>{escape(_words(v))}</td></tr>" for k, v in facts.items())
-    return f"<h2>Settings</h2><table>{''.join(rows)}</table>"
-
-
-def _words(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {_words(item)}" for name, item in value.items()) or "none"
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_words, value)) or "none"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
