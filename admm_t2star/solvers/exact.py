@@ -12,7 +12,7 @@ from torch import Tensor
 
 from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
-from admm_t2star.solvers.convergence import Record, Stopping
+from admm_t2star.solvers.convergence import FISTA_STEPS, Misfit, Record, Stopping
 from admm_t2star.solvers.elementwise import magnitude, relative_size
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.steps.decay import (
@@ -22,38 +22,49 @@ from admm_t2star.solvers.steps.decay import (
     decay_step,
     solution_from,
 )
-from admm_t2star.solvers.steps.echo import Coupling, data_misfit, proximal_gradient
+from admm_t2star.solvers.steps.echo import Coupling, proximal_gradient
 from admm_t2star.solvers.steps.equalise import least_squares
 from admm_t2star.solvers.steps.prox import Budget, FrameDual, nonnegative_prox
 
 _PROX_ITERATIONS = 1
-_DECAY_ITERATIONS = 8
+# The primal residual is the last to settle, and falls with the iterations of ADMM, however little
+# each does. With their momentum and duals carried on, few inner steps keep pace with it.
+_JOINT_ECHO_STEPS = 3
+_JOINT_DECAY_STEPS = 3
 _FINAL_FIT_ITERATIONS = 300
 
 
 class _EchoSubproblem:
     """The paper's f, with the dual variable of its prox carried from one step to the next."""
 
-    def __init__(self, problem: Problem, lambda1: float, stopping: Stopping) -> None:
-        self._problem, self._lambda1, self._stopping = problem, lambda1, stopping
+    def __init__(self, problem: Problem, lambda1: float, steps: int) -> None:
+        self._encoding, self._lambda1, self._steps = problem.encoding, lambda1, steps
         self._zero_filled = problem.encoding.adjoint(problem.kspace)
         self._frame = WaveletFrame(self._zero_filled.real)
         self._dual: FrameDual | None = None
+        self._misfit = Misfit(problem, self._zero_filled)
+        self._running: tuple[Coupling, Iterator[tuple[Tensor, float]]] | None = None
 
     def iterates(self, start: Tensor, coupling: Coupling) -> Iterator[tuple[Tensor, float]]:
-        encoding, steps = self._problem.encoding, self._stopping.inner_iterations
+        encoding, steps = self._encoding, self._steps
         return proximal_gradient(encoding, self._zero_filled, start, coupling, self._shrink, steps)
+
+    def advance(self, start: Tensor, coupling: Coupling) -> tuple[Tensor, float]:
+        """The next of `iterates`. While ρ stays, one run goes on, with its anchor moved."""
+        if self._running is None or not torch.equal(self._running[0].rho, coupling.rho):
+            own = Coupling(coupling.rho, coupling.anchor.clone())
+            self._running = own, self.iterates(start, own)
+        self._running[0].anchor.copy_(coupling.anchor)
+        return next(self._running[1])
 
     def objective(self, echoes: Tensor) -> float:
         sparsity = self._frame.l1_norm(magnitude(echoes))
-        return data_misfit(self._problem, self._zero_filled, echoes) + self._lambda1 * float(
-            sparsity
-        )
+        return self._misfit(echoes) + self._lambda1 * float(sparsity)
 
     def _shrink(self, target: Tensor, phase: Tensor, step: Tensor) -> Tensor:
-        budget = Budget(_PROX_ITERATIONS)
+        budget, threshold = Budget(_PROX_ITERATIONS), self._lambda1 * step
         size, self._dual = nonnegative_prox(
-            target, self._lambda1 * step, self._frame, budget, self._dual
+            target, threshold, self._frame, budget, self._dual, reuse=True
         )
         return phase * size
 
@@ -82,7 +93,8 @@ def _finish(
 @torch.no_grad()
 def solve_decoupled(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
     """The echoes from the data and their prior alone, then the maps from the echoes."""
-    subproblem, record = _EchoSubproblem(problem, weights.lambda1, stopping), Record(stopping)
+    steps = stopping.inner_iterations or FISTA_STEPS
+    subproblem, record = _EchoSubproblem(problem, weights.lambda1, steps), Record(stopping)
     echoes = least_squares(problem)
     for echoes, stationarity in subproblem.iterates(echoes, Coupling.none(echoes)):  # noqa: B020
         if record.finished_after(subproblem.objective(echoes), stationarity=stationarity):
@@ -93,14 +105,15 @@ def solve_decoupled(problem: Problem, weights: Weights, stopping: Stopping) -> S
 @torch.no_grad()
 def solve_joint(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
     """All four updates, until X and E agree and have stopped moving."""
-    subproblem, record = _EchoSubproblem(problem, weights.lambda1, stopping), Record(stopping)
-    times, budget = problem.echo_times, Budget(_DECAY_ITERATIONS)
+    steps = stopping.inner_iterations or _JOINT_ECHO_STEPS
+    subproblem, record = _EchoSubproblem(problem, weights.lambda1, steps), Record(stopping)
+    times, budget = problem.echo_times, Budget(_JOINT_DECAY_STEPS)
     _, lambda2, lambda3, lam, rho = times.new_tensor(astuple(weights))
     state, stationarity = State(least_squares(problem)), 1.0
 
     def solve_echoes(start: Tensor, coupling: Coupling) -> Tensor:
         nonlocal stationarity
-        echoes, stationarity = next(subproblem.iterates(start, coupling))
+        echoes, stationarity = subproblem.advance(start, coupling)
         return echoes
 
     def solve_decay(split: Tensor, start: DecayFit | None) -> DecayFit:

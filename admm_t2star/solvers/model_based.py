@@ -8,11 +8,11 @@ from torch import Tensor
 
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.convergence import Record, Stopping
+from admm_t2star.solvers.convergence import FISTA_STEPS, Misfit, Record, Stopping
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.steps.decay import plain_fit, relative_times, solution_from
-from admm_t2star.solvers.steps.echo import Coupling, data_misfit, proximal_gradient
+from admm_t2star.solvers.steps.echo import Coupling, proximal_gradient
 from admm_t2star.solvers.steps.equalise import least_squares
 from admm_t2star.solvers.steps.prox import Budget, FrameDual, VoxelQuadratic, regularised_pair
 
@@ -45,11 +45,12 @@ def solve_model_based(problem: Problem, weights: Weights, stopping: Stopping) ->
         maps = torch.stack([maps[:, 0].relu(), maps[:, 1].clamp(*_RATE_RANGE)], 1)
         return phase * (maps[:, :1] * (-times * maps[:, 1:]).exp())
 
-    coupling, steps = Coupling.none(zero_filled), stopping.inner_iterations
+    coupling, steps = Coupling.none(zero_filled), stopping.inner_iterations or FISTA_STEPS
     iterates = proximal_gradient(problem.encoding, zero_filled, echoes, coupling, shrink, steps)
+    misfit = Misfit(problem, zero_filled)
     for echoes, stationarity in iterates:
         sparsity = float(frame.l1_norm(penalties * maps))
-        objective = data_misfit(problem, zero_filled, echoes) + sparsity
+        objective = misfit(echoes) + sparsity
         if record.finished_after(objective, stationarity=stationarity):
             break
     maps = torch.stack([maps[:, 0].clamp(min=SIGNAL_FLOOR).log(), maps[:, 1]], 1)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, inner, polar, relative_size
-from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.steps.prox import fista_momentum
 
 # With more, the small errors of a warm-started prox build up and the iterates never settle.
@@ -37,13 +36,6 @@ class Coupling:
     def none(cls, like: Tensor) -> "Coupling":
         zero = like.real.new_zeros(())
         return cls(zero, zero)
-
-
-def data_misfit(problem: Problem, zero_filled: Tensor, echoes: Tensor) -> float:
-    """‖Y − AU‖², through AᴴA. It is a small difference of large sums, hence double precision."""
-    excess = problem.encoding.normal(echoes) - 2 * zero_filled
-    energy = torch.view_as_real(problem.kspace).square().sum(dtype=torch.float64)
-    return float(energy + (echoes.conj() * excess).real.sum(dtype=torch.float64))
 
 
 def proximal_gradient(

@@ -46,9 +46,17 @@ def _ascend(
 
 
 def nonnegative_prox(
-    target: Tensor, threshold: Tensor, frame: WaveletFrame, budget: Budget, dual: FrameDual | None
+    target: Tensor,
+    threshold: Tensor,
+    frame: WaveletFrame,
+    budget: Budget,
+    dual: FrameDual | None,
+    reuse: bool = False,
 ) -> tuple[Tensor, FrameDual | None]:
-    """Minimise ½‖x − target‖² + threshold·‖Φx‖₁ over x ≥ 0, by FISTA on the dual."""
+    """Minimise ½‖x − target‖² + threshold·‖Φx‖₁ over x ≥ 0, by FISTA on the dual.
+
+    With `reuse`, the given `dual` may be overwritten.
+    """
 
     def primal(point: FrameDual | None) -> Tensor:
         return (target if point is None else target - point.image).relu()
@@ -56,7 +64,7 @@ def nonnegative_prox(
     ahead, solution = dual, primal(dual)
     for iteration in range(budget.iterations):
         previous, before = dual, solution
-        dual = ahead = _ascend(frame, ahead, primal(ahead), threshold, reuse=False)
+        dual = ahead = _ascend(frame, ahead, primal(ahead), threshold, reuse and iteration == 0)
         solution = primal(dual)
         if iteration + 1 == budget.iterations or budget.met(solution, before):
             break
