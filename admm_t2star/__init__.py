@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from admm_t2star.data.maps import Maps
     from admm_t2star.errors import InputError, ReconstructionWarning
     from admm_t2star.pipeline.api import load_model, prepare, reconstruct
+    from admm_t2star.pipeline.design import design
+    from admm_t2star.sampling.plan import Design
     from admm_t2star.simulation.scan import Simulation
     from admm_t2star.solvers.admm import Weights
     from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from admm_t2star.training.api import train
 
 __all__ = [
+    "Design",
     "InputError",
     "MagnitudePrior",
     "Maps",
@@ -32,6 +35,7 @@ __all__ = [
     "UnrolledADMM",
     "Weights",
     "__version__",
+    "design",
     "load_model",
     "prepare",
     "reconstruct",
@@ -43,6 +47,8 @@ _HOMES = {
     "errors": ("InputError", "ReconstructionWarning"),
     "data.maps": ("Maps",),
     "pipeline.api": ("load_model", "prepare", "reconstruct"),
+    "pipeline.design": ("design",),
+    "sampling.plan": ("Design",),
     "simulation.scan": ("Simulation",),
     "solvers.admm": ("Weights",),
     "solvers.priors.coherent": ("PhaseCoherentPrior",),

@@ -56,7 +56,7 @@ def poisson_disk(
         raise InputError(
             f"give a d_min from 0 to {_WIDEST_DISK}, and no negative calibration block"
         )
-    block = _central_block(shape, calibration)
+    block = central_block(shape, calibration)
     if not 0 < rate <= 1 or (wanted := round(rate * block.size) - block.sum()) < 0:
         raise InputError(
             f"a sampling rate of {rate:g} is not possible on {shape[0]}x{shape[1]} with a "
@@ -82,7 +82,7 @@ def line_mask(
     shape: tuple[int, int], echoes: int, rate: float, calibration: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Whole lines along kz, evenly spaced from another offset in each echo, as 2D scans take."""
-    lines = np.tile(_central_block((shape[0], 1), calibration)[:, 0], (echoes, 1))
+    lines = np.tile(central_block((shape[0], 1), calibration)[:, 0], (echoes, 1))
     outer = np.flatnonzero(~lines[0])
     count = max(round(rate * shape[0]) - lines[0].sum(), 1)
     for echo in lines:
@@ -98,7 +98,7 @@ def radial_trajectory(size: int, echoes: int, spokes: int) -> np.ndarray:
     return points.reshape(echoes, -1, 2).astype(np.float32)
 
 
-def _central_block(shape: tuple[int, int], side: int) -> np.ndarray:
+def central_block(shape: tuple[int, int], side: int) -> np.ndarray:
     block = np.zeros(shape, bool)
     starts = [n // 2 - side // 2 for n in shape]
     block[tuple(slice(max(start, 0), start + side) for start in starts)] = True

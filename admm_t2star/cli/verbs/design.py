@@ -1,0 +1,77 @@
+"""Design the sampling of a 3D scan, and write its Pulseq sequence."""
+
+import re
+import sys
+from argparse import ArgumentParser, Namespace
+
+from admm_t2star.cli.flags import TE_HELP, add_output, given
+from admm_t2star.errors import InputError
+
+_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6}
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_output(parser)
+    add = parser.add_argument_group("protocol").add_argument
+    add("--size", required=True, help="readout, lines and partitions, such as 320x320x280")
+    add("--voxel-size", required=True, metavar="X,Y,Z", help="in mm, along the same axes")
+    add("--te", required=True, help=TE_HELP)
+    add("--tr", help="with a unit, such as 41ms (default: the shortest)")
+    add = parser.add_argument_group("sampling").add_argument
+    add("--rate", type=float, help="sampled fraction (default 0.1)")
+    add(
+        "--density",
+        choices=("variable", "uniform"),
+        help="default: variable; uniform is the paper's Poisson disk",
+    )
+    add(
+        "--pattern",
+        choices=("complementary", "independent", "fixed"),
+        help="across echoes (default: complementary); fixed is one mask for all",
+    )
+    add("--calibration", type=int, metavar="N", help="side of the full centre (default 24)")
+    add("--seed", type=int, metavar="N", help="default 0")
+    add = parser.add_argument_group("sequence").add_argument
+    add("--readout", choices=("monopolar", "bipolar"), help="default: monopolar")
+    add("--excitation", choices=("slab", "non-selective"), help="default: slab")
+    add("--flip-angle", type=float, metavar="DEGREES", help="default 15")
+    add("--bandwidth", type=float, metavar="HZ", help="per pixel (default 320)")
+    add("--oversampling", type=int, metavar="N", help="of the readout (default 2)")
+    add("--max-gradient", type=float, metavar="X", help="mT/m, all axes together (default 24)")
+    add("--max-slew", type=float, metavar="X", help="T/m/s, all axes together (default 100)")
+    add("--dummies", type=int, metavar="N", help="TRs to reach the steady state (default: 3 s)")
+    add("--pulseq-version", choices=("1.5", "1.4"), help="of the file (default 1.5)")
+
+
+def run(options: Namespace) -> int:
+    from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.pipeline.design import FILES, design
+    from admm_t2star.report.design_page import UNTESTED, scan_time
+    from admm_t2star.sampling.prescription import Prescription
+
+    values = given(options, Prescription)
+    values["size"] = _numbers(options.size, int, "--size", "320x320x280")
+    values["voxel_size"] = _numbers(options.voxel_size, float, "--voxel-size", "0.7,0.7,0.7")
+    values["echo_times"] = parse_echo_times(options.te)
+    if "tr" in options:
+        values["repetition_time"] = _seconds(options.tr)
+    planned = design(output=options.output, overwrite=options.overwrite, **values)
+    for message in planned.warnings:
+        print(f"admm-t2star: warning: {message}", file=sys.stderr)
+    print(scan_time(planned))
+    print(f"Wrote {', '.join(FILES)} to {options.output}")
+    print(UNTESTED)
+    return 0
+
+
+def _numbers(text: str, kind: type, flag: str, example: str) -> list[float]:
+    try:
+        return [kind(word) for word in re.split("[x×,]", text.lower().removesuffix("mm"))]
+    except ValueError:
+        raise InputError(f"cannot read {flag} {text}; write it like {example}") from None
+
+
+def _seconds(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|ms|us)", text.strip().lower())):
+        raise InputError(f"cannot read --tr {text}; give one time with its unit, such as 41ms")
+    return float(match[1]) * _SECONDS[match[2]]
