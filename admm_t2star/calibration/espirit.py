@@ -58,7 +58,7 @@ def espirit(
 
 def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
     """The projector onto the patches that the signal spans, `(coil, ky, kz, coil, ky, kz)`."""
-    y, z = (min(_KERNEL, size // 2 - 1) for size in calibration.shape[2:])
+    y, z = (min(_KERNEL, max(size // 2 - 1, 1)) for size in calibration.shape[2:])
     patches = calibration.unfold(2, y, 1).unfold(3, z, 1).permute(1, 4, 5, 0, 2, 3)
     patch_shape = patches.shape[:3]
     patches = patches.reshape(patch_shape.numel(), -1)

@@ -24,8 +24,11 @@ class Region:
 
 
 def find_region(mask: Tensor) -> Region | None:
-    """The largest calibration region of an `(echo, ky, kz)` mask, up to 24×24; None below 8×8."""
-    rows, columns = (range(SMALLEST, min(size, LARGEST) + 1) for size in mask.shape[1:])
+    """The largest calibration region of an `(echo, ky, kz)` mask, up to 24×24; None below 8×8.
+
+    A thinner axis counts if all of it is there. Eight mirrored lines leave seven about N//2.
+    """
+    rows, columns = (range(min(n, SMALLEST - 1), min(n, LARGEST) + 1) for n in mask.shape[1:])
     centre = resize_centred(mask, (LARGEST, LARGEST))
     for shape in sorted(((y, z) for y in rows for z in columns), key=lambda s: -s[0] * s[1]):
         complete = resize_centred(centre, shape).flatten(1).all(1)

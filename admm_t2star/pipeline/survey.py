@@ -100,7 +100,8 @@ def _centre_warnings(scan: Scan) -> list[str]:
     """Most of an echo's signal lies in a few central samples, so a gap there reads as decay."""
     if scan.trajectory is not None or scan.reference is not None:
         return []
-    shares = resize_centred(torch.tensor(scan.mask), (4, 4)).float().mean((1, 2))
+    centre = (min(scan.matrix[0], 4), min(scan.matrix[1], 4))
+    shares = resize_centred(torch.tensor(scan.mask), centre).float().mean((1, 2))
     if not (thin := [str(echo + 1) for echo, share in enumerate(shares) if share < 0.75]):
         return []
     return [
