@@ -13,6 +13,27 @@ def damaged(path: Path, cause: str) -> InputError:
     return InputError(f"{path.name} is truncated or damaged ({cause}); copy or export it again")
 
 
+def echo_planar(path: Path) -> InputError:
+    return InputError(
+        f"{path.name} is an EPI scan, whose lines differ in echo time, and cannot be mapped; "
+        "give a multi-echo gradient-echo scan"
+    )
+
+
+def multiband(path: Path) -> InputError:
+    return InputError(
+        f"{path.name} is a multiband (simultaneous multi-slice) scan, whose slices cannot be "
+        "separated here; give a 2D or 3D scan, or map the scanner's images with `admm-t2star fit`"
+    )
+
+
+def broken_library(error: Exception) -> InputError:
+    return InputError(
+        f"a library that reads this format cannot be loaded ({_first_words(error)}); "
+        "install admm-t2star again, with pip's --upgrade-strategy eager"
+    )
+
+
 def all_zero() -> InputError:
     return InputError("the k-space samples are all zero; check the export, --variable and --mask")
 
@@ -32,17 +53,31 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} may not be read; check its permissions") from error
     except MemoryError as error:
         raise InputError(f"{path.name} needs more memory than is free; check its size") from error
+    except ImportError as error:
+        raise broken_library(error) from error
     except Exception as error:
-        raise damaged(path, " ".join(str(error).split())[:160] or type(error).__name__) from error
+        raise damaged(path, _first_words(error)) from error
+
+
+def _first_words(error: Exception) -> str:
+    return " ".join(str(error).split())[:160] or type(error).__name__
+
+
+def not_finite(what: str) -> InputError:
+    return InputError(
+        f"there are NaN or infinite values in {what}; export again, with zeros where "
+        "nothing was measured"
+    )
+
+
+def as_samples(values: np.ndarray) -> np.ndarray:
+    """`values` as contiguous complex64."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.ascontiguousarray(values, np.complex64)
 
 
 def finite_samples(values: np.ndarray, what: str) -> np.ndarray:
-    """`values` as contiguous complex64."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples = np.ascontiguousarray(values, np.complex64)
+    samples = as_samples(values)
     if not np.isfinite(samples.view(np.float32)).all():
-        raise InputError(
-            f"there are NaN or infinite values in {what}; export again, with zeros where "
-            "nothing was measured"
-        )
+        raise not_finite(what)
     return samples

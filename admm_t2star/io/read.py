@@ -48,12 +48,15 @@ def require_mappable(scan: Scan) -> None:
 
 
 def read_array(path: Path, variable: str | None = None) -> np.ndarray:
-    """A small array from any array format or NIfTI, with the axes that its author saw."""
+    """A small array from any array format or NIfTI, with the axes that its author saw.
+
+    NaN, which some tools write outside a mask, is read as 0.
+    """
     file = open_arrays(Path(path))
     array = numeric(file.get(variable), repr(variable)) if variable else file.only("mask")
-    if file.format != BART:
-        return array.whole()
-    # BART pads every array to 16 dimensions and stores real values as complex.
-    used = max((axis + 1 for axis, size in enumerate(array.shape) if size > 1), default=1)
-    values = array.keeping(range(used)).whole()
-    return values if values.imag.any() else values.real
+    if file.format == BART:  # it pads every array to 16 dimensions, and stores reals as complex
+        used = max((axis + 1 for axis, size in enumerate(array.shape) if size > 1), default=1)
+        array = array.keeping(range(used))
+    values = array.whole()
+    values = np.where(np.isnan(values), values.dtype.type(0), values)
+    return values.real if file.format == BART and not values.imag.any() else values

@@ -13,13 +13,30 @@ VOLUME = scans.kspace((7, 13, 10), rate=0.4)
 FORMATS = ["npz", "zipped", "npy", "cfl", "mat5", "mat73", "h5"]
 
 
+def _store_v73(file, name, value):
+    """A dict is a struct, a list a cell, and a text a string object."""
+    if isinstance(value, dict):
+        for field, item in value.items():
+            _store_v73(file, f"{name}/{field}", item)
+    elif isinstance(value, list):
+        names = [f"#refs#/{name.replace('/', '_')}{n}" for n in range(len(value))]
+        for place, item in zip(names, value, strict=True):
+            _store_v73(file, place, item)
+        file[name] = np.array([[file[place].ref] for place in names], h5py.ref_dtype)
+    elif isinstance(value, str):
+        file[name] = np.array([[0xDD000000, 2, 1, 1, 1, 1]], "u4")
+        file[name].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
+    else:
+        values = np.atleast_2d(value).T
+        if np.iscomplexobj(values):
+            values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+        file[name] = values
+
+
 def save_v73(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            values = np.atleast_2d(array).T
-            if np.iscomplexobj(values):
-                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            file[name] = values
+        for name, value in arrays.items():
+            _store_v73(file, name, value)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
 

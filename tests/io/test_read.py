@@ -57,3 +57,14 @@ def test_reading_an_npz_imports_nothing_slow(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "scan"], text=True)
     assert output.strip() == "[]"
+
+
+@pytest.mark.parametrize("fault", [ImportError("no module"), ValueError("dtype size changed")])
+def test_a_library_that_does_not_load_is_not_blamed_on_the_file(tmp_path, monkeypatch, fault):
+    def fail(name):
+        raise fault
+
+    save(tmp_path / "scan", "h5", SLICE)
+    monkeypatch.setattr("admm_t2star.io.formats.detect.import_module", fail)
+    with pytest.raises(InputError, match=f"^a library .* cannot be loaded .{fault}"):
+        read_scan(tmp_path / "scan")

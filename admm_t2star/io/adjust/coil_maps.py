@@ -53,6 +53,8 @@ def with_maps(scan: Scan, maps: Stored, like: Sequence[str] = ()) -> Scan:
         parts["slice"] = slice(first, min(first + group, scan.slices))
         values = maps.read(tuple(parts[name] for name in order))
         values = values.transpose([order.index(name) for name in _CANONICAL if name in order])
+        # Maps that were made by a division are NaN outside the object.
+        values = np.where(np.isnan(values), 0, values)
         return finite_samples(values, "the coil maps").reshape(-1, scan.coils, *scan.matrix)
 
     if group >= scan.slices and not read_group(0).any():

@@ -26,7 +26,7 @@ def masked(
 
     Args:
         scan: Its echoes are still in the order of the file, as the mask's are.
-        mask: Non-zero where samples count.
+        mask: Neither zero nor NaN where samples count.
         sizes: The named axes that `scan.mask` flattens, starting with "echo".
         like: The order of those axes in the input.
     """
@@ -36,16 +36,17 @@ def masked(
     plane = [name for name in like or names if name != "echo"]
     orders = [like or names, plane, ["echo", *plane], [*plane, "echo"], plane[-1:]]
     order = matching_order(mask.shape, sizes, orders)
-    if order is None or not np.isfinite(mask).all():
+    if order is None:
         raise InputError(
-            f"the sampling mask has shape {mask.shape}; it needs finite values and the shape "
+            f"the sampling mask has shape {mask.shape}; it needs the shape "
             f"{tuple(sizes[name] for name in plane)}, with or without the echo axis"
         )
     if len(order) < len([name for name in plane if sizes[name] > 1]):
         # A row or a column says which axis it runs along; a bare vector follows the last.
         along = plane[0] if mask.shape == (sizes[plane[0]], 1) else plane[-1]
         order = [along]
-    keep = mask.squeeze().transpose([order.index(name) for name in names if name in order]) != 0
+    keep = np.nan_to_num(mask).squeeze() != 0
+    keep = keep.transpose([order.index(name) for name in names if name in order])
     keep = keep.reshape([sizes[name] if name in order else 1 for name in names])
     keep = np.broadcast_to(keep, tuple(sizes.values())).reshape(scan.mask.shape) & scan.mask
     if not keep.any():

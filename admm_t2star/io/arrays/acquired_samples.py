@@ -10,7 +10,7 @@ from admm_t2star.data import limits
 from admm_t2star.data.scan import Block
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
-from admm_t2star.io.faults import all_zero, finite_samples
+from admm_t2star.io.faults import all_zero, as_samples, not_finite
 from admm_t2star.io.formats.lazy_array import Stored
 from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 
@@ -24,6 +24,7 @@ class ArraySamples:
     Attributes:
         sizes: The echo and plane axes, in the order that positions count them.
         mask: Bool, of those sizes.
+        not_finite: The same, where some value is NaN or infinite; such samples are left out.
         coverage: As in `Scan`.
         has_faint_gaps: Whether round-off seems to stand where samples are missing.
     """
@@ -39,9 +40,12 @@ class ArraySamples:
         grid = (self.slices, *extent) if self._cartesian else (self.slices,)
         limits.check_dimensions(echoes, self.coils, grid, math.prod(extent))
         self.mask = np.zeros((echoes, *extent), bool)
+        self.not_finite = np.zeros_like(self.mask)
         self.warnings: list[str] = []
         self._kept: list[Block] | None = []
+        self._surveyed = False
         self._survey()
+        self._surveyed = True
 
     def blocks(self) -> Iterator[Block]:
         for block in self._gathered() if self._kept is None else self._kept:
@@ -73,7 +77,7 @@ class ArraySamples:
             else:
                 self._kept = None
         if not self.mask.any():
-            raise all_zero()
+            raise not_finite("the k-space data") if self.not_finite.any() else all_zero()
         if filled < _FULL_LINE * spanned:
             raise InputError(
                 f"the axis {self._layout.stack} has gaps, but it is transformed first and must be "
@@ -105,13 +109,16 @@ class ArraySamples:
                 values, [a for a, name in enumerate(order) if name not in names]
             )
             found = np.nonzero(_non_zero(values).any((3, 4)))
-            if len(found[0]):
-                index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
-                yield Block(
-                    starts.get(stack or "", 0),
-                    np.ravel_multi_index(index, self.mask.shape).astype(np.int64),
-                    finite_samples(values[found], "the k-space data"),
-                )
+            index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
+            positions = np.ravel_multi_index(index, self.mask.shape).astype(np.int64)
+            samples = as_samples(values[found])
+            if not (finite := np.isfinite(samples.view(np.float32)).all((1, 2))).all():
+                if self._surveyed and not self.not_finite.ravel()[positions[~finite]].all():
+                    raise not_finite("the k-space data")
+                self.not_finite.ravel()[positions[~finite]] = True
+                positions, samples = positions[finite], samples[finite]
+            if len(positions):
+                yield Block(starts.get(stack or "", 0), positions, samples)
 
     def _unreversed(self, values: np.ndarray, first_echo: int) -> np.ndarray:
         """Mirror the even echoes about the centre of kx, which a plain flip would move."""

@@ -8,7 +8,7 @@ from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import mask_option
 from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
-from admm_t2star.io.arrays.to_scan import ArrayInput, array_scan
+from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
 from admm_t2star.io.formats.bart import BART, bart_axes
 from admm_t2star.io.formats.detect import open_arrays
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
@@ -17,29 +17,31 @@ from admm_t2star.io.options import ReadOptions, checked_matrix
 
 FORMAT_VERSION = 1
 
-_ECHO_TIMES = ("te", "tes", "echo_times")
+_ECHO_TIMES = ("te", "tes", "echo_times", "echotimes", "echotime")
 _COMPANIONS = {*_ECHO_TIMES, "maps", "noise", "traj", "traj_units", "matrix", "affine", "mask"}
 _COMPANIONS |= {"format_version", "ismrmrd_header"}
+_FOR_SCANNER_FILES = ("interleaved", "kspace_centre", "measurement", "repetition", "set")
 _FASTMRI = {3: "slice,kx,ky", 4: "slice,coil,kx,ky"}
 _FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
 
 
 def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
-    options.refuse(
-        "interleaved", "measurement", "repetition", "set", because="the input is a plain array"
-    )
+    options.refuse(*_FOR_SCANNER_FILES, because="the input is a plain array")
     version = _small(file, "format_version")
     if version is not None and version.item() > FORMAT_VERSION:
         raise InputError(
             f"{file.path.name} has format_version {version.item()}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade admm-t2star"
         )
-    name = options.variable or _kspace_name(file)
+    name = _kspace_name(file, options.variable)
+    file = file.beside(name)
     xml = _text(file, "ismrmrd_header")
     header = None if xml is None else parse_header(xml)
     times, source = options.echo_times, "--te"
     if times is None:
         own = _small(file, *_ECHO_TIMES)
+        if own is None and len(elsewhere := file.nested(*_ECHO_TIMES)) == 1:
+            own = file.get(elsewhere[0]).whole()
         times = own.tolist() if own is not None else header.echo_times if header else None
         source = file.path.name
     trajectory, units = _trajectory(file, options)
@@ -55,10 +57,7 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
         axes = _likely_axes(kspace, cartesian, header, 0 if times is None else np.size(times))
         warnings.append(f"the axes of the {kspace.shape} array were taken as {axes}; see --axes")
     mask = mask_option(options)
-    if mask is None and file.find("mask") and header is None:
-        warnings.append(
-            "the file's array 'mask' is not used; pass it with --mask if it is sampling"
-        )
+    own_mask = file.find("mask") if mask is None else None
     maps = file.find("maps") if options.maps is None else None
     given = ArrayInput(
         kspace=kspace,
@@ -73,7 +72,18 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
         matrix=options.matrix
         or (None if matrix is None else checked_matrix(matrix.ravel().tolist())),
     )
-    scan = array_scan(given, options)
+    try:
+        scan = array_scan(given, options)
+    except NotFinite:
+        if own_mask is None:
+            raise
+        scan = array_scan(replace(given, mask=file.get(own_mask).whole()), options)
+        warnings.append("the file's array 'mask' was taken as the sampling, as NaN lies outside it")
+    else:
+        if own_mask and header is None:
+            warnings.append(
+                "the file's array 'mask' is not used; pass it with --mask if it is sampling"
+            )
     return replace(
         scan,
         format="fastMRI HDF5" if header else file.format,
@@ -94,16 +104,30 @@ def _text(file: ArrayFile, name: str) -> str | None:
     return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
 
 
-def _kspace_name(file: ArrayFile) -> str:
-    if name := file.find("kspace"):
+def _kspace_name(file: ArrayFile, variable: str | None) -> str:
+    """`variable` may name the array, with slashes or with MATLAB's dots, or its struct."""
+    names = list(file.arrays)
+    if variable is not None:
+        path = variable.strip("/").replace(".", "/")
+        if exact := [name for name in (variable, variable.strip("/"), path) if name in names]:
+            return exact[0]
+        names = [name for name in names if f"/{path}/" in f"/{name}/"]
+        if not names:
+            raise InputError(
+                f"{file.path.name} has no {variable!r}; choose one of {file.listing()}"
+            )
+    elif name := file.find("kspace"):
         return name
-    others = [name for name in file.arrays if name.lower() not in _COMPANIONS]
-    if len(others) != 1:
+    named, companions = set(file.nested("kspace")), set(file.nested(*_COMPANIONS))
+    found = [n for n in names if n in named] or [n for n in names if n not in companions]
+    if len(found) > 1:
+        found = file.of_kind("c", found)
+    if len(found) != 1:
         raise InputError(
-            f"{file.path.name} has no array named 'kspace'; it holds {file.listing()}: "
+            f"{file.path.name} has no one array named 'kspace'; it holds {file.listing()}: "
             "choose with --variable"
         )
-    return others[0]
+    return found[0]
 
 
 def _trajectory(file: ArrayFile, options: ReadOptions) -> tuple[np.ndarray | None, str | None]:
@@ -120,7 +144,7 @@ def _stated_axes(
     if header is not None:
         return _FASTMRI.get(len(kspace.shape)) if len(header.echo_times or ()) < 2 else None
     is_ours = file.format == "NumPy .npz" or (file.format == "HDF5" and file.find("te"))
-    if is_ours and name == "kspace":
+    if is_ours and name.rpartition("/")[2] == "kspace":
         return usual_axes(len(kspace.shape), cartesian=cartesian)
     return None
 

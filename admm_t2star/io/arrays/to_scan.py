@@ -21,6 +21,10 @@ from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
 
 
+class NotFinite(InputError):
+    """Some samples are NaN or infinite, and no mask leaves them out."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ArrayInput:
     """A k-space array with all that goes with it, from whichever source."""
@@ -120,7 +124,7 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         coils=samples.coils,
         slices=samples.slices,
         matrix=(samples.mask.shape[1], samples.mask.shape[2]),
-        mask=samples.mask,
+        mask=samples.mask | samples.not_finite,
         blocks=samples.blocks,
         coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),
@@ -134,6 +138,11 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         mask, warnings = scan.mask.reshape(scan.echoes, -1), (*scan.warnings, *notes)
         scan = replace(scan, trajectory=points, matrix=matrix, mask=mask, warnings=warnings)
     scan = masked(scan, given.mask, samples.sizes, sampled_axes)
+    if (scan.mask.ravel() & samples.not_finite.ravel()).any():
+        raise NotFinite(
+            "there are NaN or infinite values in the k-space data; export again, with zeros where "
+            "nothing was measured, or leave those places out with --mask"
+        )
     if options.maps is not None:
         return with_maps_file(scan, options.maps, _map_axes(layout))
     return scan if given.maps is None else with_maps(scan, given.maps, _map_axes(layout))

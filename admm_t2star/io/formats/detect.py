@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.faults import damaged, reading
+from admm_t2star.io.faults import broken_library, damaged, reading
 from admm_t2star.io.formats.bart import bart_pair, open_cfl
 from admm_t2star.io.formats.lazy_array import ArrayFile
 from admm_t2star.io.formats.raw_file import RawFile
@@ -93,4 +93,7 @@ def _format_of(path: Path) -> Format:
 
 def _function(name: str) -> Callable:
     module, _, function = name.rpartition(".")
-    return getattr(import_module(f"{__package__}.{module}"), function)
+    try:
+        return getattr(import_module(f"{__package__}.{module}"), function)
+    except Exception as error:  # one built for another NumPy raises ValueError
+        raise broken_library(error) from error

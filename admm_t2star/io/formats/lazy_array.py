@@ -1,9 +1,10 @@
 """Arrays that stay in their file and are read one box at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import IO, Any
@@ -90,6 +91,25 @@ class ArrayFile:
         by_lower = {name.lower(): name for name in self.arrays}
         return next((by_lower[name] for name in names if name in by_lower), None)
 
+    def nested(self, *names: str) -> list[str]:
+        """The fields of these names, in any struct or group."""
+        return [name for name in self.arrays if name.rpartition("/")[2].lower() in names]
+
+    def beside(self, name: str) -> "ArrayFile":
+        """With the other fields of the struct or group of `name` under their own names, too."""
+        parent = name[: name.rfind("/") + 1]
+        fields = {n.removeprefix(parent): a for n, a in self.arrays.items() if n.startswith(parent)}
+        return replace(self, arrays=self.arrays | fields)
+
+    def of_kind(self, kinds: str, names: Iterable[str]) -> list[str]:
+        """Those of `names` that hold several numbers of one of these NumPy kinds."""
+        found = []
+        for name in names:
+            with suppress(InputError):  # what cannot be read is not what is meant
+                array = self.get(name)
+                found += [name] * (array.dtype.kind in kinds and array.size > 1)
+        return found
+
     def get(self, name: str) -> Stored:
         if name not in self.arrays:
             raise InputError(f"{self.path.name} has no {name!r}; choose one of {self.listing()}")
@@ -101,13 +121,15 @@ class ArrayFile:
 
     def only(self, *preferred: str) -> Stored:
         """The array of one of these names, or else the file's single array."""
-        name = self.find(*preferred)
-        if name is None and len(self.arrays) != 1:
+        names = [name] if (name := self.find(*preferred)) else self.nested(*preferred)
+        if len(names := names or list(self.arrays)) > 1:
+            names = self.of_kind("biufc", names)
+        if len(names) != 1:
             raise InputError(
                 f"{self.path.name} holds {self.listing()}; save the one that is meant "
                 f"on its own or under the name {preferred[0]!r}"
             )
-        return numeric(self.get(name or next(iter(self.arrays))), self.path.name)
+        return numeric(self.get(names[0]), self.path.name)
 
 
 def numeric(array: Stored, what: str) -> Stored:
@@ -119,6 +141,29 @@ def numeric(array: Stored, what: str) -> Stored:
 def in_memory(values: np.ndarray) -> Stored:
     array = np.asarray(values)
     return Stored(array.shape, array.dtype, lambda box: array[box], np.isfortran(array))
+
+
+def stacked(items: Sequence[dict[str, Stored]]) -> dict[str, Stored]:
+    """The arrays of the elements of a MATLAB cell or struct array, which may be one per echo.
+
+    Those that every element has, in one shape, gain a last axis. The rest is numbered from 1.
+    """
+    if len(items) == 1:
+        return items[0]
+    arrays = {}
+    for key in dict.fromkeys(key for item in items for key in item):
+        parts = [item[key] for item in items if key in item]
+        alike = all(p.shape == parts[0].shape and p.dtype.kind in "biufc" for p in parts)
+        if alike and len(parts) == len(items):
+            shape, dtype = (*parts[0].shape, len(parts)), np.result_type(*{p.dtype for p in parts})
+            arrays[key] = Stored(shape, dtype, partial(_read_stack, parts), column_major=True)
+        else:
+            arrays |= {f"/{n}{key}": item[key] for n, item in enumerate(items, 1) if key in item}
+    return arrays
+
+
+def _read_stack(parts: list[Stored], box: Box) -> np.ndarray:
+    return np.stack([part.read(box[:-1]) for part in parts[box[-1]]], -1)
 
 
 def in_file(

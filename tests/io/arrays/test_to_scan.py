@@ -110,3 +110,21 @@ def test_fastmri(tmp_path):
     scan = read_scan(tmp_path / "a.h5")
     assert_close(volumes(scan), ifft(kspace)[..., 4:12, :].transpose(1, 2, 0, 3, 4))
     assert (scan.geometry.voxel_size, tuple(scan.echo_times)) == ((5, 2, 2), TE)
+
+
+@pytest.mark.parametrize("kspace", [SLICE, VOLUME])
+def test_nan_outside_a_mask_is_not_sampled(tmp_path, kspace):
+    expected = scan_from_array(kspace, TE)
+    holed, mask = np.where(kspace == 0, np.nan, kspace), np.where(expected.mask, 1, np.nan)
+    np.savez(tmp_path / "a.npz", kspace=holed, te=TE, mask=mask)
+    for scan in (scan_from_array(holed, TE, mask=mask), read_scan(tmp_path / "a.npz")):
+        assert_close(dense(scan), dense(expected))
+        np.testing.assert_array_equal(scan.mask, expected.mask)
+    holed[0, 1, ..., 6, 5] = np.nan
+    with pytest.raises(InputError, match="NaN.*--mask"):
+        scan_from_array(holed, TE, mask=mask)
+
+
+def test_coil_maps_may_be_nan_outside_the_object():
+    maps = scans.noise(SLICE.shape[1:]) * (np.arange(10) > 2)
+    assert_close(scan_from_array(SLICE, TE, maps=np.where(maps, maps, np.nan)).maps(0), maps)

@@ -1,0 +1,41 @@
+"""Finds the one kind of damage on which the HDF5 library loops for ever."""
+
+import struct
+from pathlib import Path
+from typing import IO
+
+from admm_t2star.io.faults import damaged
+
+_SIGNATURE = b"GCOL\x01\0\0\0"
+_ENTRY = struct.Struct("<H6xQ")
+_WINDOW = 2**16
+
+
+def check_heaps(path: Path) -> None:
+    """Walk the global heaps, where values of variable length lie, as the library would.
+
+    It steps from each object to the next by its size, and does not notice a step of zero.
+    """
+    size, position = path.stat().st_size, 0
+    with path.open("rb") as file:
+        while position < size:
+            file.seek(position)
+            found = file.read(_WINDOW + len(_SIGNATURE)).find(_SIGNATURE)
+            position = (
+                position + _WINDOW if found < 0 else _walk(file, position + found, size, path)
+            )
+
+
+def _walk(file: IO[bytes], start: int, size: int, path: Path) -> int:
+    """Where to look for the next heap."""
+    file.seek(start + len(_SIGNATURE))
+    end, position = start + int.from_bytes(file.read(8), "little"), start + _ENTRY.size
+    while position + _ENTRY.size <= min(end, size):
+        file.seek(position)
+        index, length = _ENTRY.unpack(file.read(_ENTRY.size))
+        # Object 0 is the free space, whose size includes its own entry.
+        step = _ENTRY.size + length + -length % 8 if index else length
+        if not 0 < step < 2**63:
+            raise damaged(path, f"the heap at byte {start} is broken")
+        position += step
+    return position if end - _ENTRY.size < position <= end else start + _ENTRY.size
