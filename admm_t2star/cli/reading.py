@@ -17,6 +17,12 @@ def add_reading(parser: ArgumentParser, mask: str = "samples outside it are left
     add("--voxel-size", metavar="MM", help="such as 0.7,0.7,2")
     add("--interleaved", action="store_true", help="consecutive readouts are the echoes")
     add("--bipolar", action="store_true", help="even echoes are reversed but not flagged")
+    add(
+        "--kspace-centre",
+        "--kspace-center",
+        metavar="line=N",
+        help="the sample, line or partition at k = 0, if the header is wrong",
+    )
     add("--traj", dest="trajectory", type=Path, metavar="FILE", help="non-Cartesian positions")
     add(
         "--traj-units",
@@ -33,10 +39,15 @@ def add_reading(parser: ArgumentParser, mask: str = "samples outside it are left
 
 def reading_options(options: Namespace) -> dict[str, Any]:
     from admm_t2star.io.echo_times import parse_echo_times
-    from admm_t2star.io.options import ReadOptions, parse_matrix, parse_voxel_size
+    from admm_t2star.io.options import ReadOptions, parse_centre, parse_matrix, parse_voxel_size
 
     values = given(options, ReadOptions)
-    for name, parse in (("voxel_size", parse_voxel_size), ("matrix", parse_matrix)):
+    parsers = {
+        "voxel_size": parse_voxel_size,
+        "matrix": parse_matrix,
+        "kspace_centre": parse_centre,
+    }
+    for name, parse in parsers.items():
         if name in values:
             values[name] = parse(values[name])
     if "te" in options:

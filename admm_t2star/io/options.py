@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ class ReadOptions:
         voxel_size: Millimetres along the written axes.
         interleaved: Consecutive readouts are the echoes, whatever the counters say.
         bipolar: The second, fourth, ... echoes are reversed but not flagged.
+        kspace_centre: The "sample", "line" or "partition" at k = 0, as the file counts them.
         trajectory: File of non-Cartesian sample positions.
         trajectory_units: "cycles/fov" (±N/2), "cycles/voxel" (±0.5) or "radians/voxel" (±π).
         matrix: Image size for non-Cartesian data.
@@ -43,6 +45,7 @@ class ReadOptions:
     voxel_size: tuple[float, float, float] | None = None
     interleaved: bool = False
     bipolar: bool = False
+    kspace_centre: Mapping[str, int] | None = None
     trajectory: Path | None = None
     trajectory_units: str | None = None
     matrix: tuple[int, int] | None = None
@@ -80,6 +83,25 @@ def parse_matrix(text: str) -> tuple[int, int]:
     return checked_matrix(sizes * 2 if len(sizes) == 1 else sizes)
 
 
+def parse_centre(text: str) -> dict[str, int]:
+    """Read `--kspace-centre`: "line=40" or "sample=64,line=40,partition=12"."""
+    parts = re.split(r"[\s,;]+", re.sub(r"\s*[=:]\s*", "=", text.strip().lower()))
+    pairs = [part.partition("=")[::2] for part in parts]
+    return checked_centre({name: int(at) if at.isdecimal() else -1 for name, at in pairs})
+
+
+def checked_centre(centre: Mapping[str, int]) -> dict[str, int]:
+    if not isinstance(centre, Mapping) or not all(
+        name in ("sample", "line", "partition") and isinstance(at, Integral) and 0 <= at < 2**16
+        for name, at in centre.items()
+    ):
+        raise InputError(
+            "--kspace-centre needs the sample, line or partition at k = 0, counted from 0, "
+            "such as line=40,partition=12"
+        )
+    return {name: int(at) for name, at in centre.items()}
+
+
 def checked_voxel_size(sizes: Sequence[float]) -> tuple[float, float, float]:
     if len(sizes) != 3 or not all(0 < size < math.inf for size in sizes):
         raise InputError("--voxel-size needs three positive sizes in millimetres, such as 1,1,2.5")
@@ -103,6 +125,8 @@ def _numbers(text: str) -> list[float]:
 def _json_value(value: Any) -> Any:
     if isinstance(value, Path):
         return value.name  # sidecars get shared, and folders often carry a subject's name
+    if isinstance(value, Mapping):
+        return {name: _json_value(item) for name, item in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()
     return [_json_value(item) for item in value] if isinstance(value, list | tuple) else value

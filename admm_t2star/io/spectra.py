@@ -15,13 +15,21 @@ def to_kspace(image: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(image, -1), norm="ortho"), -1)
 
 
+def peak_reach(size: int) -> int:
+    """How many steps coil phase and field gradients may move the peak of k-space."""
+    return max(3, size // 32)
+
+
+def stray_peak(energy: np.ndarray) -> int | None:
+    """The peak of an energy profile through k-space, if it is clearly not at the centre N//2."""
+    centre, reach = len(energy) // 2, peak_reach(len(energy))
+    near = energy[max(centre - reach, 0) : centre + reach + 1]
+    return int(energy.argmax()) if energy.max() > 2 * near.max() else None
+
+
 def peak_warnings(energy: np.ndarray, name: str) -> list[str]:
-    """Compare the peak of an energy profile through k-space with the centre at N//2."""
-    size, peak = len(energy), int(energy.argmax())
-    # Coil phase and field gradients move the peak a little; a flat profile has none to speak of.
-    reach = max(3, size // 32)
-    near = energy[max(size // 2 - reach, 0) : size // 2 + reach + 1]
-    if energy[peak] <= 2 * near.max():
+    size, peak = len(energy), stray_peak(energy)
+    if peak is None:
         return []
     return [
         f"the k-space energy peaks at index {peak} along {name}, not at the centre {size // 2}; "

@@ -56,6 +56,7 @@ def write_lines(
     centre=None,
     trajectory="cartesian",
     vendor=None,
+    calibration=None,
     group="dataset",
 ):
     def space(size, extent):
@@ -74,6 +75,13 @@ def write_lines(
         encodingLimits=xsd.encodingLimitsType(kspace_encoding_step_1=y, kspace_encoding_step_2=z),
         trajectory=xsd.trajectoryType(trajectory),
     )
+    if calibration:
+        encoding.parallelImaging = xsd.parallelImagingType(
+            accelerationFactor=xsd.accelerationFactorType(
+                kspace_encoding_step_1=2, kspace_encoding_step_2=1
+            ),
+            calibrationMode=xsd.calibrationModeType(calibration),
+        )
     header = xsd.ismrmrdHeader(
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(systemVendor=vendor),
         experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127740000),

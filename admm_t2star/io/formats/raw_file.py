@@ -18,7 +18,7 @@ READOUT = np.dtype(
         ("centre", "i4"),  # the sample at k = 0, counted after any reversal is undone
         *[(name, "i4") for name in ("line", "line_centre", "partition", "partition_centre")],
         *[(name, "i4") for name in ("echo", "slice", "average", "repetition", "set", "phase")],
-        *[(name, "?") for name in ("image", "reference", "noise", "reversed")],
+        *[(name, "?") for name in ("image", "reference", "noise", "reversed", "other_gain")],
         ("dwell", "f4"),  # microseconds; 0 if unknown
         ("position", "f4", 3),  # LPS millimetres
         ("directions", "f4", (3, 3)),  # rows: read, phase, slice
@@ -34,8 +34,10 @@ class RawFile:
         table: One `READOUT` per image, reference or noise line, in the order of acquisition.
         fetch: The stored `(n, coil, sample)` data of rows that agree in both sizes.
         trajectories: Their `(n, sample, dimension)` positions; None for a Cartesian scan.
+        trajectory_units: Their unit in the encoded space, if the file states one.
         conjugate: The vendor's Fourier transform has the opposite sign.
         placeholder_header: The header's matrix and directions are not the sequence's.
+        embedded_reference: Whether the reference lines belong to the echoes; None if not stated.
     """
 
     path: Path
@@ -45,8 +47,10 @@ class RawFile:
     space: EncodedSpace
     echo_times: list[float] | None
     trajectories: Callable[[np.ndarray], np.ndarray] | None = None
+    trajectory_units: str | None = None
     conjugate: bool = False
     placeholder_header: bool = False
+    embedded_reference: bool | None = None
     skipped: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
@@ -69,6 +73,14 @@ def lengths(rows: np.ndarray) -> np.ndarray:
 def first_columns(rows: np.ndarray) -> np.ndarray:
     """Where the samples of each row start, relative to k = 0."""
     return np.where(rows["reversed"], rows["discard_post"], rows["discard_pre"]) - rows["centre"]
+
+
+def repeat_any(rows: np.ndarray, others: np.ndarray) -> bool:
+    """Whether one of `rows` has the place in k-space of one of `others`."""
+    both = np.concatenate([rows, others])
+    counters = np.stack([both[name] for name in ("line", "partition", "echo", "slice")], 1)
+    places = np.unique(counters.view("V16").ravel(), return_inverse=True)[1]
+    return bool(np.isin(places[: len(rows)], places[len(rows) :]).any())
 
 
 def counted_out(reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:

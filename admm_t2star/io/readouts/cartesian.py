@@ -21,9 +21,15 @@ from admm_t2star.io.readouts.grid_positions import (
     summed,
 )
 from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
-from admm_t2star.io.readouts.line_checks import align_reversed, centre_warnings, mirror_warnings
+from admm_t2star.io.readouts.line_checks import (
+    align_reversed,
+    centre_warnings,
+    mirror_warnings,
+    refuse_echo_planar,
+)
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
+from admm_t2star.io.readouts.reference import separate_reference
 from admm_t2star.io.spectra import to_image, to_kspace
 
 _Grid = tuple[int, int, int]
@@ -33,7 +39,7 @@ def cartesian_scan(
     raw: RawFile, image: np.ndarray, reference: np.ndarray, times: np.ndarray | None, notes: Notes
 ) -> Scan:
     is_3d = bool(np.ptp(image["partition"]))
-    _settle_centres(image, notes)
+    refuse_echo_planar(raw, image)
     if raw.placeholder_header:
         raw = replace(raw, space=_encoding_of_the_data(raw.space, image))
     notes.warnings += align_reversed(raw, image, times)
@@ -64,7 +70,7 @@ def cartesian_scan(
         scan,
         echo_times=times,
         noise=scaled_noise(raw, image, notes, band=readout.kept / grid[0], variance=variance),
-        reference=_reference(raw, reference, scan, grid, readout.kept, notes),
+        reference=_reference(raw, reference, image, grid, readout.kept, notes),
         geometry=scanner_geometry(raw, image, views, scan.matrix, notes, readout_is_stack=is_3d),
     )
 
@@ -111,24 +117,6 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
     return Scan(None, coils, slices, matrix, mask, blocks, coverage=coverage, format=raw.format)
 
 
-def _settle_centres(rows: np.ndarray, notes: Notes) -> None:
-    """A centre of 0 is a field that was never filled in."""
-    unset = []
-    if not rows["centre"].any() and rows["samples"].max() > 1:
-        rows["centre"] = rows["samples"] // 2
-        unset.append("sample")
-    for counter in ("line", "partition"):
-        if not np.ptp(rows[counter]) and counter == "partition":
-            rows["partition_centre"] = rows["partition"]
-        elif not rows[f"{counter}_centre"].any() and rows[counter].any():
-            rows[f"{counter}_centre"] = (rows[counter].max() + 1) // 2
-            unset.append(counter)
-    if unset:
-        notes.warnings.append(
-            f"the file names no central {' or '.join(unset)}; the middle one was taken"
-        )
-
-
 def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:
     matrix = (int(lengths(image).max()), *(int(image[c].max()) + 1 for c in ("line", "partition")))
     return EncodedSpace(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
@@ -157,31 +145,13 @@ def _coverage_warnings(image: np.ndarray, grid: _Grid, stated: tuple[int, ...]) 
 
 
 def _reference(
-    raw: RawFile, rows: np.ndarray, scan: Scan, grid: _Grid, kept: int, notes: Notes
+    raw: RawFile, rows: np.ndarray, image: np.ndarray, grid: _Grid, kept: int, notes: Notes
 ) -> Scan | None:
-    """The first echo of the calibration lines, if any of them are not image lines as well."""
     if rows["image"].all():
         return None
-    rows = rows[rows["echo"] == rows["echo"][~rows["image"]].min()]
-    rows["echo"] = 0
-    _settle_centres(rows, Notes())
-    for counter, size in zip(("line", "partition"), grid[1:], strict=True):
-        steps = offsets(rows, counter)
-        if not steps.min() <= 0 <= steps.max():
-            # Counters of its own. A shift common to all coils does not change their maps.
-            rows[f"{counter}_centre"] += (steps.min() + steps.max() + 1) // 2
-        steps = offsets(rows, counter) + size // 2
-        rows = rows[(steps >= 0) & (steps < size)]
-    fits = (
-        len(rows) > 0
-        and (rows["coils"] == scan.coils).all()
-        and readout_size(grid[0], rows) == grid[0]
-        and bool(np.ptp(rows["partition"])) == (grid[2] > 1)
-        and (grid[2] > 1 or len(np.unique(rows["slice"])) == scan.slices)
-    )
-    if not fits:
+    if (usable := separate_reference(raw, rows, image, grid)) is None:
         notes.warnings.append(
             "the reference scan has other coils, slices or readouts than the echoes and is not used"
         )
         return None
-    return _assembled(raw, rows, grid, kept)
+    return _assembled(raw, usable, grid, kept)

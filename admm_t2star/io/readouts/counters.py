@@ -1,5 +1,7 @@
 """Chooses the readouts of one scan and settles their counters."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from admm_t2star.data import limits
@@ -10,8 +12,10 @@ from admm_t2star.io.formats.raw_file import RawFile, lengths
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.grouping import groups, labels
+from admm_t2star.io.readouts.reference import are_embedded
 
 _SAME_PLACE_MM = 1e-3
+_CENTRES = {"sample": "centre", "line": "line_centre", "partition": "partition_centre"}
 
 
 def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
@@ -21,21 +25,29 @@ def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray
         raise damaged(raw.path, "a readout has no samples")
     if not table["image"].any():
         raise InputError(f"{raw.path.name} has no image data here; check the file or --measurement")
-    image, reference = table[table["image"]], table[table["reference"]]
     notes.skip("noise", table["noise"].sum())
-    notes.skip("reference scan", (~reference["image"]).sum())
+    table = table[table["image"] | table["reference"]]
+    counted = _take_echoes_from_another_counter(table, raw, options, notes)
     for counter in ("repetition", "set"):
-        value = _chosen_value(image[counter], counter, getattr(options, counter), notes)
-        image = image[image[counter] == value]
-        if len(reference):  # a reference scan is often acquired once, for all repetitions
-            own = value if value in reference[counter] else reference[counter].min()
-            reference = reference[reference[counter] == own]
+        table = _chosen_rows(table, counter, getattr(options, counter), notes)
+    image, extra = table[table["image"]], table[~table["image"]]
+    together = all(np.isin(extra[name], image[name]).all() for name in ("repetition", "set"))
+    if together and are_embedded(raw, image, extra):
+        table["image"], table["line_centre"] = True, image["line_centre"][0]
+        table["partition_centre"] = image["partition_centre"][0]
+    image, reference = table[table["image"]], table[table["reference"]]
+    notes.skip("reference scan", (~reference["image"]).sum())
+    if np.ptp(image["other_gain"] * 1):
+        notes.warnings.append(
+            "some readouts were acquired at another receiver gain, which is not corrected; "
+            "check the maps for ringing"
+        )
     if np.ptp(image["phase"]):
         raise InputError(f"{raw.path.name} holds several cardiac phases; export one of them")
     if np.ptp(image["coils"]):
         raise damaged(raw.path, "the number of coils changes between readouts")
     limits.check_size("coils", int(image["coils"][0]), limits.MAX_COILS)
-    if options.interleaved:
+    if options.interleaved and not counted:
         _deinterleave(image, _echo_count(raw, options), raw.trajectories is None, notes)
     else:
         # An echo that is missing from the middle must not shift the later ones onto its time.
@@ -59,6 +71,45 @@ def echo_times_of(raw: RawFile, options: ReadOptions, echoes: int) -> np.ndarray
         if echoes == 1:  # `require_mappable` has the more useful message for this
             return None
         raise
+
+
+def _take_echoes_from_another_counter(
+    table: np.ndarray, raw: RawFile, options: ReadOptions, notes: Notes
+) -> bool:
+    """In place, if the echo counter stands still and another has one value for each echo time."""
+    times = raw.echo_times if options.echo_times is None else options.echo_times
+    image, echoes = table[table["image"]], 0 if times is None else len(times)
+    if echoes < 2:
+        return False
+    for counter in ("set", "repetition", "phase"):
+        values = np.unique(image[counter])
+        if len(values) < 2 or getattr(options, counter, None) is not None:
+            continue
+        if options.interleaved and np.array_equal(
+            image[counter], np.resize(image[counter][:echoes], len(image))
+        ):
+            table[counter] = 0  # it runs along each echo train
+        elif len(values) == echoes and not np.ptp(image["echo"]):
+            one = image[image[counter] == values[0]]
+            places = labels(one["slice"], one["partition"], one["line"], one["average"])
+            if options.interleaved and places.max() + 1 < len(one):
+                continue  # each value holds whole echo trains
+            table["echo"], table[counter] = np.searchsorted(values, table[counter]), 0
+            notes.warnings.append(
+                f"the echo counter is unused, so the {echoes} {counter}s were read as the echoes"
+            )
+            return True
+    return False
+
+
+def _chosen_rows(table: np.ndarray, counter: str, wanted: int | None, notes: Notes) -> np.ndarray:
+    values = table[counter]
+    value = _chosen_value(values[table["image"]], counter, wanted, notes)
+    spare = values[~table["image"]]  # reference lines are often acquired once, for all repetitions
+    own = value if value in spare or not len(spare) else spare.min()
+    rows = table[(values == value) | (table["reference"] & (values == own))]
+    rows["image"] &= rows[counter] == value
+    return rows
 
 
 def _chosen_value(counters: np.ndarray, name: str, wanted: int | None, notes: Notes) -> int:
@@ -113,3 +164,25 @@ def _slice_order(image: np.ndarray) -> np.ndarray:
     order = np.full(counters.max() + 2, -1)
     order[counters[np.argsort(depth)] if apart else counters] = np.arange(len(counters))
     return order
+
+
+def settle_centres(image: np.ndarray, given: Mapping[str, int], notes: Notes) -> None:
+    """In place. A centre of 0 is a field that was never filled in, unless the user gives it."""
+    unset = []
+    for name, field in _CENTRES.items():
+        last = image["samples"].max() - 1 if name == "sample" else image[name].max()
+        if name in given:
+            if given[name] > last:
+                raise InputError(
+                    f"--kspace-centre is beyond the last {name}; give {name}=0 to {name}={last}"
+                )
+            image[field] = given[name]
+        elif name == "partition" and not np.ptp(image[name]):
+            image[field] = image[name]
+        elif not image[field].any() and last > 0:
+            image[field] = image["samples"] // 2 if name == "sample" else (last + 1) // 2
+            unset.append(name)
+    if unset:
+        notes.warnings.append(
+            f"the file names no central {' or '.join(unset)}; the middle one was taken"
+        )

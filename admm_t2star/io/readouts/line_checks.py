@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from admm_t2star.io.faults import all_zero
+from admm_t2star.errors import InputError
+from admm_t2star.io.faults import all_zero, echo_planar
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.readouts.grid_positions import indices, offsets, on_grid, readout_size
-from admm_t2star.io.readouts.grouping import labels, rows_per_block
-from admm_t2star.io.spectra import peak_warnings, to_image
+from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
+from admm_t2star.io.spectra import stray_peak, to_image
 
 # Below this, the phase between two echoes is too rough to measure a slope from.
 _COHERENT = 0.8
@@ -64,20 +65,71 @@ def mirror_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
 
 
 def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int]) -> list[str]:
-    """Look for the energy peak in the central lines and in an even spread of the others."""
-    rows = image[image["echo"] == 0]
-    budget = max(rows_per_block(rows["coils"][0], grid[0]) // 2, 8)
-    spread = np.arange(0, len(rows), -(-len(rows) // budget))
-    rows = rows[np.union1d(_nearest(rows, budget), spread)]
+    """Look for the energy peak in an even spread of lines, and around the centre and the best."""
+    first = image[image["echo"] == 0]
+    budget = max(rows_per_block(first["coils"][0], grid[0]) // 3, 8)
+    spread = np.arange(0, len(first), -(-len(first) // budget))
+    chosen = np.union1d(_nearest(first, budget), spread)
+    if len(chosen) < len(first):
+        best, moved = first[chosen[line_energies(raw, first[chosen]).argmax()]], first.copy()
+        moved["line_centre"], moved["partition_centre"] = best["line"], best["partition"]
+        chosen = np.union1d(chosen, _nearest(moved, budget))
+    rows = first[chosen]
     energy = np.abs(on_grid(raw, rows, grid[0])).max(1).astype(float) ** 2
     if not energy.any():
         raise all_zero()
-    warnings = peak_warnings(energy.max(0), "the readout")
+    best, found = rows[energy.max(1).argmax()], {}
+    if (peak := stray_peak(energy.max(0))) is not None:
+        found["sample"] = best["centre"] + peak - grid[0] // 2, best["centre"]
     for counter, size in zip(("line", "partition"), grid[1:], strict=True):
         profile = np.zeros(size)
         np.maximum.at(profile, indices(rows, counter, size), energy.max(1))
-        warnings += peak_warnings(profile, f"the {counter}s")
-    return warnings
+        if stray_peak(profile) is not None:
+            found[counter] = best[counter], best[f"{counter}_centre"]
+    return [
+        f"the k-space energy peaks at index {at} along the {name}s, not at the centre {stated}; "
+        f"if the header is wrong, give --kspace-centre {name}={at}"
+        for name, (at, stated) in found.items()
+    ]
+
+
+def line_energies(raw: RawFile, rows: np.ndarray) -> np.ndarray:
+    """The largest squared magnitude in each row."""
+    energies = np.zeros(len(rows))
+    for group in same_shape(rows):
+        size = rows_per_block(rows["coils"][group[0]], rows["samples"][group[0]])
+        for batch in batches(group, size):
+            energies[batch] = np.abs(raw.samples(rows[batch])).max((1, 2))
+    return energies**2
+
+
+def refuse_echo_planar(raw: RawFile, image: np.ndarray) -> None:
+    """Whatever the header says: only EPI turns around from line to line within one echo."""
+    if raw.placeholder_header and not image["echo"].any():
+        return  # the counters may be placeholders too
+    turns = []
+    for group in groups(labels(image["echo"], image["slice"])):
+        rows = image[group]
+        next_line = np.diff(rows["line"]) != 0
+        turns.append((rows["reversed"][1:] != rows["reversed"][:-1])[next_line])
+    if (found := np.concatenate(turns)).sum() > len(found) / 2:
+        raise echo_planar(raw.path)
+
+
+def slab_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
+    """Refuse a 3D scan that counts its kz planes as slices, as ge_to_ismrmrd writes it."""
+    if raw.placeholder_header or raw.space.matrix[2] == 1 or not image["slice"].any():
+        return []
+    first = image[image["echo"] == 0]
+    central = [first[group][_nearest(first[group], 1)] for group in groups(first["slice"])]
+    peaks = np.sqrt([line_energies(raw, row)[0] for row in central])
+    # Slices are about equally bright, where k-space falls off steeply from its central plane.
+    if np.quantile(peaks, 0.25) <= peaks.max() / 2:
+        raise InputError(
+            f"{raw.path.name} has the header of a 3D scan but counts its partitions as slices; "
+            "export them as kspace_encode_step_2, or, for 2D slices, with an encoded matrix z of 1"
+        )
+    return ["the header describes a 3D scan, but the data look like 2D slices and were read so"]
 
 
 def _nearest(rows: np.ndarray, count: int) -> np.ndarray:

@@ -8,7 +8,6 @@ from admm_t2star.data import limits
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import reading
-from admm_t2star.io.formats.encoded_space import View
 from admm_t2star.io.formats.raw_file import RawFile, kept_samples, lengths
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
@@ -16,8 +15,9 @@ from admm_t2star.io.readouts.grid_positions import counter_size, indices, offset
 from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
+from admm_t2star.io.readouts.trajectory_scale import scaled_trajectory
 from admm_t2star.io.spectra import to_image
-from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
+from admm_t2star.io.trajectory_units import not_planar
 
 
 def spoke_scan(
@@ -34,7 +34,7 @@ def spoke_scan(
     coils, length = int(image["coils"][0]), int(lengths(image)[0])
     with reading(raw.path):
         spoke, points = _distinct_spokes(raw.trajectories, image, stacked)
-    trajectory, matrix = _scaled(raw, points, options, notes)
+    trajectory, matrix, views = scaled_trajectory(raw, points, options, notes)
     key = image["echo"] * np.int64(points.shape[1]) + spoke
     mask = np.zeros(points.shape[:3], bool)
     mask.reshape(-1, length)[key] = True
@@ -42,7 +42,6 @@ def spoke_scan(
     if not stacked:
         image["partition_centre"] = image["partition"]
     depth = counter_size(encoding.matrix[2], image, "partition") if stacked else 1
-    views = [View(size, size, encoding.recon_fov[axis] / size) for axis, size in enumerate(matrix)]
     if stacked:
         views.append(encoding.view(2, depth, interpolate=False))
     slices = views[2].kept if stacked else int(image["slice"].max()) + 1
@@ -107,20 +106,6 @@ def _distinct_spokes(
     for echo, known in enumerate(seen):
         points[echo, : len(known)] = np.frombuffer(b"".join(known), "f4").reshape(-1, length, 2)
     return spoke, points
-
-
-def _scaled(
-    raw: RawFile, points: np.ndarray, options: ReadOptions, notes: Notes
-) -> tuple[np.ndarray, tuple[int, int]]:
-    units, stated = options.trajectory_units, raw.space.recon_matrix
-    # The format has no unit, but no other one ends at 0.5.
-    if units is None and 0.45 < np.abs(points).max() <= 0.5001:
-        units = "cycles/voxel"
-        notes.warnings.append("the trajectory ends at ±0.5 and was read as cycles/voxel")
-    matrix = options.matrix or (stated[0], stated[1])
-    trajectory, matrix, warnings = in_cycles_per_voxel(points, units, matrix)
-    notes.warnings += warnings
-    return trajectory, matrix
 
 
 def _filled_share(

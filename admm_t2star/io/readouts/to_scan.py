@@ -10,13 +10,15 @@ from admm_t2star.data import limits
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.coil_maps import with_maps_file
+from admm_t2star.io.adjust.fourier_sign import conjugate_images
 from admm_t2star.io.adjust.sampling_mask import mask_option, masked
 from admm_t2star.io.faults import all_zero
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.notes import Notes
-from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.options import ReadOptions, checked_centre
 from admm_t2star.io.readouts.cartesian import cartesian_scan
-from admm_t2star.io.readouts.counters import echo_times_of, select
+from admm_t2star.io.readouts.counters import echo_times_of, select, settle_centres
+from admm_t2star.io.readouts.line_checks import slab_warnings
 from admm_t2star.io.readouts.non_cartesian import spoke_scan
 
 
@@ -30,10 +32,16 @@ def assemble(raw: RawFile, options: ReadOptions) -> Scan:
     times = echo_times_of(raw, options, echoes)
     if np.ptp(image["partition"]) and np.ptp(image["slice"]):
         raise InputError(f"{raw.path.name} holds several 3D slabs; export one slab per file")
+    notes.warnings += slab_warnings(raw, image)
+    centre = checked_centre(options.kspace_centre or {})
     if raw.trajectories is None:
         options.refuse("trajectory_units", "matrix", because="the scan is Cartesian")
+        settle_centres(image, centre, notes)
         scan = cartesian_scan(raw, image, reference, times, notes)
     else:
+        if centre.keys() - {"partition"}:
+            options.refuse("kspace_centre", because="the trajectory places the samples and lines")
+        image["partition_centre"] = centre.get("partition", image["partition_centre"])
         scan = spoke_scan(raw, image, times, options, notes)
     scan = replace(
         scan,
@@ -44,6 +52,8 @@ def assemble(raw: RawFile, options: ReadOptions) -> Scan:
     )
     names = ("echo", "y", "z") if scan.trajectory is None else ("echo", "sample")
     scan = masked(scan, mask_option(options), dict(zip(names, scan.mask.shape, strict=True)))
+    if raw.conjugate:
+        scan = conjugate_images(scan)
     return scan if options.maps is None else with_maps_file(scan, options.maps)
 
 

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import h5py
 import numpy as np
 import pytest
@@ -62,4 +64,53 @@ def test_files_of_the_reference_generator(tmp_path, arguments):
     for part in filter(None, (scan, scan.reference)):
         assert_close(dense(part)[0, :, 0], expected * part.mask, 1e-4)
     lines = [part.mask[0, 0].sum() for part in filter(None, (scan, scan.reference))]
-    assert lines == ([16, 8] if "-a" in arguments else [32])
+    assert lines == ([20] if "-a" in arguments else [32])
+
+
+@pytest.mark.parametrize("vendor", ["SIEMENS", None])
+@pytest.mark.parametrize("flagged", [slice(None), slice(12, 21)])
+def test_flag_29_marks_image_lines_at_another_gain(read, vendor, flagged):
+    lines = lines_of(PLANE)
+    expected = plane(read(lines, vendor=vendor))
+    for line in lines[flagged]:
+        line.set_flag(29)
+    scan = read(lines, vendor=vendor)
+    assert_close(plane(scan), expected)
+    assert warned(scan, "receiver gain") == (flagged != slice(None))
+
+
+def test_a_surface_coil_scan_of_the_same_size_is_left_out(read):
+    scan = read(lines_of(7 * PLANE[:1], flags=[29]) + lines_of(PLANE))
+    assert_close(plane(scan), PLANE)
+    assert scan.skipped == {"surface coil correction": 11}
+
+
+@pytest.mark.parametrize(
+    ("parent", "addition", "name"),
+    [
+        ("encoding", ("trajectoryDescription", "identifier", "ConventionalEPI"), "EPI"),
+        ("sequenceParameters", ("sequence_type", "EPI"), "EPI"),
+        ("encoding", ("parallelImaging", "multiband", "multiband_factor", "3"), "multiband"),
+        ("sequenceParameters", ("sequence_type", "Flash, hepic"), None),
+        ("encoding", ("parallelImaging", "multiband", "multiband_factor", "1"), None),
+    ],
+)
+def test_epi_and_multiband_are_refused_by_name(tmp_path, parent, addition, name):
+    *tags, text = addition
+    for tag in reversed(tags):
+        text = f"<{tag}>{text}</{tag}>"
+    path = write_lines(tmp_path / "a.h5", lines_of(PLANE), TE, (16, 11, 1))
+    with h5py.File(path, "a") as file:
+        xml = file["dataset/xml"][0].decode()
+        file["dataset/xml"][0] = xml.replace(f"</{parent}>", f"{text}</{parent}>")
+    with pytest.raises(InputError, match=name) if name else nullcontext():
+        assert_close(plane(read_scan(path)), PLANE)
+
+
+def test_epi_is_known_by_its_readouts_too(read):
+    lines = lines_of(PLANE)
+    for line in lines:
+        if line.idx.kspace_encode_step_1 % 2:
+            line.set_flag(22)
+    with pytest.raises(InputError, match="EPI"):
+        read(lines)

@@ -17,7 +17,7 @@ MONOPOLAR, BIPOLAR = "pulseq-gre/02_GRE_3echoes.dat", "pulseq-gre/03_GRE_3echoes
 
 def gre(truth=TRUTH, extra=(), vb=False, **place):
     """A 3D scan with 2×2×4 mm voxels, oversampled on all axes, with reflected even echoes."""
-    stored = fft(resized(truth, (24, 10, 6)), (2, 3, 4)).conj()
+    stored = ifft(resized(truth, (24, 10, 6)), (2, 3, 4))  # the opposite sign
     lines = list(extra)
     for z, y, echo in np.ndindex(6, 10, 3):
         data, flags = stored[echo, :, :: (-1) ** echo, y, z], ["REFLECT"] * (echo % 2)
@@ -67,15 +67,47 @@ def test_the_last_measurement_with_noise_from_an_earlier_one(tmp_path):
 
 
 def test_a_reference_scan_with_its_own_counters(tmp_path):
-    data = scans.noise((4, 2, 2, 24))
+    data = resized(ifft(resized(TRUTH[0], (24, 10, 6)), (1, 2, 3)), (5, 3))
     lines = [
-        line(data[y, z].conj(), "PATREFSCAN", centre=(2, 1), Lin=y, Par=z)
-        for y, z in np.ndindex(4, 2)
+        line(3 * data[..., y, z], "PATREFSCAN", centre=(2, 1), Lin=y, Par=z)
+        for y, z in np.ndindex(5, 3)
     ]
     scan = read_scan(write_twix(tmp_path / "a.dat", gre(extra=lines)))
     assert_close(volumes(scan), TRUTH)
-    expected = resized(ifft(data.transpose(2, 3, 0, 1), (1,)), (12, 10, 6))
-    assert_close(dense(scan.reference)[0], expected)
+    expected = resized(resized(fft(resized(TRUTH[0], (10, 6))), (5, 3)), (10, 6))
+    assert_close(dense(scan.reference)[0], 3 * expected)
+
+
+@pytest.mark.parametrize("mode", [None, 1, 2])
+def test_integrated_reference_lines_join_their_echoes(tmp_path, mode):
+    stored, lines = ifft(resized(TRUTH, (24, 8, 4)), (2, 3, 4)), []
+    for z, y, echo in np.ndindex(4, 8, 3):
+        caipirinha, central = (y + z) % 2 == 0, 2 <= y <= 6
+        flags = ["PATREFANDIMASCAN" if caipirinha else "PATREFSCAN"] * central
+        if caipirinha or central:
+            lines.append(
+                line(stored[echo, ..., y, z], *flags, centre=(4, 2), Lin=y, Par=z, Eco=echo)
+            )
+    header = protocol(12, 8, 4, (24, 16, 16), TE) | ({"sPat.ucRefScanMode": mode} if mode else {})
+    scan = read_scan(write_twix(tmp_path / "a.dat", measurement(lines, header)))
+    assert scan.mask[:, 2:7].all() and scan.mask.sum() == len(lines)
+    assert_close(dense(scan), fft(TRUTH) * scan.mask[:, None, None])
+    assert (scan.reference, scan.skipped) == (None, {})
+
+
+@pytest.mark.parametrize(
+    ("entry", "name"),
+    [({"ucSequenceType": "0x4"}, "EPI"), ({"sSliceAcceleration.lMultiBandFactor": 2}, "multiband")],
+)
+def test_epi_and_multiband_are_refused_by_name(tmp_path, entry, name):
+    content = measurement([line(np.ones((1, 8)))], protocol(4, 1, 1, (8, 2, 1), TE) | entry)
+    with pytest.raises(InputError, match=name):
+        read_scan(write_twix(tmp_path / "a.dat", content))
+
+
+def test_a_measured_epi_is_refused_by_name():
+    with pytest.raises(InputError, match="is an EPI scan"):
+        read_scan(measured_data("twix-gre/epi.dat"))
 
 
 def test_truncated_files(tmp_path):
@@ -92,8 +124,8 @@ def test_the_product_gre_agrees_with_twixtools_but_has_one_echo():
     twix = twixtools.read_twix(str(path), verbose=False, parse_pmu=False)[-1]
     stored = np.stack([block.data for block in twix["mdb"] if block.is_image_scan()], -1)
     twix["mdb"][0].fid.close()
-    assert_close(volumes(scan)[0, ..., 0], resized(ifft(stored.conj()), (160, 160)))
-    # twixtools does not conjugate, and negates the in-plane directions instead.
+    assert_close(volumes(scan)[0, ..., 0], resized(fft(stored), (160, 160)))
+    # twixtools keeps the usual sign, and negates the in-plane directions instead.
     geometry = twix["geometry"][0]
     directions = -geometry.prs_to_pcs()[:, [1, 0]] * [[-1], [-1], [1]]
     assert_close(scan.geometry.affine[:3, :2], 1.25 * directions)

@@ -78,11 +78,45 @@ def test_ismrmrd_stacks(tmp_path, monkeypatch, counter, block_bytes):
 
 
 def test_ismrmrd_units_must_be_given_unless_evident(tmp_path):
-    path = radial_file(tmp_path / "a.h5", 1, scale=8)[1]()
+    path = radial_file(tmp_path / "a.h5", 1, scale=6.4)[1]()
     with pytest.raises(InputError, match="--traj-units"):
         read_scan(path)
     scan = read_scan(path, ReadOptions(trajectory_units="cycles/fov"))
+    assert_close(scan.trajectory, 0.8 * POINTS.reshape(3, -1, 2))
+
+
+@pytest.mark.parametrize(
+    ("encoded", "fov", "recon", "scale"),
+    [
+        ((8, 8), (24, 24), 16, 1),  # interpolated
+        ((8, 8), (24, 24), 4, 1),
+        ((8, 8), (24, 24), 16, 8),
+        ((8, 8), (24, 24), 16, 2 * np.pi),
+        ((16, 16), (48, 48), 8, 1),  # oversampled
+        ((16, 16), (48, 48), 16, 16),
+        ((16, 16), (48, 48), 8, 8),
+        ((16, 8), (48, 24), 8, 1),  # along x alone
+        ((16, 8), (48, 24), 8, (16, 8)),
+        ((16, 8), (48, 24), 8, 16),
+        ((16, 8), (24, 24), 8, 1),
+        ((16, 5), (48, 24), 8, 1),  # y counts the spokes
+    ],
+)
+def test_a_trajectory_is_in_the_units_of_the_encoded_space(read, encoded, fov, recon, scale):
+    """Each header describes 3 mm voxels in a view of 24 mm."""
+    lines = radial_file(None, 1, scale=np.float32(scale))[0]
+    space = {"fov": (*fov, 5), "recon_matrix": (recon, recon, 1), "recon_fov": (24, 24, 5)}
+    options = {"trajectory_units": "cycles/fov"} if (encoded[0], scale) == (16, 8) else {}
+    scan = read(lines, (*encoded, 1), options=options, trajectory="radial", **space)
     assert_close(scan.trajectory, POINTS.reshape(3, -1, 2))
+    assert (scan.matrix, scan.geometry.interpolated) == ((8, 8), (16, 16) if recon > 8 else None)
+    assert scan.geometry.voxel_size == (24 / max(recon, 8), 24 / max(recon, 8), 5)
+
+
+def test_siemens_spokes_keep_their_phase(read):
+    scan = read(radial_file(None, 1)[0], (8, 8, 1), trajectory="radial", vendor="SIEMENS")
+    assert_close(dense(scan), DATA[:, :, :1].reshape(3, 2, 1, -1))
+    assert_close(scan.trajectory, -POINTS.reshape(3, -1, 2))
 
 
 def test_a_stack_with_holes_is_refused(tmp_path):

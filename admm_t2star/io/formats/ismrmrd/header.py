@@ -1,11 +1,16 @@
 """The few fields of an ISMRMRD XML header that matter here, from any version of the schema."""
 
 import math
+import re
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.formats.encoded_space import EncodedSpace
+
+_EMBEDDED = {"embedded": True, "separate": False, "external": False}
+# As a word of its own, or as in "ConventionalEPI".
+_EPI = re.compile(r"(?<![A-Z])EPI(?![A-Z])|(?<![A-Za-z])(?:[Ee]pi(?![a-z])|ep[23]d)")
 
 
 @dataclass(frozen=True)
@@ -15,15 +20,18 @@ class Header:
     Attributes:
         encodings: One per encoding space.
         centres: For each of them, the counters of the central line and partition.
-        trajectories: For each of them, the schema's name, such as "cartesian".
+        trajectories: For each of them, the schema's name, such as "cartesian" or "epi".
+        embedded_references: For each of them, as in `RawFile`.
         echo_times: Seconds.
     """
 
     encodings: list[EncodedSpace]
     centres: list[tuple[int, int]]
     trajectories: list[str]
+    embedded_references: list[bool | None]
     echo_times: list[float] | None
-    vendor: str
+    is_siemens: bool
+    is_multiband: bool
 
 
 def parse_header(xml: str) -> Header:
@@ -43,10 +51,38 @@ def parse_header(xml: str) -> Header:
             (_centre(space, 1, encoding), _centre(space, 2, encoding))
             for space, encoding in zip(spaces, encodings, strict=True)
         ],
-        trajectories=[(space.findtext("trajectory") or "cartesian").strip() for space in spaces],
+        trajectories=[_trajectory(root, space) for space in spaces],
+        embedded_references=[
+            _EMBEDDED.get(_word(space, "parallelImaging/calibrationMode")) for space in spaces
+        ],
         echo_times=times or None,
-        vendor=root.findtext("acquisitionSystemInformation/systemVendor") or "",
+        is_siemens="siemens" in _word(root, "acquisitionSystemInformation/systemVendor"),
+        is_multiband=_is_multiband(root),
     )
+
+
+def _word(element: ElementTree.Element, path: str) -> str:
+    return (element.findtext(path) or "").strip().lower()
+
+
+def _trajectory(root: ElementTree.Element, space: ElementTree.Element) -> str:
+    """Converters call EPI Cartesian, and name it elsewhere."""
+    names = (
+        space.findtext("trajectoryDescription/identifier"),
+        root.findtext("sequenceParameters/sequence_type"),
+    )
+    if any(_EPI.search(name or "") for name in names):
+        return "epi"
+    return _word(space, "trajectory") or "cartesian"
+
+
+def _is_multiband(root: ElementTree.Element) -> bool:
+    """The schema's own element is recent; older converters write a user parameter."""
+    factors = [element.text for element in root.iter("multiband_factor")]
+    for parameter in (*root.iter("userParameterLong"), *root.iter("userParameterDouble")):
+        if re.fullmatch("l?(multi_?band|mb|sms)_?factor", _word(parameter, "name")):
+            factors.append(parameter.findtext("value"))
+    return any(float(factor or 1) > 1 for factor in factors)
 
 
 def _encoding(space: ElementTree.Element) -> EncodedSpace:

@@ -10,10 +10,17 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io.faults import damaged
+from admm_t2star.io.faults import damaged, echo_planar, multiband
+from admm_t2star.io.formats.hdf5_heaps import check_heaps
 from admm_t2star.io.formats.ismrmrd import records as layout
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
-from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, counted_out
+from admm_t2star.io.formats.raw_file import (
+    READOUT,
+    RawFile,
+    chosen_measurement,
+    counted_out,
+    repeat_any,
+)
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 
@@ -36,6 +43,7 @@ _RECORDS_AT_ONCE = 64
 def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
     if not (groups := _groups(path)):
         return None
+    check_heaps(path)
     notes = Notes()
     if options.variable is None:
         group = groups[chosen_measurement(len(groups), options.measurement, notes)]
@@ -50,6 +58,10 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
     table, spaces, dimensions = (np.concatenate([part[n] for part in parts]) for n in range(3))
     skipped = sum((Counter(part[3]) for part in parts), Counter[str]())
 
+    if (correction := _surface_coil_scan(table, header)).any():
+        skipped["surface coil correction"] = int(correction.sum())
+        table, spaces, dimensions = (column[~correction] for column in (table, spaces, dimensions))
+
     space = int(np.bincount(spaces[table["image"]], minlength=1).argmax())
     encoding = header.encodings[space]
     same_view = np.array([np.allclose(e.fov, encoding.fov, rtol=0.01) for e in header.encodings])
@@ -59,9 +71,12 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         notes.warnings.append(f"{foreign.sum()} readouts of another encoding space were left out")
     kind = header.trajectories[space].lower()
     if kind == "epi":
-        raise InputError(f"{path.name} is an EPI scan, which cannot be mapped; give a GRE scan")
+        raise echo_planar(path)
+    if header.is_multiband:
+        raise multiband(path)
     if kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any():
         raise InputError(f"{path.name} is {kind} but stores no trajectory; export it with one")
+    apart = (table["reference"] & ~foreign & (spaces != space)).any()
     return RawFile(
         path=path,
         format="ISMRMRD",
@@ -70,10 +85,24 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         trajectories=None if kind == "cartesian" else partial(_trajectories, path, group),
         space=encoding,
         echo_times=header.echo_times,
-        conjugate="siemens" in header.vendor.lower(),  # converters copy the samples unchanged
+        conjugate=header.is_siemens,  # converters copy the samples unchanged
+        embedded_reference=False if apart else header.embedded_references[space],
         skipped=dict(skipped),
         warnings=tuple(notes.warnings),
     )
+
+
+def _surface_coil_scan(table: np.ndarray, header: Header) -> np.ndarray:
+    """The rows with flag 29 that are what the flag says, and not lines of the scan itself."""
+    flagged = table["other_gain"] & ~table["noise"]
+    plain = table[table["image"] & ~flagged]
+    if not flagged.any() or not len(plain):
+        return np.zeros(len(table), bool)
+    other = ~np.isin(table["coils"], plain["coils"])
+    other |= ~np.isin(table["samples"], plain["samples"]) & table["image"]
+    if not header.is_siemens and repeat_any(table[flagged & ~other], plain):
+        return flagged
+    return flagged & other
 
 
 def _heads(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
@@ -110,6 +139,7 @@ def _rows(
         rows[name] = heads["idx"][field]
     rows["directions"] = np.stack([heads[f"{n}_dir"] for n in ("read", "phase", "slice")], 1)
     rows["noise"], rows["reversed"] = has(layout.NOISE), has(layout.REVERSED)
+    rows["other_gain"] = has(layout.SURFACE_COIL)
     both = has(layout.REFERENCE_AND_IMAGE)
     rows["reference"] = (has(layout.REFERENCE) | both) & ~rows["noise"]
     rows["image"] = (~has(layout.REFERENCE) | both) & ~rows["noise"]
@@ -123,6 +153,10 @@ def _rows(
     if not rows["samples"][keep].all():
         raise damaged(path, "a readout has no samples")
     rows["line_centre"], rows["partition_centre"] = np.array(header.centres)[spaces].T
+    if header.is_siemens:  # the converter keeps each line's own centre here
+        own = heads["idx"]["user"][:, 5:7]
+        stated = rows["reference"] & ~rows["image"] & own.any(1)
+        rows["line_centre"][stated], rows["partition_centre"][stated] = own[stated].T
     return rows[keep], spaces[keep], heads["trajectory_dimensions"][keep], skipped
 
 

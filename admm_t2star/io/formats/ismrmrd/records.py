@@ -3,13 +3,14 @@
 import numpy as np
 
 NOISE, REFERENCE, REFERENCE_AND_IMAGE, REVERSED = 19, 20, 21, 22
+# siemens_to_ismrmrd also sets this one, on image lines that were acquired at another gain.
+SURFACE_COIL = 29
 NOT_IMAGE = {
     23: "navigator",
     24: "phase correction",
     26: "feedback",
     27: "dummy",
     28: "feedback",
-    29: "surface coil correction",
     30: "phase stabilisation",
     31: "phase stabilisation",
 }

@@ -14,8 +14,12 @@ from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 _THREE_D = 4
 _CARTESIAN = 1
+_EPI = 4
+# By `ucRefScanMode`: integrated lines, and a GRE, prescan, EPI or TSE of its own.
+_EMBEDDED = {2: True, 4: False, 8: False, 256: False, 512: False}
 _WANTED = re.compile(
     r"^(?:alTE|lContrasts|tSequenceFileName|sKSpace\.|sSliceArray\.asSlice\[0\]|"
+    r"ucSequenceType|sPat\.ucRefScanMode|sSliceAcceleration\.lMultiBandFactor|"
     r"sRXSPEC\.alDwellTime)(?:[\w.]|\[\d{1,3}\])*[ \t]*=[ \t]*\S+",
     re.MULTILINE,
 )
@@ -30,6 +34,9 @@ class Header:
     dwell: float
     is_cartesian: bool
     is_pulseq: bool
+    is_epi: bool
+    is_multiband: bool
+    embedded_reference: bool | None
 
 
 def read_header(file: IO[bytes], start: int, path: Path) -> Header:
@@ -50,6 +57,9 @@ def read_header(file: IO[bytes], start: int, path: Path) -> Header:
         dwell=(yaps.get("sRXSPEC", {}).get("alDwellTime", [0])[0] or 0) / 1e3,
         is_cartesian=yaps.get("sKSpace", {}).get("ucTrajectory", _CARTESIAN) == _CARTESIAN,
         is_pulseq=is_pulseq,
+        is_epi=yaps.get("ucSequenceType") == _EPI and not is_pulseq,
+        is_multiband=yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1,
+        embedded_reference=_EMBEDDED.get(yaps.get("sPat", {}).get("ucRefScanMode")),
     )
 
 

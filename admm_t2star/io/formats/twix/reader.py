@@ -14,7 +14,7 @@ from twixtools import hdr_def, mdh_def
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io.faults import damaged
+from admm_t2star.io.faults import damaged, echo_planar, multiband
 from admm_t2star.io.formats.lazy_array import read_exactly
 from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, counted_out
 from admm_t2star.io.formats.twix.header import Header, read_header
@@ -52,6 +52,10 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
         layout, extents = _measurements(file, path)
         chosen = chosen_measurement(len(extents), options.measurement, notes)
         header = read_header(file, extents[chosen][0], path)
+        if header.is_epi:
+            raise echo_planar(path)
+        if header.is_multiband:
+            raise multiband(path)
         table = _table(file, extents[chosen], layout, header, path, notes)
         coils = table["coils"][table["image"]][:1]
         for extent in extents[:chosen][::-1]:  # the noise scan is often an earlier adjustment
@@ -80,6 +84,7 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
         echo_times=header.echo_times,
         conjugate=True,
         placeholder_header=header.is_pulseq,
+        embedded_reference=header.embedded_reference,
         skipped=notes.skipped,
         warnings=tuple(notes.warnings),
     )
@@ -148,6 +153,7 @@ def _table(
         rows[name] = heads["Counter"][field]
     rows["discard_pre"], rows["discard_post"] = heads["CutOff"]["Pre"], heads["CutOff"]["Post"]
     rows["noise"], rows["reversed"] = has("NOISEADJSCAN"), has("REFLECT")
+    rows["other_gain"] = has("RAWDATACORRECTION")
     rows["reference"] = has("PATREFSCAN", "PATREFANDIMASCAN") & ~rows["noise"]
     rows["image"] = (~has("PATREFSCAN") | has("PATREFANDIMASCAN")) & ~rows["noise"]
     rows["dwell"] = np.where(rows["noise"], _noise_dwell(rows, layout), header.dwell)
@@ -156,8 +162,6 @@ def _table(
     rows["directions"] = _directions(place["Quaternion"])
     keep, skipped = counted_out({why: has(*names) for why, names in _NOT_IMAGE.items()})
     notes.skipped |= skipped
-    if (has("RAWDATACORRECTION") & rows["image"]).any():
-        notes.warnings.append("some readouts ask for a receiver gain correction, which is not made")
     return rows[keep]
 
 
