@@ -27,10 +27,10 @@ class Plot:
         self._parts = [f'<path d="M{_LEFT} {_TOP}V{_FLOOR}H{_RIGHT}" fill="none" stroke="#777"/>']
         for value, at in zip(self._x, self._across(self._x), strict=True):
             self._parts.append(f'<path d="M{at:.1f} {_FLOOR}v4" stroke="#777"/>')
-            self._parts.append(_text(at, _FLOOR + 17, tick_label(value)))
+            self._parts.append(svg_text(at, _FLOOR + 17, tick_label(value)))
         for value, at in zip(self._y, self._down(self._y), strict=True):
             self._parts.append(f'<path d="M{_LEFT} {at:.1f}H{_RIGHT}" stroke="#0002"/>')
-            self._parts.append(_text(_LEFT - 5, at + 4, tick_label(value), "end"))
+            self._parts.append(svg_text(_LEFT - 5, at + 4, tick_label(value), "end"))
 
     def line(
         self, x: np.ndarray, y: np.ndarray, colour: str, name: str = "", dashed: bool = False
@@ -52,7 +52,7 @@ class Plot:
 
     def figure(self, x_label: str, caption: str) -> str:
         """The finished plot; `caption` says what the vertical axis shows."""
-        parts = [*self._parts, _text((_LEFT + _RIGHT) / 2, _HEIGHT - 8, x_label)]
+        parts = [*self._parts, svg_text((_LEFT + _RIGHT) / 2, _HEIGHT - 8, x_label)]
         legend = " ".join(
             f'<span style="color:{colour}">■</span>&nbsp;{escape(name)}'
             for name, colour in self._legend.items()
@@ -95,5 +95,5 @@ def chart(
     return plot.figure(*labels)
 
 
-def _text(x: float, y: float, content: str, anchor: str = "middle") -> str:
+def svg_text(x: float, y: float, content: str, anchor: str = "middle") -> str:
     return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(content)}</text>'
