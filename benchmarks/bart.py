@@ -12,6 +12,8 @@ from benchmarks.cases import Case
 
 # The best of 13 settings on the rat case at 10%, and of 9 at 20%.
 LOW_RANK, WAVELET = "-R L:6:6:.0003 -b8", "-R W:6:32:.003"
+# The same joint wavelets, for an image along the first two axes.
+_RADIAL = "-R W:3:32:.003"
 
 
 def version() -> str:
@@ -38,6 +40,27 @@ def pics(
         seconds = _run(lines, name, threads)
         magnitudes = np.abs(_read(Path(name) / "images", case))
     return *_fit(magnitudes, case.echo_times), seconds
+
+
+def radial_pics(case: Case, points: np.ndarray, iterations: int = 100) -> tuple[np.ndarray, float]:
+    """R2* and BART's seconds, from `(echo, coil, spoke, sample)` at `(echo, spoke, sample, 2)`."""
+    size = len(case.r2star)
+    steps = np.pad(size * points, [(0, 0)] * 3 + [(0, 1)])
+    lines = [
+        "cc -A -p7 raw kspace",
+        "slice 5 0 kspace first",
+        "slice 5 0 steps spokes",
+        f"nufft -i -d{size}:{size}:1 spokes first coils",
+        "fft -u 3 coils grid",
+        "ecalib -m1 grid maps",
+        f"pics -S -e -i{iterations} {_RADIAL} -t steps kspace maps images",
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        _write(Path(name) / "raw", _samples(case.kspace.swapaxes(2, 3)))
+        _write(Path(name) / "steps", steps.T[:, :, :, None, None])
+        seconds = _run(lines, name, None)
+        magnitudes = np.abs(_read(Path(name) / "images", case))
+    return _fit(magnitudes, case.echo_times)[0], seconds
 
 
 def moba(case: Case, options: str, field_hz: np.ndarray | None = None) -> np.ndarray:

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import RESULTS
-from benchmarks.record import hardware, measure, table
-from benchmarks.speed import r2star_in
+from benchmarks.record import hardware, measure, r2star_in, table
 
 
 def main() -> None:

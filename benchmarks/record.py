@@ -2,35 +2,42 @@
 
 import os
 import platform
-import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import psutil
 import torch
 
-from benchmarks.cases import RESULTS
+from benchmarks.cases import RESULTS, ROOT
 
 COMMAND = [sys.executable, "-m", "admm_t2star"]
+CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
 class Usage:
     seconds: float
     gigabytes: float
+    printed: str
 
 
-def measure(*arguments: object) -> Usage:
-    """Run admm-t2star; the wall time, and the peak resident memory summed over its processes."""
+def measure(*arguments: object, tree: Path = ROOT, command: Sequence[str] = COMMAND) -> Usage:
+    """Run the admm-t2star in `tree`; the wall time, and the peak memory of all its processes."""
     start, peak = time.perf_counter(), 0
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     # An installed package has its bytecode cached, so an editable one may cache it too.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    with psutil.Popen([*COMMAND, *map(str, arguments)], env=environment, **quiet) as process:
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": str(tree)}
+    line = [*command, *map(str, arguments)]
+    with (
+        tempfile.TemporaryFile() as log,
+        psutil.Popen(line, cwd=tree, env=environment, stdout=log, stderr=log) as process,
+    ):
         children: list[psutil.Process] = []
         for tick in range(10**9):
             if process.poll() is not None:
@@ -40,9 +47,16 @@ def measure(*arguments: object) -> Usage:
                     children = process.children(recursive=True)
                 peak = max(peak, sum(p.memory_info().rss for p in (process, *children)))
             time.sleep(0.02)
+        seconds = time.perf_counter() - start
+        log.seek(0)
+        printed = log.read().decode(errors="replace")
     if process.returncode:
-        raise RuntimeError(f"admm-t2star {arguments} ended with status {process.returncode}")
-    return Usage(time.perf_counter() - start, peak / 1e9)
+        raise RuntimeError(f"admm-t2star {arguments} ended with: {printed[-500:]}")
+    return Usage(seconds, peak / 1e9, printed)
+
+
+def r2star_in(folder: Path) -> np.ndarray:
+    return nibabel.Nifti1Image.from_filename(next(folder.glob("*_R2starmap.nii.gz"))).get_fdata()
 
 
 def hardware() -> str:
@@ -50,7 +64,7 @@ def hardware() -> str:
     if listing.exists():
         names = [line for line in listing.read_text().splitlines() if "model name" in line]
         processor = names[0].partition(": ")[2] if names else processor
-    return f"{os.cpu_count()} cores of {processor}, torch {torch.__version__}"
+    return f"{CORES} cores of {processor}, torch {torch.__version__}"
 
 
 def table(name: str, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

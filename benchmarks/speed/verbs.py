@@ -1,0 +1,155 @@
+"""Each verb as a whole process: start-up, reading, solving and writing."""
+
+import re
+import statistics
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks import bart
+from benchmarks.cases import Case
+from benchmarks.record import CORES, measure, r2star_in
+from benchmarks.speed.inputs import save_images, save_volume, through_spokes
+from benchmarks.speed.session import BART, OURS, Session
+
+# No output file holds the objective, so this prints it on the way.
+_PRINTING_THE_OBJECTIVE = """
+import sys
+from admm_t2star.cli import main
+from admm_t2star.solvers.convergence import Record
+
+note = Record.finished_after
+def printing(record, objective, **residuals):
+    if last := note(record, objective, **residuals):
+        print(f"<objective {objective:.2f}{'' if record.converged else ', not converged'}>")
+    return last
+
+Record.finished_after = printing
+main()
+"""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What one contender did on one task."""
+
+    task: str
+    contender: str
+    seconds: float
+    error: float
+    gigabytes: float | None = None
+    remark: str = ""
+
+
+def recon(session: Session) -> Iterator[Timing]:
+    case, slices = session.case(), 2 if session.tiny else 16
+    task, volume = f"`recon`, per slice of {slices}", session.work / "volume.npz"
+    save_volume(case, slices, volume)
+    for name, tree in session.versions():
+        output = session.work / "recon" / name
+        usage = measure("recon", volume, "-o", output, tree=tree)
+        error = statistics.fmean(map(case.error, r2star_in(output)))
+        yield Timing(task, name, usage.seconds / slices, error, usage.gigabytes)
+    if session.bart:
+        # Fewer iterations raise its error, and more coils or threads only take longer.
+        settings = (case, bart.LOW_RANK, 3 if session.tiny else 100, 7, 1)
+        with ThreadPoolExecutor(CORES) as pool:
+            runs = list(pool.map(lambda _: bart.pics(*settings), range(CORES)))
+        seconds = max(run[2] for run in runs) / CORES
+        yield Timing(task, BART, seconds, case.error(runs[0][0]), None, "7 coils, a process a core")
+
+
+def one_slice(session: Session) -> Iterator[Timing]:
+    case = session.case()
+    scan = case.save(session.work / "slice.npz")
+    yield from _timed(session, "`recon`, one slice", case, ["recon", scan], 3)
+
+
+def joint(session: Session) -> Iterator[Timing]:
+    case, command = session.case(), [sys.executable, "-c", _PRINTING_THE_OBJECTIVE]
+    line = ["recon", case.save(session.work / "slice.npz"), "--method", "joint"]
+    line += ["--max-iterations", 2] * session.tiny
+    for name, tree in session.versions():
+        output = session.work / "joint" / name
+        usage = measure(*line, "-o", output, tree=tree, command=command)
+        objective = re.findall("<(objective .*)>", usage.printed)[0]
+        error = case.error(r2star_in(output))
+        yield Timing("Exact `joint`", name, usage.seconds, error, usage.gigabytes, objective)
+
+
+def fit(session: Session) -> Iterator[Timing]:
+    yield from _fit(session, *((32, 2, 4) if session.tiny else (192, 7, 12)), reach=0.2)
+
+
+def fit_brain(session: Session) -> Iterator[Timing]:
+    """Without the release, which would take half an hour."""
+    alone = Session(session.work, release=False, bart=False, tiny=session.tiny)
+    yield from _fit(alone, *((32, 4, 3) if session.tiny else (256, 176, 6)), reach=0.9)
+
+
+def train(session: Session) -> Iterator[Timing]:
+    """The error is on a mask that the training never saw."""
+    case = session.case()
+    scan, full = case.save(session.work / "slice.npz"), session.work / "full.npz"
+    session.case(full=True).save(full)
+    flags = ["--rate", 0.6, "trainer.steps=1"] * session.tiny
+    for name, tree in session.versions():
+        output = session.work / "train" / name
+        usage = measure("train", full, *flags, "-o", output, tree=tree)
+        weights = output / "weights.safetensors"
+        measure("recon", scan, "--weights", weights, "-o", output / "maps", tree=tree)
+        error = case.error(r2star_in(output / "maps"))
+        yield Timing("`train` on the full scan", name, usage.seconds, error, usage.gigabytes)
+
+
+def radial(session: Session) -> Iterator[Timing]:
+    task, (case, points) = "`recon`, 40 radial spokes", through_spokes(session.case(full=True), 40)
+    np.save(spokes := session.work / "spokes.npy", points)
+    line = ["recon", case.save(session.work / "radial.npz"), "--traj", spokes]
+    line += ["--traj-units", "cycles/voxel", "--matrix", len(case.r2star)]
+    yield from _timed(session, task, case, line)
+    if session.bart:
+        r2star, seconds = bart.radial_pics(case, points, 10 if session.tiny else 100)
+        yield Timing(task, BART, seconds, case.error(r2star), None, "7 coils, `pics -t`")
+
+
+def _fit(session: Session, size: int, slices: int, echoes: int, reach: float) -> Iterator[Timing]:
+    path = session.work / f"echoes-{slices}.nii.gz"
+    truth = save_images(size, slices, echoes, reach, path)
+    line = ["fit", path, "--te", ",".join(f"{1e3 * time:g}" for time in truth.echo_times) + "ms"]
+    yield from _timed(session, f"`fit`, {size} × {size} × {slices}, {echoes} echoes", truth, line)
+
+
+def _timed(
+    session: Session, task: str, case: Case, line: list[object], repeats: int = 1
+) -> Iterator[Timing]:
+    for name, tree in session.versions():
+        output = session.work / re.sub(r"\W+", "-", f"{task} {name}")
+        count = 1 if session.tiny else repeats
+        runs = [measure(*line, "-o", output, "--overwrite", tree=tree) for _ in range(count)]
+        seconds = statistics.median(run.seconds for run in runs)
+        yield Timing(task, name, seconds, case.error(r2star_in(output)), runs[0].gigabytes)
+
+
+def cells(timings: list[Timing]) -> Iterator[list[object]]:
+    """Rows of a table, with this checkout's time as a share of each other contender's."""
+    ours = {timing.task: timing.seconds for timing in timings if timing.contender == OURS}
+    for t in timings:
+        share = "" if t.contender == OURS else f"{ours[t.task] / t.seconds:.2f}"
+        memory = "" if t.gigabytes is None else f"{t.gigabytes:.2f}"
+        yield [t.task, t.contender, f"{t.seconds:.2f}", share, t.error, memory, t.remark]
+
+
+HEADER = ["Task", "Run by", "Seconds", "Ours over it", "Error", "Peak GB", "Remark"]
+ROWS: dict[str, Callable[[Session], Iterator[Timing]]] = {
+    "recon": recon,
+    "slice": one_slice,
+    "joint": joint,
+    "fit": fit,
+    "fit-brain": fit_brain,
+    "train": train,
+    "radial": radial,
+}
