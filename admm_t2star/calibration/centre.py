@@ -63,15 +63,21 @@ class _Regridding:
         grid = torch.arange(_GRID, dtype=steps.dtype) - _GRID // 2
         # Band-limited interpolation from the grid to the samples, one factor per axis.
         self._y, self._z = (_dirichlet(axis[:, None] - grid) for axis in steps.T)
-        pairs_y, pairs_z = ((f[:, :, None] * f[:, None]).flatten(1) for f in (self._y, self._z))
-        gram = (pairs_y.T @ pairs_z).view((_GRID,) * 4).transpose(1, 2).reshape(_GRID**2, -1)
-        inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(_GRID**2, dtype=gram.dtype))
+        # The product of two factors is symmetric, so each pair is taken once.
+        first, second = torch.triu_indices(_GRID, _GRID)
+        pair = torch.zeros(_GRID, _GRID, dtype=torch.long)
+        pair[first, second] = pair[second, first] = torch.arange(len(first))
+        pairs_y, pairs_z = (f[:, first] * f[:, second] for f in (self._y, self._z))
+        gram = (pairs_y.T @ pairs_z)[pair[:, None, :, None], pair[:, None]].reshape(_GRID**2, -1)
+        gram.diagonal().add_(_RIDGE)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram))
         determined = _RIDGE * inverse.diagonal() < 0.02
-        self._solve = (inverse * determined[:, None]).to(torch.complex128)
+        self._solve = inverse * determined[:, None]
 
     def __call__(self, data: Tensor) -> Tensor:
-        spread = (data[:, None] * self._y.T) @ self._z.to(torch.complex128)
-        return (spread.flatten(1) @ self._solve.T).view(-1, _GRID, _GRID)
+        parts = torch.cat([data.real, data.imag])
+        spread = (parts[:, None] * self._y.T) @ self._z
+        return torch.complex(*(spread.flatten(1) @ self._solve.T).view(2, -1, _GRID, _GRID))
 
 
 def _dirichlet(offset: Tensor) -> Tensor:

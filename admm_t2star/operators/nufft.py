@@ -1,7 +1,6 @@
-"""Multi-coil SENSE along any 2D trajectory, through torchkbnufft."""
+"""Multi-coil SENSE along any 2D trajectory."""
 
-import warnings
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,27 +9,9 @@ from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.fourier import PLANE
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # it is written in TorchScript
-    import torchkbnufft
+from admm_t2star.operators.gridding import Gridding
 
 _POWER_ITERATIONS = 20
-
-
-@lru_cache(maxsize=16)  # their interpolation tables are slow to build
-def _plans(
-    shape: tuple[int, int], dtype: torch.dtype, device: torch.device
-) -> tuple[torch.nn.Module, torch.nn.Module]:
-    options = {
-        "im_size": shape,
-        "n_shift": (shape[0] // 2, shape[1] // 2),
-        "table_oversamp": 2**14,
-        "dtype": dtype,
-        "device": device,
-    }
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
-        return torchkbnufft.KbNufft(**options), torchkbnufft.KbNufftAdjoint(**options)
 
 
 def _norms(images: Tensor) -> Tensor:
@@ -56,9 +37,8 @@ class Trajectory:
         if points.abs().max() > 0.5 + 1e-4:
             raise InputError("the trajectory exceeds ±0.5 cycles per voxel; check its units")
         self.points, self.shape, self.mask = points, shape, mask
-        self._radians = (2 * torch.pi * points).mT.contiguous()
-        self._doubled = (2 * shape[0], 2 * shape[1])
-        self._transform, self._transposed = _plans(shape, points.dtype, points.device)
+        self._single = Gridding(shape, points)
+        self._doubled = Gridding((2 * shape[0], 2 * shape[1]), points)
         self.weights = mask * (self._density_weights() if weights is None else weights)
         self._thinned: dict[float, tuple[Trajectory, Tensor]] = {}
         self._gains = (self.weights / (shape[0] * shape[1])).sqrt()
@@ -68,24 +48,24 @@ class Trajectory:
         if radius not in self._thinned:
             y, z = (torch.exp(-2 * (torch.pi * radius * axis) ** 2) for axis in self._offsets())
             window = 2 * torch.pi * radius**2 * y[:, None] * z
-            counts = self._neighbours(self.weights, window)
+            counts = self._neighbours(self._own_spread, window)
             other = Trajectory(self.points, self.shape, self.mask, self.weights / counts)
             self._thinned[radius] = other, counts.rsqrt()
         return self._thinned[radius]
 
     def sample(self, images: Tensor, echo: int) -> Tensor:
         """From `(batch, coil, y, z)` to weighted samples `(batch, coil, sample)`."""
-        return self._transform(images, self._radians[echo]) * self._gains[echo]
+        return self._single.forward(images, self.points[echo]) * self._gains[echo]
 
     def grid(self, samples: Tensor, echo: int) -> Tensor:
         """The adjoint of `sample`."""
-        return self._transposed(samples * self._gains[echo], self._radians[echo])
+        return self._single.adjoint(samples * self._gains[echo], self.points[echo])
 
     @cached_property
     def convolution(self) -> Convolution:
         """`grid` after `sample`, as one convolution on a grid of twice the size."""
-        spread = self._point_spread(self.weights) / (self.shape[0] * self.shape[1])
-        return Convolution(torch.fft.fft2(torch.fft.ifftshift(spread, PLANE)).real.contiguous())
+        spread = torch.fft.ifftshift(self._own_spread, PLANE)
+        return Convolution(torch.fft.fft2(spread).real.contiguous())
 
     @cached_property
     def norm_squared(self) -> float:
@@ -99,29 +79,35 @@ class Trajectory:
         return 1.05 * float(_norms(images).max())
 
     @cached_property
-    def _doubled_plans(self) -> tuple[torch.nn.Module, torch.nn.Module]:
-        return _plans(self._doubled, self.points.dtype, self.points.device)
+    def diversity(self) -> float:
+        """The grid cells that any echo has samples in, over those that one has."""
+        steps = (self.points * self.points.new_tensor(self.shape)).round().long()
+        cells = steps[..., 0] * (2 * self.shape[1] + 1) + steps[..., 1]
+        by_echo = [at[kept].unique() for at, kept in zip(cells, self.mask, strict=True)]
+        return len(torch.cat(by_echo).unique()) * len(by_echo) / sum(map(len, by_echo))
+
+    @cached_property
+    def _own_spread(self) -> Tensor:
+        return self._point_spread(self.weights)
 
     def _point_spread(self, weights: Tensor) -> Tensor:
         """`(echo, 2y, 2z)`, centred."""
-        pairs = zip(weights + 0j, self._radians, strict=True)
-        return torch.cat([self._doubled_plans[1](w[None, None], at)[0] for w, at in pairs])
+        shares = weights / (self.shape[0] * self.shape[1])
+        return torch.stack(list(map(self._doubled.adjoint, shares, self.points)))
 
     def _density_weights(self) -> Tensor:
         # A triangle in the image is a squared sinc in k-space, which counts the samples in a cell.
         y, z = (1 - axis.abs() for axis in self._offsets())
-        return 1 / self._neighbours(self.mask.to(y), y[:, None] * z)
+        return 1 / self._neighbours(self._point_spread(self.mask.to(y)), y[:, None] * z)
 
     def _offsets(self) -> list[Tensor]:
         """The axes of the doubled grid, in fields of view."""
         return [torch.arange(-n, n).to(self.points) / n for n in self.shape]
 
-    def _neighbours(self, weights: Tensor, window: Tensor) -> Tensor:
-        """At each sample, `weights` convolved with the transform of `window`; at least 1."""
-        spread = self._point_spread(weights) * window / (self.shape[0] * self.shape[1])
-        pairs = zip(spread, self._radians, strict=True)
-        sums = [self._doubled_plans[0](image[None, None], at)[0, 0].real for image, at in pairs]
-        return torch.stack(sums).clamp(min=1)
+    def _neighbours(self, spread: Tensor, window: Tensor) -> Tensor:
+        """The weights behind `spread`, convolved with the transform of `window`; at least 1."""
+        sums = map(self._doubled.forward, spread * window, self.points)
+        return torch.stack(list(sums)).real.clamp(min=1)
 
 
 class NufftSense(Encoding):
@@ -171,12 +157,7 @@ class NufftSense(Encoding):
 
     @property
     def diversity(self) -> Tensor:
-        points = self.trajectory.points
-        cells = (points * points.new_tensor(self.trajectory.shape)).round()
-        by_echo = [cells[echo, kept].unique(dim=0) for echo, kept in enumerate(self.mask[0])]
-        covered = len(torch.cat(by_echo).unique(dim=0))
-        ratio = covered * len(by_echo) / sum(len(cells) for cells in by_echo)
-        return points.new_full((len(self.maps),), ratio)
+        return self.trajectory.points.new_full((len(self.maps),), self.trajectory.diversity)
 
     @property
     def _convolutions(self) -> list[Convolution]:
