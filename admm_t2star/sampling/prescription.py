@@ -118,8 +118,7 @@ class Prescription:
     def centre(self) -> int:
         if self.calibration is not None:
             return self.calibration
-        sides = range(_LEAST_CENTRE, _WHOLE_CENTRE + 1, 2)
-        return max((n for n in sides if 2 * self._block(n) <= self.samples), default=sides[0])
+        return affordable_centre(self.plane, self.samples)
 
     def masks(self) -> np.ndarray:
         """Bool `(echo, line, partition)`."""
@@ -182,6 +181,12 @@ class Prescription:
                 f"the field of view is {widest:.3g} m, more than a scanner holds; lower --size "
                 "or --voxel-size, which is in millimetres"
             )
+
+
+def affordable_centre(plane: tuple[int, int], samples: int) -> int:
+    """The side of the largest useful full centre that takes at most half of the samples."""
+    sides = range(_LEAST_CENTRE, _WHOLE_CENTRE + 1, 2)
+    return max((n for n in sides if 2 * central_block(plane, n).sum() <= samples), default=sides[0])
 
 
 def _flag(name: str) -> str:
