@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from admm_t2star._version import __version__
 
 if TYPE_CHECKING:
+    from admm_t2star.data.evaluation import Evaluation
     from admm_t2star.data.maps import Maps
     from admm_t2star.errors import InputError, ReconstructionWarning
+    from admm_t2star.evaluation.api import evaluate
     from admm_t2star.pipeline.api import load_model, prepare, reconstruct
     from admm_t2star.pipeline.design import design
     from admm_t2star.sampling.plan import Design
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Design",
+    "Evaluation",
     "InputError",
     "MagnitudePrior",
     "Maps",
@@ -36,6 +39,7 @@ __all__ = [
     "Weights",
     "__version__",
     "design",
+    "evaluate",
     "load_model",
     "prepare",
     "reconstruct",
@@ -45,6 +49,8 @@ __all__ = [
 # Imported on first use, so that `--help` does not wait for torch, nor `recon` for Lightning.
 _HOMES = {
     "errors": ("InputError", "ReconstructionWarning"),
+    "data.evaluation": ("Evaluation",),
+    "evaluation.api": ("evaluate",),
     "data.maps": ("Maps",),
     "pipeline.api": ("load_model", "prepare", "reconstruct"),
     "pipeline.design": ("design",),

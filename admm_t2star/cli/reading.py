@@ -7,13 +7,16 @@ from typing import Any
 from admm_t2star.cli.flags import TE_HELP, given
 
 
-def add_reading(parser: ArgumentParser, mask: str = "samples outside it are left out") -> None:
+def add_reading(
+    parser: ArgumentParser, mask: str | None = "samples outside it are left out"
+) -> None:
     add = parser.add_argument_group("what the file lacks or gets wrong").add_argument
     add("--te", help=TE_HELP)
     add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
     add("--axes", help="of an array, such as ky,kz,coil,echo")
     add("--maps", type=Path, metavar="FILE", help="coil sensitivities, in place of ESPIRiT's")
-    add("--mask", type=Path, metavar="FILE", help=mask)
+    if mask is not None:  # a verb may have a --mask of its own
+        add("--mask", type=Path, metavar="FILE", help=mask)
     add("--voxel-size", metavar="MM", help="such as 0.7,0.7,2")
     add("--interleaved", action="store_true", help="consecutive readouts are the echoes")
     add("--bipolar", action="store_true", help="even echoes are reversed but not flagged")

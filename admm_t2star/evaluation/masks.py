@@ -1,5 +1,6 @@
 """The samples that are kept of a fully sampled scan: drawn, or the user's own."""
 
+import math
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,11 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.read import read_array
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
-from admm_t2star.sampling.masks import Pattern, poisson_disk
+from admm_t2star.sampling.density import Falloff, stratified_masks
+from admm_t2star.sampling.masks import Pattern, central_block, line_mask, poisson_disk
+from admm_t2star.sampling.prescription import Prescription, affordable_centre
+
+SAMPLINGS = ("uniform", "variable", "lines")
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,29 @@ class Undersampling:
             variable_density=self.variable_density,
             seed=rng,
         ).mask
+
+
+def drawn_mask(scan: Scan, sampling: str, rate: float, seed: int) -> np.ndarray:
+    """A mask of one of the `SAMPLINGS`; "variable" is the default of `design`."""
+    rng = np.random.default_rng(seed)
+    if scan.trajectory is not None:
+        return random_readouts(scan.trajectory, rate, rng) & scan.mask
+    plane = (scan.matrix[0], 1) if sampling == "lines" else scan.matrix
+    samples = round(rate * math.prod(plane))
+    centre = affordable_centre(plane, samples)
+    if rate < 1 and samples <= (needed := central_block(plane, centre).sum()):
+        raise InputError(
+            f"a rate of {rate:g} leaves nothing beyond the centre that calibration needs; give a "
+            f"--rate above {(needed + 1) / math.prod(plane):.2g}"
+        )
+    if sampling == "lines":
+        mask = line_mask(scan.matrix, scan.echoes, rate, centre, rng)
+    elif sampling == "variable":
+        chances = Falloff().probabilities(plane, samples, centre)
+        mask = stratified_masks(chances, scan.echoes, Prescription.pattern, rng)
+    else:
+        mask = Undersampling(rate, calibration=centre).draw(plane, scan.echoes, None, rng)
+    return mask & scan.mask
 
 
 def random_readouts(trajectory: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -26,3 +26,8 @@ def coverage(estimate: np.ndarray, reference: np.ndarray, uncertainty: np.ndarra
 def noise_error(reference: np.ndarray, uncertainty: np.ndarray) -> float:
     """The `relative_error` that a noise-free map would have against a reference this uncertain."""
     return float(np.mean(uncertainty / reference)) * _MEAN_SIZE / _HALF_WIDTH
+
+
+def noise_share(error: float, from_noise: float) -> float:
+    """The share of the squared error that is the reference's noise: independent errors add so."""
+    return 1.0 if error <= from_noise else (from_noise / error) ** 2

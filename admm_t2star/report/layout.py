@@ -25,7 +25,8 @@ figcaption, .bar, svg text { font-size: 12px; color: #444 }
 .slider { position: sticky; top: 0; z-index: 1; display: flex; gap: 1em; padding: .4em 0;
           background: #fff; white-space: nowrap }
 .slider input { flex: 1; max-width: 700px }
-.verdict { border-left: 6px solid #009e73; background: #eaf6f1; padding: .2em 1.2em }
+.verdict { border-left: 6px solid #777; background: #f2f2f2; padding: .2em 1.2em }
+.verdict.sound { border-color: #009e73; background: #eaf6f1 }
 .verdict.doubt { border-color: #d55e00; background: #fff3d6 }
 .verdict h2 { margin: .6em 0 0; font-size: 1.25em } .verdict ul { padding-left: 1.2em }
 th { text-align: left; vertical-align: top; padding-right: 1.5em; white-space: nowrap }
@@ -56,11 +57,15 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
-def verdict(headline: str, reasons: Iterable[tuple[str, str]], doubt: bool) -> str:
-    """A box with a conclusion, and a topic and a sentence for each reason."""
+def verdict(headline: str, reasons: Iterable[tuple[str, str]], doubt: bool | None) -> str:
+    """A box with a conclusion, and a topic and a sentence for each reason.
+
+    It is amber with `doubt`, green without, and grey if None: the reader is to judge.
+    """
     items = "".join(f"<li><b>{escape(topic)}:</b> {escape(text)}</li>" for topic, text in reasons)
     box = f"<h2>{escape(headline)}</h2><ul>{items}</ul>"
-    return f'<section class="verdict{" doubt" * doubt}">{box}</section>'
+    tone = {True: "doubt", False: "sound", None: ""}[doubt]
+    return f'<section class="verdict {tone}">{box}</section>'
 
 
 def facts(values: Mapping[str, Any]) -> str:

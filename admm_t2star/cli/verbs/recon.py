@@ -5,6 +5,7 @@ from pathlib import Path
 
 from admm_t2star.cli.flags import WEIGHTS, add_output, add_weights, given
 from admm_t2star.cli.reading import add_reading, reading_options
+from admm_t2star.cli.solving import METHODS, add_solving
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -15,23 +16,12 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
-        choices=("unrolled", "joint", "decoupled", "model-based", "reference"),
+        choices=(*METHODS, "reference"),
         help="default: unrolled, or reference for a fully sampled scan",
     )
     add("--weights", type=Path, metavar="FILE", help="from `train` (default: the shipped weights)")
-    add("--prior", metavar="MODULE.CLASS", help="allow the weights file to import this prior")
     add_weights(add, *WEIGHTS)
-    add("--tolerance", type=float, help="of the exact methods (default 0.0002)")
-    add("--max-iterations", type=int, metavar="N", help="of the exact methods (default 200)")
-    add("--crop", type=float, help="ESPIRiT support threshold; 0 keeps all (default 0.8)")
-    add(
-        "--retained-signal",
-        type=float,
-        metavar="F",
-        help="in coil compression (default 0.995; exact 0.9995)",
-    )
-    add("--device", help="cpu (default), cuda or auto")
-    add("--scheduler", metavar="ADDRESS", help="send slices to this Dask cluster")
+    add_solving(add)
     add_reading(parser)
 
 

@@ -1,0 +1,78 @@
+"""Undersample a fully sampled scan, and measure the error of its maps."""
+
+import sys
+import warnings
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from admm_t2star.cli.flags import add_output, named
+from admm_t2star.cli.reading import add_reading, reading_options
+from admm_t2star.cli.solving import METHODS, add_solving
+from admm_t2star.errors import InputError, ReconstructionWarning
+
+_PASSED_ON = (
+    *("output", "overwrite", "seed", "tissue_mask", "labels", "slices", "prior"),
+    *("tolerance", "max_iterations", "crop", "retained_signal", "device", "scheduler"),
+)
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a fully sampled scan that `recon` can read")
+    add_output(parser)
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add = parser.add_argument_group("what to try; lists take commas or spaces").add_argument
+    add("--rate", **several, metavar="F", help="sampled fractions (default 0.1,0.2)")
+    add("--sampling", **several, metavar="KIND", help="uniform (default), variable, lines (for 2D)")
+    add("--seed", type=int, metavar="N", help="of the masks that are drawn (default 0)")
+    add("--mask", **several, dest="masks", metavar="FILE", help="sampling masks of your own")
+    add("--method", **several, metavar="NAME", help=f"{', '.join(METHODS)} (default: the first)")
+    add("--weights", **several, metavar="FILE", help="from `train`, or the word shipped (default)")
+    add = parser.add_argument_group("where to score").add_argument
+    add("--tissue-mask", type=Path, metavar="FILE", help="where the error counts (default: found)")
+    add("--labels", type=Path, metavar="FILE", help="numbered regions, for their means")
+    add("--slices", type=int, metavar="N", help="the most slices of a volume to try (default 8)")
+    add_solving(parser.add_argument_group("as in recon").add_argument)
+    add_reading(parser, mask=None)
+
+
+def run(options: Namespace) -> int:
+    from admm_t2star.cli.display import SliceBar
+    from admm_t2star.evaluation.api import REPORT, TRIALS, evaluate
+    from admm_t2star.report.evaluation_page import doubts, noise_statement, score_table
+
+    with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
+        evaluation = evaluate(
+            options.input,
+            rate=[_fraction(text) for text in _listed(options, "rate")],
+            sampling=_listed(options, "sampling"),
+            mask=_listed(options, "masks"),
+            method=_listed(options, "method"),
+            weights=_listed(options, "weights"),
+            progress=SliceBar(),
+            **named(options, _PASSED_ON),
+            **reading_options(options),
+        )
+    for message in doubts(evaluation):
+        print(f"admm-t2star: warning: {message}", file=sys.stderr)
+    header, rows = score_table(evaluation)
+    width = max(len(row[0]) for row in rows)
+    for name, *cells in (header, *rows):
+        print(name.ljust(width) + "".join(cell.rjust(13) for cell in cells))
+    print(noise_statement(evaluation))
+    print(f"Wrote {options.output / TRIALS} and {options.output / REPORT}")
+    return 3 if any(trial.failed_slices for trial in evaluation.trials) else 0
+
+
+def _listed(options: Namespace, name: str) -> list[str]:
+    """The values of a flag, parted at commas unless those are in a file's name."""
+    values = getattr(options, name, [])
+    parts = (part for v in values for part in ([v] if Path(v).exists() else v.split(",")))
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise InputError(f"cannot read --rate {text}; give fractions, such as 0.1,0.2") from None

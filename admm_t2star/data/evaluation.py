@@ -1,0 +1,87 @@
+"""What `evaluate` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from admm_t2star.data.scan import Geometry
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """One method under one mask, scored against the reference.
+
+    Attributes:
+        rate: The fraction of the scan's samples that was kept.
+        method: As in `reconstruct`.
+        weights: "shipped", "default" for an exact method's own, or the end of the file's path.
+        mask: The kind of mask that was drawn, or the name of the one given.
+        error: The mean of |R2* − reference| / reference over the scored voxels.
+        bias: Their mean R2* over that of the reference, less 1.
+        coverage: The share of them whose interval holds the reference; None without an interval.
+        noise_error: The error that a noise-free map would have, as the reference is noisy.
+        noise_share: The most of the squared error that this noise explains; a map that has kept
+            some of the same noise owes less to it. Both are None for a non-Cartesian scan.
+        uncertainty: The median half-width of the interval, in 1/s.
+        misfit: The energy of the k-space misfit over that of the noise.
+        trained_on_scan: Whether the weights were tuned on this very scan, which flatters them.
+        warnings: Those that `reconstruct` would have given.
+        r2star: `(slice, y, z)` in 1/s, like `Evaluation.reference`.
+        regional_means: R2* in 1/s, by label.
+        failed_slices: The reason for each slice that could not be solved, and is scored as 0.
+    """
+
+    rate: float
+    method: str
+    weights: str
+    mask: str
+    error: float
+    bias: float
+    coverage: float | None
+    noise_error: float | None
+    noise_share: float | None
+    uncertainty: float | None
+    misfit: float | None
+    trained_on_scan: bool
+    warnings: tuple[str, ...]
+    r2star: np.ndarray = field(repr=False)
+    regional_means: dict[int, float]
+    failed_slices: dict[int, str]
+
+    @property
+    def solver(self) -> str:
+        """The method, with its weights unless they are its usual ones."""
+        usual = self.weights in ("shipped", "default")
+        return self.method if usual else f"{self.method} with {self.weights}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.solver} at {100 * self.rate:.3g}% ({self.mask})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """Trials on some slices of a fully sampled scan.
+
+    Attributes:
+        trials: In order of rate.
+        slices: The indices of the slices that were tried.
+        reference: `(slice, y, z)`: their R2* in 1/s from all samples, on the grid that is solved.
+        region: Bool, of that shape: the voxels that are scored.
+        regional_means: The reference's R2* by label.
+        regional_voxels: How many voxels each of those means holds.
+        geometry: Where the scan's slices lie.
+        warnings: What casts doubt on the comparison itself.
+        provenance: The options, as JSON values.
+    """
+
+    trials: tuple[Trial, ...]
+    slices: tuple[int, ...]
+    reference: np.ndarray = field(repr=False)
+    region: np.ndarray = field(repr=False)
+    regional_means: dict[int, float]
+    regional_voxels: dict[int, int]
+    geometry: Geometry = field(repr=False)
+    warnings: tuple[str, ...]
+    provenance: dict[str, Any]

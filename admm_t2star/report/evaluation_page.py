@@ -1,0 +1,176 @@
+"""The self-contained HTML report of an evaluation."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import cycle
+
+import numpy as np
+
+from admm_t2star.data.evaluation import Evaluation
+from admm_t2star.report.charts import COLOURS, Plot
+from admm_t2star.report.graphics import HEAT, SIGNED
+from admm_t2star.report.layout import document, facts, paragraph, section, table, verdict
+from admm_t2star.report.planes import Planes
+from admm_t2star.report.scales import round_up
+from admm_t2star.report.slider import Panel, slider, stacks
+
+_BUDGET, _POINTS = 7_000_000, 1500
+_NEUTRAL, _FAINT = "#555", "#0072b250"
+_LIMITS_OF_AGREEMENT = 1.96
+
+
+def render_evaluation(evaluation: Evaluation, title: str) -> str:
+    legend = paragraph(
+        "Error is the mean of |R2* − reference| / reference over the scored voxels, and bias "
+        "compares their means. Coverage is the share of them whose 90% interval holds the "
+        "reference."
+    )
+    return document(
+        f"Evaluation of {title}",
+        [
+            _verdict(evaluation),
+            section("Scores", table(*score_table(evaluation)) + _against_rate(evaluation) + legend),
+            section("Regional means of R2*, 1/s", _regions(evaluation))
+            if evaluation.regional_means
+            else "",
+            section("Maps of the scored voxels", _maps(evaluation)),
+            section("Bland–Altman plots", _bland_altman(evaluation)),
+            section("Settings", facts(evaluation.provenance)),
+        ],
+    )
+
+
+def score_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row of text for each trial."""
+
+    def percent(share: float | None) -> str:
+        return "none" if share is None else f"{share:.0%}"
+
+    rows = [
+        [t.name, f"{t.error:.3f}", f"{t.bias:+.1%}", percent(t.coverage), percent(t.noise_share)]
+        for t in evaluation.trials
+    ]
+    return ["Run", "Error", "Bias", "Coverage", "Noise share"], rows
+
+
+def noise_statement(evaluation: Evaluation) -> str:
+    if (noise := evaluation.trials[0].noise_error) is None:
+        return "The reference's own noise is part of each error; off the grid its share is unknown."
+    return (
+        "The reference is noisy itself: a noise-free map would have an error of about "
+        f"{noise:.3f}. The noise share is the most of the squared error that this explains."
+    )
+
+
+def doubts(evaluation: Evaluation) -> list[str]:
+    """Each warning once, naming its trials unless all have it."""
+    names = defaultdict(list)
+    for trial in evaluation.trials:
+        for warning in trial.warnings:
+            names[warning].append(trial.name)
+    return [
+        *evaluation.warnings,
+        *(
+            warning if len(some) == len(evaluation.trials) else f"{', '.join(some)}: {warning}"
+            for warning, some in names.items()
+        ),
+    ]
+
+
+def _verdict(evaluation: Evaluation) -> str:
+    by_rate = defaultdict(list)
+    for trial in evaluation.trials:
+        by_rate[f"{100 * trial.rate:.3g}%"].append(trial)
+    least = [f"{min(t.error for t in trials):.1%} at {rate}" for rate, trials in by_rate.items()]
+    reasons = [("Warning", doubt) for doubt in doubts(evaluation)]
+    doubtful = bool(reasons) or None
+    for trials in by_rate.values():
+        best, *others = sorted(trials, key=lambda trial: trial.error)
+        if others:
+            beside = "; ".join(f"{other.error:.3f} for {other.name}" for other in others)
+            reasons.append(("Least error", f"{best.error:.3f} for {best.name}, beside {beside}."))
+    reasons.append(("Noise", noise_statement(evaluation)))
+    scope = (
+        f"{evaluation.region.sum()} voxels in {len(evaluation.slices)} slice(s) were scored. The "
+        "samples were left out afterwards, so motion and eddy currents are those of the full scan."
+    )
+    if any(trial.mask in ("uniform", "variable") for trial in evaluation.trials):
+        scope += " The drawn masks need a 3D scan; for a 2D scan, give --sampling lines."
+    headline = f"A voxel's R2* differs from the full scan's by {', '.join(least)} sampling"
+    return verdict(headline, [*reasons, ("Scope", scope)], doubtful)
+
+
+def _against_rate(evaluation: Evaluation) -> str:
+    curves = defaultdict(list)
+    for trial in evaluation.trials:
+        curves[f"{trial.solver} ({trial.mask})"].append((100 * trial.rate, trial.error))
+    noise = evaluation.trials[0].noise_error
+    rates, errors = np.concatenate([[(0, noise or 0)], *curves.values()]).T
+    plot = Plot(rates, errors)
+    for (name, points), colour in zip(curves.items(), cycle(COLOURS)):
+        x, y = np.transpose(points)
+        plot.line(x, y, colour, name)
+        plot.dots(x, y, colour)
+    if noise is not None:
+        plot.level(noise, _NEUTRAL, "a noise-free map", dashed=True)
+    return plot.figure("sampling rate, %", "Error against rate")
+
+
+def _regions(evaluation: Evaluation) -> str:
+    def cell(mean: float, reference: float) -> str:
+        return f"{mean:.1f}" + (f" ({mean / reference - 1:+.1%})" if reference else "")
+
+    rows = (
+        [str(label), str(evaluation.regional_voxels[label]), f"{mean:.1f}"]
+        + [cell(trial.regional_means[label], mean) for trial in evaluation.trials]
+        for label, mean in evaluation.regional_means.items()
+    )
+    return table(["Label", "Voxels", "Reference", *(t.name for t in evaluation.trials)], rows)
+
+
+def _maps(evaluation: Evaluation) -> str:
+    geometry, region, reference = evaluation.geometry, evaluation.region, evaluation.reference
+    planes = Planes.across(geometry.axes.index(0), geometry.affine, geometry.voxel_size)
+    # The voxel size is that of the written grid, which may be finer than the solved one.
+    finer = np.array([1, *np.divide(geometry.interpolated or region.shape[1:], region.shape[1:])])
+    down, across = finer[[geometry.axes[axis] for axis in planes.order]]
+
+    rows, columns = (slice(at.min(), at.max() + 1) for at in np.nonzero(region.any(0)))
+
+    def pictures(stack: np.ndarray) -> Callable[[int], np.ndarray]:
+        shown = (stack * region)[:, rows, columns].transpose(geometry.axes)
+        return lambda index: planes.cut(shown, evaluation.slices.index(index))
+
+    differences = [trial.r2star - reference for trial in evaluation.trials]
+    scale = (0, round_up(1.3 * float(np.percentile(reference[region], 92))))
+    reach = round_up(max(float(np.percentile(np.abs(d[region]), 98)) for d in differences))
+    panels = [Panel("Reference", pictures(reference), scale, HEAT, "R2*, 1/s")]
+    for trial, difference in zip(evaluation.trials, differences, strict=True):
+        panels.append(Panel(trial.name, pictures(trial.r2star), scale, HEAT, "R2*, 1/s"))
+        panels.append(Panel("Difference", pictures(difference), (-reach, reach), SIGNED, "1/s"))
+    start = evaluation.slices[int(region.sum((1, 2)).argmax())]
+    aspect = planes.aspect * down / across
+    first, *rest = stacks(panels, evaluation.slices, start, aspect, _BUDGET)
+    pairs = (f'<div class="row">{a}{b}</div>' for a, b in zip(rest[::2], rest[1::2], strict=True))
+    return slider(evaluation.slices, start) + first + paragraph(planes.bearings) + "".join(pairs)
+
+
+def _bland_altman(evaluation: Evaluation) -> str:
+    """A plot for each trial, all on the same axes."""
+    reference = evaluation.reference[evaluation.region]
+    differences = [trial.r2star[evaluation.region] - reference for trial in evaluation.trials]
+    limits = [d.mean() + _LIMITS_OF_AGREEMENT * d.std() * np.array([-1, 1]) for d in differences]
+    widest = max(np.percentile(np.abs(differences), 99, axis=1).max(), np.abs(limits).max())
+    highest, figures = np.percentile(reference, 99), ""
+    for trial, difference, (low, high) in zip(evaluation.trials, differences, limits, strict=True):
+        plot = Plot(np.array([0, highest]), np.array([-widest, widest]))
+        mean = reference + difference / 2
+        inside = np.flatnonzero((mean <= highest) & (np.abs(difference) <= widest))
+        drawn = np.random.default_rng(0).permutation(inside)[:_POINTS]
+        plot.dots(mean[drawn], difference[drawn], _FAINT, size=3)
+        plot.level(difference.mean(), COLOURS[1], f"mean {difference.mean():+.2f}")
+        for level in (low, high):
+            plot.level(level, _NEUTRAL, f"95% limits {low:+.1f} and {high:+.1f}", dashed=True)
+        caption = f"{trial.name} less the reference, 1/s; {len(drawn)} voxels are drawn"
+        figures += plot.figure("mean of both, 1/s", caption)
+    return figures
