@@ -1,5 +1,6 @@
 """Where slices run: on this machine's cores or on a Dask cluster, a bounded number at a time."""
 
+import pkgutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
@@ -100,7 +101,34 @@ def _cluster(address: str) -> Iterator[Pool]:
             f"no Dask scheduler answers at {address}; start one, or correct --scheduler"
         ) from error
     with client:
+        _require_this_release(client)
         # Twice the threads, so that the next slice is on its way while one is solved.
         yield Pool(
             client.get_executor(pure=False), lambda: 2 * max(sum(client.nthreads().values()), 1), 1
         )
+
+
+def _require_this_release(client: Any) -> None:
+    """The scheduler unpickles each task too, so it needs the package as the workers do."""
+    # Only a function of the standard library is sure to be there.
+    question = (pkgutil.resolve_name, "admm_t2star._version:__version__")
+    try:
+        answers = {"the Dask scheduler": client.run_on_scheduler(*question)}
+    except ImportError as error:
+        answers = {"the Dask scheduler": error}
+    for address, answer in client.run(*question, on_error="return").items():
+        answers[f"the Dask worker at {address}"] = answer
+    for who, answer in answers.items():
+        # Any other error is a worker that was lost meanwhile, which the run survives.
+        if isinstance(answer, ImportError | str) and answer != __version__:
+            found = f"admm-t2star {answer}" if isinstance(answer, str) else "no admm-t2star"
+            raise InputError(
+                f"{who} has {found}; install {__version__} for the scheduler and every worker, "
+                "and start them again"
+            )
+
+
+def failure_reason(error: BaseException) -> str:
+    """The first sentence of what a slice raised, on one line; libraries wrap theirs."""
+    paragraph = " ".join(str(error).strip().partition("\n\n")[0].split())
+    return paragraph.partition(". ")[0] or type(error).__name__

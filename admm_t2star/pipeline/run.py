@@ -12,7 +12,7 @@ from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.read import require_mappable
-from admm_t2star.pipeline.executors import open_pool
+from admm_t2star.pipeline.executors import failure_reason, open_pool
 from admm_t2star.pipeline.method import (
     FULLY_SAMPLED,
     Settings,
@@ -56,8 +56,8 @@ def sampling_rate(scan: Scan) -> float:
     """The fraction of the Cartesian grid's cells that an echo has samples in."""
     if scan.trajectory is None:
         return float(scan.mask.mean()) * scan.coverage
-    cells = np.round(scan.trajectory * scan.matrix)
-    counts = [len(np.unique(at[kept], axis=0)) for at, kept in zip(cells, scan.mask, strict=True)]
+    cells = np.round(scan.trajectory * scan.matrix) @ [1, 1j]  # sorts far sooner than pairs
+    counts = [len(np.unique(at[kept])) for at, kept in zip(cells, scan.mask, strict=True)]
     return float(np.mean(counts) / np.prod(scan.matrix))
 
 
@@ -121,7 +121,7 @@ def run_scan(
             if isinstance(outcome, InputError) and len(survey.transforms) == 1:
                 raise outcome
             if isinstance(outcome, BaseException):
-                volume.failed[index] = str(outcome).partition("\n")[0] or type(outcome).__name__
+                volume.failed[index] = failure_reason(outcome)
             else:
                 if partial is not None:
                     partial.save(index, outcome)

@@ -16,6 +16,7 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.encoding import Encoding
+from admm_t2star.operators.nufft import NufftSense, Trajectory
 from admm_t2star.pipeline.spill import SliceStore
 from admm_t2star.pipeline.survey import Survey
 from admm_t2star.solvers.problem import Problem
@@ -128,8 +129,6 @@ _last_trajectory = threading.local()
 def _off_grid(
     data: SliceData, maps: Tensor, mask: Tensor, kspace: Tensor
 ) -> tuple[Encoding, Tensor]:
-    from admm_t2star.operators.nufft import NufftSense, Trajectory  # slow to import
-
     points = torch.tensor(data.trajectory, device=maps.device)
     known = getattr(_last_trajectory, "value", None)
     if not (
