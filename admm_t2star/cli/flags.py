@@ -13,7 +13,7 @@ WEIGHTS = {
     "lam": ("--lambda", "λ, weight of the decay model"),
     "rho": ("--rho", "ρ, the ADMM penalty"),
 }
-TE_HELP = "echo times with a unit, such as 4,9,15ms; or a text or JSON file of them"
+TE_HELP = "echo times with a unit, such as 4,9,15ms; or a list, table, JSON or SEPIA file"
 
 
 def add_output(parser: ArgumentParser, subject: bool = False, default: Path | None = None) -> None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.io
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.echo_times import checked_echo_times, parse_echo_times
@@ -36,6 +37,18 @@ def test_lists(text):
         "te_ms = 4.5, 9, 15",
         '{"EchoTime": [0.0045, 0.009, 0.015], "Units": "arbitrary"}',
         '{"te": [4.5, 9, 15], "unit": "ms"}',
+        '[{"echo": 2, "TE_ms": 9}, {"echo": 1, "TE_ms": 4.5}, {"echo": 3, "TE_ms": 15}]',
+        "echo,TE (ms)\n1,4.5\n2,9\n3,15\n",
+        "Protocol 7;;\r\nEcho no.;Echo time [ms];TR\r\n3;15;40\r\n1;4,5;40\r\n2;9;40\r\n;;\r\n",
+        'file,"TE in ms"\n"a, first","4,5"\nb,9\nc,15\n',
+        "echo\tpart\tEchoTime\n1\tmag\t0.0045\n1\tphase\t0.0045\n2\tmag\t9e-3\n3\tmag\t0.015\n",
+        "# echo   echo time (ms)   flip\n  1   4.5  15\n  2   9  15\n  3  15  15\n",
+        "| Echo | TE |\n|---|--:|\n| 1 | 4.5 ms |\n| 2 | 9 ms |\n| 3 | 15 ms |\n",
+        "echo,TE,unit\n1,4.5,ms\n2,9,ms\n3,15000,us\n",
+        "echo,TE\n,ms\n1,4.5\n2,9\n3,15\n",
+        "echo,1,2,3\nTE/ms,4.5,9,15\nflip,15,15,15\n",
+        "subject,TE1_ms,TE2_ms,TE3_ms\n01,4.5,9,15\n",
+        "B0 = 3;\nTE = [4.5, 9,\n15] ms;\nCF = 123e6;\n",
     ],
 )
 def test_files_however_they_were_saved(tmp_path, content, encoding):
@@ -74,12 +87,34 @@ def test_refused_lists(text, words):
         ('{"te": [4, 9]}', "lacks a unit"),
         ('{"EchoTime": [0.004,', "not valid JSON"),
         ("", "no echo times"),
+        ("echo,TE\n1,4.5\n2,9\n", "lacks a unit"),
+        ("echo,TE (ms)\n1,4,5\n2,9\n", "decimal points"),
+        ("echo,TE (ms)\n1,4.5\n2,\n3,15\n", "without an echo time"),
+        ("echo,TE (ms)\n1,4.5\n2,9\n1,5\n", "one scan"),
+        ("TE (ms),TE (s)\n4,0.005\n9,0.02\n", "different echo times"),
     ],
 )
 def test_refused_files(tmp_path, content, words):
     (tmp_path / "te").write_text(content)
     with pytest.raises(InputError, match=words):
         parse_echo_times(str(tmp_path / "te"))
+
+
+def test_array_files_such_as_the_header_of_sepia(tmp_path):
+    path, times = tmp_path / "header.mat", np.array([0.0045, 0.009, 0.015])
+    for content in (
+        {"TE": times, "B0": 3.0, "delta_TE": 0.0045, "B0_dir": [0, 0, 1], "name": "gre"},
+        {"header": {"TE": times[:, None], "CF": 123e6}},
+        {"te_ms": 1e3 * times},
+    ):
+        scipy.io.savemat(path, content)
+        assert parse_echo_times(str(path)) == EXPECTED
+    np.save(tmp_path / "te.npy", times)
+    assert parse_echo_times(str(tmp_path / "te.npy")) == EXPECTED
+    for content, words in (({"TE": 1e3 * times}, "milliseconds"), ({"B0": 3}, "'B0'")):
+        scipy.io.savemat(path, content)
+        with pytest.raises(InputError, match=f"header.mat.*{words}"):
+            parse_echo_times(str(path))
 
 
 def test_count_mismatch_names_both_counts():

@@ -1,0 +1,1 @@
+"""The fit of magnitude images that were reconstructed elsewhere."""

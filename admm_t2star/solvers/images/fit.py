@@ -1,0 +1,117 @@
+"""One slice of echo images to maps."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from admm_t2star.operators.wavelets import LEVELS
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
+from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
+from admm_t2star.solvers.images.interval import half_width
+from admm_t2star.solvers.images.neighbourhood import local_mean, smoothed
+from admm_t2star.solvers.images.sweeps import TOLERANCE, regularise
+from admm_t2star.solvers.phase import field_map
+from admm_t2star.solvers.problem import Solution
+from admm_t2star.solvers.steps.decay import log_signal
+
+# A cut at a multiple of this leaves every wavelet where it is in the whole slice.
+_GRID = 2**LEVELS
+_MARGIN = 6
+# At the default weights the prior then moves no voxel by much more than its noise.
+_RESTRAINT, _MOST_WEIGHT = 0.015, 1e3
+# No interval is wider than a decay of this many factors of e between the first two echoes.
+_WIDEST = 4.0
+
+
+@torch.no_grad()
+def fit_slice(
+    sizes: Tensor,
+    phase: Tensor | None,
+    echo_times: Tensor,
+    noise: NoiseFloor,
+    lambda2: float,
+    lambda3: float,
+    seed: int | None,
+) -> Solution:
+    """The regularised fit of magnitudes `(1, echo, y, z)`, which are 0 where they were masked.
+
+    Air is not iterated on. Its R2* is 0, with the widest interval. `seed` chooses the noise that
+    the uncertainty is simulated with; with None there is no uncertainty.
+    """
+    measured = sizes[:, :1] > 0
+    signal = _stands_out(sizes[:, 0], noise)
+    # Only a voxel with signal has a floor under it. Noise alone is fitted as a flat decay.
+    floor = noise.power * signal[:, None].to(sizes.dtype)
+    decays = Decays(sizes, echo_times, noise.variance, floor, measured.to(sizes.dtype))
+    level = sizes.mean(1).clamp(min=SIGNAL_FLOOR).log()
+    maps = torch.stack([level, torch.zeros_like(level)], 1)
+    widest = _WIDEST / float(echo_times[1] - echo_times[0])
+    uncertainty = torch.full_like(level, widest)
+
+    if signal.any():
+        box = (..., _span(signal[0].any(1)), _span(signal[0].any(0)))
+        part = Decays(sizes[box], echo_times, noise.variance, floor[box], decays.weight[box])
+        plain = part.voxelwise_fit()
+        solve = partial(_from_filled_start, lambda2=lambda2, lambda3=lambda3, signal=signal[box])
+        found = solve(part, plain)
+        # Small voids, such as the core of a bleed, keep what their surroundings make of them.
+        near = smoothed(signal[box].to(sizes.dtype), 1.0)[:, None] > 0.2
+        maps[box] = torch.where(near | signal[box], found, maps[box])
+        if seed is not None:
+            rough = partial(solve, tolerance=4 * TOLERANCE)
+            width = half_width(part, plain, found, signal[box], rough, seed)
+            uncertainty[box] = torch.where(signal[box], width.clamp(max=widest), widest)
+
+    echoes = sizes + 0j if phase is None else torch.polar(sizes, phase)
+    misfit = (decays.predict(maps)[1] - sizes).square().sum(1)
+    return Solution(
+        r2star=maps[:, 1] / echo_times.mean(),
+        s0=log_signal(maps * maps.new_tensor([1, 0]).view(2, 1, 1), echo_times[:1])[:, 0].exp(),
+        field_hz=torch.zeros_like(level) if phase is None else field_map(echoes, echo_times),
+        residual=(misfit / (sizes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
+        echoes=echoes,
+        uncertainty=None if seed is None else uncertainty,
+    )
+
+
+def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
+    """Voxels clearly above the floor, or somewhat above it together with their neighbours."""
+    floor = max(noise.power, 2 * noise.variance)
+    excess = (first_echo.square() - floor) / (2 * noise.variance * floor) ** 0.5
+    return (excess > 12) | ((excess > 1) & (smoothed(excess.clamp(max=12), 1.0) > 2))
+
+
+def _span(occupied: Tensor) -> slice:
+    first, last = occupied.nonzero()[[0, -1], 0].tolist()
+    return slice(max(first - _MARGIN, 0) // _GRID * _GRID, last + 1 + _MARGIN)
+
+
+def _from_filled_start(
+    decays: Decays,
+    plain: Tensor,
+    *,
+    lambda2: float,
+    lambda3: float,
+    signal: Tensor,
+    tolerance: float = TOLERANCE,
+) -> Tensor:
+    """Air and masked voxels would take hundreds of sweeps to be filled in, so they start so."""
+    where = signal[:, None]
+    filled = local_mean(plain, where, 2.0)
+    air = local_mean(decays.magnitudes.mean(1), ~signal, 2.0).clamp(min=SIGNAL_FLOOR).log()
+    filled[:, 0] = torch.where(decays.weight[:, 0] > 0, air + filled[:, 1], filled[:, 0])
+    start = torch.where(where, plain, filled)
+    return regularise(_restrained(decays, plain, signal), start, lambda2, lambda3, tolerance)
+
+
+def _restrained(decays: Decays, plain: Tensor, signal: Tensor) -> Decays:
+    """With more weight on the voxels that the prior would move by more than their noise.
+
+    A dark or quickly decaying voxel has so flat a misfit that it would take its neighbours' R2*.
+    """
+    # Each voxel's own deviation would favour those whose noise happens to steepen the decay.
+    deviation = local_mean(decays.deviation(plain).log(), signal, 0.7).exp()
+    weight = (_RESTRAINT * deviation / decays.variance**0.5).clamp(1, _MOST_WEIGHT)
+    return replace(decays, weight=torch.where(signal[:, None], weight[:, None], decays.weight))

@@ -1,0 +1,106 @@
+"""An exponential decay as a magnitude image shows it: on top of the noise floor.
+
+One coil gives Rician magnitudes, and the sum of squares of several a noncentral chi distribution.
+Either way noise adds its power to that of the signal.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
+from admm_t2star.solvers.noise_propagation import r2star_deviation
+from admm_t2star.solvers.steps.decay import log_signal, plain_fit, relative_times
+from admm_t2star.solvers.steps.prox import VoxelQuadratic
+
+_VOXELWISE_STEPS = 4
+# Restrains a step in voxels where few echoes say anything, as a share of the noise variance.
+_DAMPING = 1.0
+
+
+@dataclass(frozen=True)
+class NoiseFloor:
+    """The noise of a magnitude image.
+
+    Attributes:
+        variance: Of a magnitude far above the floor.
+        power: The mean square of a magnitude without signal: 2 × variance × independent coils.
+    """
+
+    variance: float
+    power: float
+
+    @classmethod
+    def at_level(cls, variance: float, level: float) -> "NoiseFloor":
+        return cls(variance, level**2 + min(variance / 2, level**2))
+
+    @property
+    def level(self) -> float:
+        """The mean magnitude without signal."""
+        return (self.power - min(self.variance, self.power) / 2) ** 0.5
+
+
+@dataclass(frozen=True)
+class Decays:
+    """Magnitudes, and the model whose squared misfit to them is minimised.
+
+    Attributes:
+        magnitudes: `(batch, echo, y, z)`.
+        echo_times: `(echo,)` seconds.
+        variance: As in `NoiseFloor`.
+        floor: `(batch, 1, y, z)`, the power of the floor in each voxel.
+        weight: `(batch, 1, y, z)`, that of each voxel's misfit; 0 where the images were masked.
+    """
+
+    magnitudes: Tensor
+    echo_times: Tensor
+    variance: float
+    floor: Tensor
+    weight: Tensor
+
+    def predict(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The power of the signal, the mean magnitude, and its variance over `variance`."""
+        signal = log_signal(maps, self.echo_times).mul_(2).exp_()
+        total = signal + self.floor
+        share = 1 - self.floor / 2 / total
+        mean = total.addcmul_(share, self.floor.clamp(max=self.variance), value=-1).sqrt_()
+        return signal, mean, share
+
+    def linearised(self, maps: Tensor) -> VoxelQuadratic:
+        """The misfit near `maps`, with its exact slope. Far above the floor it is the paper's."""
+        signal, mean, _ = self.predict(maps)
+        slope = signal.div_(mean)
+        pull = (self.magnitudes - mean).mul_(slope)
+        # The curvature is raised so that no echo asks for more than a factor of e in one step.
+        weights = slope.square_().maximum(pull)
+        times = relative_times(self.echo_times).flatten()
+        powers = torch.stack([torch.ones_like(times), -times, times**2])
+        a, b, c = _over_echoes(powers, weights).mul_(self.weight).unbind(1)
+        level, rate = maps.unbind(1)
+        at_maps = torch.stack([a * level + b * rate, b * level + c * rate], 1)
+        return VoxelQuadratic(
+            a, b, c, at_maps.addcmul_(_over_echoes(powers[:2], pull), self.weight)
+        )
+
+    def deviation(self, maps: Tensor) -> Tensor:
+        """That of the voxelwise R2* × mean TE near `maps`, `(batch, y, z)`, for a variance of 1."""
+        signal, mean, share = self.predict(maps)
+        times = self.echo_times
+        slope = signal.div_(mean).mul_(share.rsqrt_())
+        return r2star_deviation(slope, times, times.new_full((len(maps),), 2**0.5)) * times.mean()
+
+    def voxelwise_fit(self) -> Tensor:
+        """The decay maps of each voxel by itself, by Gauss-Newton steps."""
+        excess = self.magnitudes.square() - self.floor
+        clear = excess > 2 * (2 * self.variance * self.floor).sqrt()
+        clear[:, :2] = True
+        sizes = excess.maximum(self.floor / 16 + self.variance / 16).sqrt()
+        maps = plain_fit(sizes, self.echo_times, clear.to(sizes.dtype).cumprod(1))
+        for _ in range(_VOXELWISE_STEPS):
+            maps = self.linearised(maps).prox(maps, _DAMPING * self.variance + SIGNAL_FLOOR)
+        return maps
+
+
+def _over_echoes(rows: Tensor, images: Tensor) -> Tensor:
+    return (rows @ images.flatten(2)).unflatten(2, images.shape[2:])

@@ -1,0 +1,59 @@
+"""The regularised fit, solved one wavelet at a time.
+
+A primal-dual step on the whole frame must be short, because its eight wavelets would each make the
+same correction. Visiting them in turn, and moving the maps after each, costs about as much and
+settles tissue in a few sweeps. The fixed point is the same.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
+from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
+from admm_t2star.solvers.images.floor_model import Decays
+from admm_t2star.solvers.steps.prox import VoxelQuadratic
+
+# Of the mean change of R2* × mean TE in a sweep; tissue is then within about 0.1% of its limit.
+TOLERANCE = 3e-4
+_MOST_SWEEPS = 100
+
+
+def regularise(
+    decays: Decays, start: Tensor, lambda2: float, lambda3: float, tolerance: float = TOLERANCE
+) -> Tensor:
+    """The decay maps that minimise the misfit of `decays` + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁."""
+    # Wavelets of neighbouring orders are alike, so they are not visited in a row.
+    wavelets = [WaveletFrame(start, (order,)) for order in (*ORDERS[::2], *ORDERS[1::2])]
+    limit = start.new_tensor([lambda2, lambda3]).view(2, 1, 1) / len(ORDERS) ** 0.5
+    # The dual variables are as large as the weights, so a step in proportion converges soonest.
+    step = min(max(4 * (lambda2 + lambda3), 0.015), 0.5)
+    pull = 3 * step  # at twice the step, voxels without data swing and never settle
+    tissue = decays.magnitudes[:, 0].square().clamp(max=1)
+    tissue = tissue / (tissue.sum() + SIGNAL_FLOOR)
+
+    maps, force = start, torch.zeros_like(start)
+    duals: list[tuple[list[Tensor] | None, Tensor | float]] = [(None, 0.0)] * len(wavelets)
+    for _ in range(_MOST_SWEEPS):
+        prox, before = _prox_of(decays.linearised(maps), pull), maps
+        for index, wavelet in enumerate(wavelets):
+            details, old_image = duals[index]
+            _, image = duals[index] = wavelet.ascend(details, step * maps, limit, reuse=True)
+            change = image - old_image
+            force += change
+            maps = prox(maps.add(change.add_(force), alpha=-1 / pull))
+        if ((maps - before)[:, 1].abs() * tissue).sum() < tolerance:
+            break
+    return maps
+
+
+def _prox_of(misfit: VoxelQuadratic, pull: float) -> Callable[[Tensor], Tensor]:
+    """`misfit.prox`, which is affine, with its matrix inverted once for all wavelets."""
+    a, b, c = misfit.first_first + pull / 2, misfit.first_second, misfit.second_second + pull / 2
+    determinant = (a * c - b * b)[:, None]
+    one, two = torch.stack([c, -b], 1) / determinant, torch.stack([-b, a], 1) / determinant
+    offset = one * misfit.right_side[:, :1] + two * misfit.right_side[:, 1:]
+    return lambda point: offset.addcmul(one, point[:, :1], value=pull / 2).addcmul_(
+        two, point[:, 1:], value=pull / 2
+    )
