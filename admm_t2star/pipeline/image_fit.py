@@ -1,62 +1,90 @@
 """The regularised fit of echoes that were reconstructed elsewhere."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.calibration.noise_floor import estimate_floor
 from admm_t2star.calibration.scale import tissue_level
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Geometry
+from admm_t2star.errors import InputError
 from admm_t2star.io.images.read import EchoImages
 from admm_t2star.pipeline.executors import open_pool
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceResult, slice_result
 from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.convergence import Stopping
-from admm_t2star.solvers.exact import regularised_fit
-from admm_t2star.solvers.steps.decay import solution_from
+from admm_t2star.solvers.images.fit import fit_slice
+from admm_t2star.solvers.images.floor_model import NoiseFloor
 
-# The change per iteration is mostly in air; at this one, R2* in tissue has settled to about 0.1%.
-_STOPPING = Stopping(tolerance=1e-3)
+# The scale and the noise are taken from evenly spread slices with about this many voxels.
+_SAMPLE_VOXELS = 2**20
+_MANY_COILS = 32
+_NO_UNCERTAINTY = (
+    "there is no uncertainty map, as two echoes without air around them cannot tell noise from "
+    "texture; give the images before masking"
+)
 
 
 @dataclass(frozen=True)
 class _FitJob:
     echo_times: Tensor
-    noise: Tensor
+    noise: NoiseFloor
     weights: Weights
-    has_phase: bool
+    knows_noise: bool
 
-    def __call__(self, echoes: Tensor) -> SliceResult:
-        maps = regularised_fit(echoes[None], self.echo_times, self.noise, self.weights, _STOPPING)
-        solution = solution_from(maps, echoes[None], self.echo_times)
-        result = slice_result(
-            solution, echoes[0].ne(0).float(), float(self.noise), keep_echoes=False
-        )
-        if not self.has_phase:
+    def __call__(self, item: tuple[int, Tensor, Tensor | None]) -> SliceResult:
+        index, sizes, phase = item
+        lambdas = (self.weights.lambda2, self.weights.lambda3)
+        seed = index if self.knows_noise else None
+        solution = fit_slice(sizes, phase, self.echo_times, self.noise, *lambdas, seed)
+        # Signal is told from air by three times this: the floor and three deviations above it.
+        noise = self.noise.level / 3 + self.noise.variance**0.5
+        result = slice_result(solution, sizes[0, 0].ne(0).float(), noise, keep_echoes=False)
+        if phase is None:
             del result.images["field_hz"]
         return result
 
 
-def fit_images(images: EchoImages, weights: Weights, progress: Progress | None = None) -> Maps:
-    """Fit slice by slice along the shortest axis, under one scale for the whole volume."""
+def fit_images(
+    images: EchoImages,
+    weights: Weights,
+    progress: Progress | None = None,
+    noise_floor: float | None = None,
+) -> Maps:
+    """Fit slice by slice along the shortest axis, under one scale for the whole volume.
+
+    `noise_floor` is the mean magnitude of air in the images' units; by default it is estimated.
+    """
+    if noise_floor is not None and not 0 <= noise_floor < math.inf:
+        raise InputError(f"--noise-floor is {noise_floor}; give the mean magnitude of air, or 0")
     progress = progress or Progress()
     shape = images.magnitude.shape[1:]
     axis = min((2, 1, 0), key=shape.__getitem__)
-    magnitude = torch.tensor(images.magnitude).movedim(axis + 1, 0)
-    scale = tissue_level(magnitude[:, 0])
-    noise = _noise_level(magnitude[:, -1], magnitude[:, 0] > scale / 2) / scale
+    magnitude = np.moveaxis(images.magnitude, axis + 1, 0)
+    phase = None if images.phase is None else np.moveaxis(images.phase, axis + 1, 0)
     times = torch.tensor(images.echo_times, dtype=torch.float32)
-    job = _FitJob(times, torch.tensor([noise]), weights, images.phase is not None)
 
-    def echoes(index: int) -> Tensor:
-        size = (magnitude[index] / scale).contiguous()
-        if images.phase is None:
-            return size.to(torch.complex64)
-        return torch.polar(size, torch.tensor(images.phase.take(index, axis + 1)))
+    sample = _sample(magnitude)
+    scale = tissue_level(sample[:, 0][sample[:, 0] > 0])
+    noise, source = estimate_floor(sample.div_(scale), times)
+    knows_noise = len(times) > 2 or source == "air"
+    if noise_floor is not None:
+        if noise_floor >= scale:
+            raise InputError(
+                f"--noise-floor is {noise_floor:g}, but tissue is only about {scale:.3g}; give the "
+                "mean magnitude of air in the units of the images"
+            )
+        noise, source = NoiseFloor.at_level(noise.variance, noise_floor / scale), "given"
+    job = _FitJob(times, noise, weights, knows_noise)
+
+    def item(index: int) -> tuple[int, Tensor, Tensor | None]:
+        angles = None if phase is None else torch.tensor(phase[index][None]).contiguous()
+        return index, torch.tensor(magnitude[index][None]).contiguous() / scale, angles
 
     matrix = (magnitude.shape[2], magnitude.shape[3])
     x, y, z = np.linalg.norm(images.affine[:3, :3], axis=0).tolist()
@@ -65,10 +93,12 @@ def fit_images(images: EchoImages, weights: Weights, progress: Progress | None =
         affine=images.affine if images.space else None,
         voxel_size=(x, y, z) if images.space or (x, y, z) != (1, 1, 1) else None,
     )
-    volume = Volume(len(magnitude), matrix, geometry, images.echo_times, scale)
+    # Tissue must be above twice this.
+    faintest = noise.level / 2 + 1.5 * noise.variance**0.5
+    volume = Volume(len(magnitude), matrix, geometry, images.echo_times, scale, noise=faintest)
     progress.start(len(magnitude), 0)
     with open_pool(None, len(magnitude), "cpu") as pool:
-        for index, result in pool.run(job, ((i, echoes(i)) for i in range(len(magnitude)))):
+        for index, result in pool.run(job, ((i, item(i)) for i in range(len(magnitude)))):
             if isinstance(result, BaseException):
                 volume.failed[index] = str(result)
             else:
@@ -77,12 +107,34 @@ def fit_images(images: EchoImages, weights: Weights, progress: Progress | None =
     provenance = {
         "EstimationAlgorithm": "regularised fit",
         "Weights": {"lambda2": weights.lambda2, "lambda3": weights.lambda3},
-        "RelativeNoise": noise,
+        "RelativeNoise": (2 * noise.variance) ** 0.5,
+        "NoiseFloor": noise.level * scale,
+        "NoiseFloorSource": source,
+        "InputFiles": list(images.sources),
     }
-    return volume.maps(list(images.warnings), provenance)
+    doubts = _floor_warnings(noise, source, scale, sample)
+    maps = volume.maps([*images.warnings, *doubts], provenance)
+    return maps if knows_noise else replace(maps, notes=(_NO_UNCERTAINTY,))
 
 
-def _noise_level(last_echo: Tensor, tissue: Tensor) -> float:
-    """Of complex noise, from the median diagonal difference in tissue, which edges do not move."""
-    differences = last_echo.diff(dim=-1).diff(dim=-2)[tissue[:, 1:, 1:]].abs() / 2
-    return float(differences.median()) / 0.6745 * 2**0.5 if len(differences) else 0.0
+def _sample(magnitude: np.ndarray) -> Tensor:
+    filled = np.flatnonzero([echoes[0].any() for echoes in magnitude])
+    step = math.ceil(len(filled) / max(_SAMPLE_VOXELS // magnitude[0, 0].size, 1))
+    return torch.from_numpy(np.ascontiguousarray(magnitude[filled[step // 2 :: step]]))
+
+
+def _floor_warnings(noise: NoiseFloor, source: str, scale: float, sample: Tensor) -> list[str]:
+    remedy = "if you know the mean magnitude of air, give it with --noise-floor"
+    if source == "decays":
+        return [
+            f"air does not show the noise floor, so it was estimated from the decays, as "
+            f"{noise.level * scale:.3g}; {remedy}"
+        ]
+    last = float(sample[:, -1][sample[:, 0] > 0.5].median())
+    would_matter = _MANY_COILS * noise.power > last**2 / 4
+    if source == "one coil" and sample.shape[1] == 2 and would_matter:
+        return [
+            "neither air nor two echoes show the noise floor, so that of one coil is assumed and "
+            f"a sum of squares reads too low an R2*; {remedy}"
+        ]
+    return []

@@ -8,10 +8,21 @@ from admm_t2star.cli.reading import reading_options
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", type=Path, help="a 4D file, or dcm2niix's files")
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, help="a 4D file, or dcm2niix's files or folder"
+    )
     add_output(parser, subject=True)
     parser.add_argument("--te", help=TE_HELP)
-    add_weights(parser.add_argument, "lambda2", "lambda3")
+    add = parser.add_argument
+    add("--series", default=None, help="which scan: its number, or a piece of its files' names")
+    add(
+        "--noise-floor",
+        type=float,
+        default=None,
+        metavar="X",
+        help="the mean magnitude of air, or 0 for no floor (default: estimated)",
+    )
+    add_weights(add, "lambda2", "lambda3")
 
 
 def run(options: Namespace) -> int:
@@ -22,8 +33,9 @@ def run(options: Namespace) -> int:
     from admm_t2star.solvers.admm import Weights
 
     weights = Weights(**given(options, Weights))
-    images = read_echo_images(options.inputs, reading_options(options).get("echo_times"))
+    times = reading_options(options).get("echo_times")
+    images = read_echo_images(options.inputs, times, options.series)
     output = RunOutput(options.output, options.inputs[0], options.subject, options.overwrite, None)
-    maps = fit_images(images, weights, SliceBar())
+    maps = fit_images(images, weights, SliceBar(), options.noise_floor)
     output.write(maps, None, space=images.space)
     return report_run(maps, options.output, output)

@@ -1,0 +1,116 @@
+"""The noise of magnitude images and the floor that it raises, from air or from the decays."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
+from admm_t2star.solvers.images.interval import LAG
+from admm_t2star.solvers.images.neighbourhood import local_mean
+from admm_t2star.solvers.noise_propagation import noise_in_decays
+
+MOST_COILS = 64
+_LEAST_VARIANCE = 1e-10
+_LEAST_AIR, _LEAST_DECAYS, _MOST_DECAYS = 100, 100, 1500
+# A floor counts as seen in the decays if it lowers χ² by this much, and is this share of the power
+# in their last echo. A slighter bend may as well be a mixture of tissues.
+_EVIDENCE, _LEAST_SHARE = 25.0, 0.05
+
+
+@dataclass(frozen=True)
+class _Voxels:
+    """Magnitudes `(n, echo)`, and the power `(n,)` around each in the first and the last echo."""
+
+    sizes: Tensor
+    first: Tensor
+    last: Tensor
+
+
+def estimate_floor(sizes: Tensor, echo_times: Tensor) -> tuple[NoiseFloor, str]:
+    """The floor, and whether it is from "air", from the "decays", or that of "one coil".
+
+    Args:
+        sizes: `(slice, echo, y, z)`, about 1 in tissue in the first echo and 0 where masked.
+        echo_times: `(echo,)` seconds.
+    """
+    measured = sizes.ne(0).any(1)
+    first, last = (local_mean(sizes[:, echo].square(), measured, 1.5) for echo in (0, -1))
+    voxels = _Voxels(sizes.movedim(1, -1)[measured], first[measured], last[measured])
+    air = _in_air(voxels)
+    if len(echo_times) > 2:
+        variance = _variance_in_decays(sizes, echo_times)
+    else:
+        variance = _variance_in_space(sizes)
+        variance = min(variance, air.variance) if air else variance
+    variance = max(variance, _LEAST_VARIANCE)
+
+    # Normalisation, parallel imaging and filters can leave air with other noise than tissue.
+    if air is None or not 2 / 3 < variance / air.variance < 3 / 2:
+        power, share = _in_decays(voxels, echo_times, variance)
+        if power and (air is None or (share > 0.5 and not 0.5 < power / air.power < 2)):
+            return NoiseFloor(variance, power), "decays"
+    if air is not None:
+        return NoiseFloor(variance, air.power), "air"
+    return NoiseFloor(variance, 2 * variance), "one coil"
+
+
+def _variance_in_decays(sizes: Tensor, echo_times: Tensor) -> float:
+    # All slices side by side, as one image whose rows are far enough apart to be unrelated.
+    along_rows = sizes if sizes.shape[2] >= sizes.shape[3] else sizes.mT
+    sheet = along_rows[:, :3, ::LAG].permute(1, 2, 0, 3).flatten(2)[None]
+    tissue = sheet[:, :1] > 0.5
+    rough = sheet.new_tensor([(2 * _variance_in_space(sizes)) ** 0.5]).clamp(max=0.05)
+    return float(noise_in_decays(sheet * tissue, echo_times, rough)) ** 2 / 2
+
+
+def _variance_in_space(sizes: Tensor) -> float:
+    """From the median diagonal difference in tissue, which edges do not move but texture does."""
+    tissue = sizes[:, 0, 1:, 1:] > 0.5
+    differences = sizes[:, -1].diff(dim=-1).diff(dim=-2)[tissue].abs() / 2
+    return (float(differences.median()) / 0.6745) ** 2 if len(differences) else 0.0
+
+
+def _in_air(voxels: _Voxels) -> NoiseFloor | None:
+    """Air is dark, does not decay, scatters as noise does, and no tissue sinks below it."""
+    flat = (voxels.first < 0.5**2) & (voxels.first < 1.6 * voxels.last)
+    if flat.sum() < max(_LEAST_AIR, len(flat) / 100):
+        return None
+    # The darker part is taken, in case fluid or a ghost is among the rest.
+    around = voxels.first + voxels.last
+    flat &= around < 3 * around[flat].kthvalue(int(flat.sum()) // 5).values
+    late = voxels.sizes[flat, -2:].square()
+    power, scatter = float(late.mean()), float(late.diff().square().mean()) / 2
+    if not 0 < power**2 < 2 * MOST_COILS * scatter:  # their ratio is the number of coils
+        return None
+    tissue = voxels.last[voxels.first > max(4 * power, 0.25**2)]
+    if len(tissue) and (tissue < power / 3).float().mean() > 0.1:
+        return None
+    return NoiseFloor(scatter / (2 * power), power)
+
+
+def _in_decays(voxels: _Voxels, echo_times: Tensor, variance: float) -> tuple[float, float]:
+    """The power that best explains the darkest decays, or 0; and its share of their last echo."""
+    decaying = (voxels.first > 0.25**2) & (voxels.first > 2 * voxels.last)
+    count = int(decaying.sum())
+    if len(echo_times) < 3 or count < _LEAST_DECAYS:
+        return 0.0, 0.0
+    darkest = voxels.last[decaying].argsort()[: max(count // 20, _LEAST_DECAYS)]
+    sizes = voxels.sizes[decaying][darkest[:: -(-len(darkest) // _MOST_DECAYS)]]
+    last = float(sizes[:, -1].square().mean())
+
+    def misfits(powers: Tensor) -> Tensor:
+        batch = sizes.T[None, :, None].expand(len(powers), -1, -1, -1)
+        floor = powers.view(-1, 1, 1, 1)
+        decays = Decays(batch, echo_times, variance, floor, torch.ones_like(floor))
+        squares = (decays.predict(decays.voxelwise_fit())[1] - batch).square().sum(1) / variance
+        return squares.clamp(max=10 * len(echo_times)).sum((1, 2))
+
+    # Noise near the floor scatters less, so `variance` may be half of what it should be.
+    powers = 2 * variance * (2 * MOST_COILS) ** torch.linspace(0, 1, 15)
+    coarse = misfits(powers)
+    powers = powers[coarse.argmin()] * 2 ** torch.linspace(-0.5, 0.5, 17)
+    fine = misfits(powers)
+    power = float(powers[fine.argmin()])
+    seen = coarse[0] - fine.min() > _EVIDENCE and power > _LEAST_SHARE * last
+    return (power, power / last) if seen else (0.0, 0.0)

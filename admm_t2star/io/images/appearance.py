@@ -1,0 +1,46 @@
+"""What kind of image some voxels are, judged by their values."""
+
+import numpy as np
+
+# Interpolation leaves a few negative voxels in a magnitude image, but they are small.
+_NEGATIVE_ENERGY = 0.02
+_CEILINGS = (255, 4095, 32767, 65535)
+_MOST_VOXELS = 2**18
+
+
+def is_signed(image: np.ndarray) -> bool:
+    values = _thinned(image)
+    return bool(np.square(values[values < 0]).sum() > _NEGATIVE_ENERGY * np.square(values).sum())
+
+
+def looks_like_phase(image: np.ndarray) -> bool:
+    if is_signed(image):
+        return True
+    # Wrapped phase stored without a sign fills its range to the very end, and evenly.
+    values = _thinned(image)
+    top = values.max(initial=0)
+    if not any(0.998 * end < top <= 1.0001 * end for end in (2 * np.pi, 4095)):
+        return False
+    return bool(0.35 < np.median(values) / top < 0.65)
+
+
+def is_modulus(size: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> bool:
+    """Whether `size` is that of the complex image, up to a factor and the scanner's filters."""
+    size, real, imaginary = map(_thinned, (size, real, imaginary))
+    modulus = np.hypot(real, imaginary)
+    return bool(size @ modulus > 0.98 * np.linalg.norm(size) * np.linalg.norm(modulus))
+
+
+def clipping_level(first_echo: np.ndarray) -> float | None:
+    top = float(first_echo.max())
+    if top in _CEILINGS and (first_echo == top).sum() > 0.01 * (first_echo > top / 4).sum():
+        return top
+    return None
+
+
+def _thinned(image: np.ndarray) -> np.ndarray:
+    step = image.size // _MOST_VOXELS | 1  # odd, so that it does not keep to a few columns
+    values = image.ravel("F")[::step]
+    return np.nan_to_num(
+        abs(values) if values.dtype.kind == "c" else values, posinf=0, neginf=0
+    ).astype(float)

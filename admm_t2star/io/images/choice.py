@@ -1,0 +1,153 @@
+"""Which of the series in a folder are fitted: one scan's magnitudes, and its other parts."""
+
+import filecmp
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from admm_t2star.errors import InputError
+from admm_t2star.io.images import labels
+from admm_t2star.io.images.files import names
+from admm_t2star.io.images.parts import MOST_PARTS
+from admm_t2star.io.images.series import Series
+
+# The series of one scan start within this many seconds.
+_SAME_START = 2.0
+
+
+def choose_scan(
+    found: Sequence[Series], wanted: str | None, echoes: int | None, warnings: list[str]
+) -> dict[str, Series]:
+    """The series of one scan by part, the magnitudes or else the real parts first.
+
+    Args:
+        wanted: A series number, or a piece of the files' names.
+        echoes: The number of echo times that the user gave.
+    """
+    magnitudes = [series for series in found if series.part == labels.MAGNITUDE]
+    leaders = magnitudes + [
+        series
+        for series in found
+        if series.part == labels.REAL and not any(_go_together(series, m) for m in magnitudes)
+    ]
+    if not leaders:
+        raise InputError(
+            f"{found[0].first.path.name} is a {found[0].part} image, and no magnitudes are among "
+            f"{names(file for series in found for file in series.files)}; add them"
+        )
+    offered = leaders if wanted is None else _matching(leaders, wanted)
+    best = max(_fitness(series, echoes) for series in offered)
+    offered = [series for series in offered if _fitness(series, echoes) == best]
+    if offered[0].echoes < 2:
+        raise InputError(
+            f"there is only one echo of a scan in {names(series.first for series in offered)}, "
+            "and R2* needs at least two; give all the echoes' files"
+        )
+    scans = _by_scan(offered)
+    if len(scans) > 1:
+        raise InputError(
+            f"there are {len(scans)} different scans: {_listed([scan[0] for scan in scans])}; "
+            "choose one with --series NUMBER or --series PIECE_OF_NAME, or name its files"
+        )
+    leader, *copies = scans[0]
+    if copies:
+        warnings.append(
+            f"the scan is there {len(copies) + 1} times; the least processed was taken, "
+            f"{_listed([leader])}, not {_listed(copies)}; --series chooses another"
+        )
+    own = next(scan for scan in _by_scan(leaders) if leader in scan)
+    chosen = {leader.part: leader}
+    for series in sorted(found, key=lambda series: _distance(series, leader)):
+        rivals = [other for other in leaders if _go_together(series, other)]
+        if leader in rivals and min(rivals, key=lambda other: _distance(series, other)) in own:
+            chosen.setdefault(series.part, series)
+    return {p: s for p, s in chosen.items() if s is leader or p != labels.MAGNITUDE}
+
+
+def _matching(leaders: list[Series], wanted: str) -> list[Series]:
+    numbered = [series for series in leaders if series.number is not None]
+    if wanted.isdecimal() and numbered:
+        matches = [series for series in numbered if series.number == int(wanted)]
+    else:
+        matches = [s for s in leaders if any(f.path.name == wanted for f in s.files)] or [
+            s for s in leaders if any(wanted in str(f.path) for f in s.files)
+        ]
+    if not matches:
+        raise InputError(f"--series {wanted} matches no magnitudes; there are {_listed(leaders)}")
+    return matches
+
+
+def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
+    """Sets the echoes of a gradient-echo scan above whatever else a session holds."""
+    is_time_series = series.has_file_per_echo and series.first.count > MOST_PARTS
+    return (
+        series.echoes > 1,
+        not is_time_series,
+        series.echoes == echoes,
+        len(series.times) > 1 or series.first.echo is not None,
+        not labels.is_spin_echo(series.first.sidecar),
+    )
+
+
+def _by_scan(leaders: Sequence[Series]) -> list[list[Series]]:
+    """The reconstructions of each scan, the least processed first."""
+    scans: list[list[Series]] = []
+    for series in sorted(leaders, key=lambda series: series.number or 0):
+        for scan in reversed(scans):
+            if all(_is_version_of(series, other) for other in scan):
+                scan.append(series)
+                break
+        else:
+            scans.append([series])
+
+    def processed(series: Series) -> tuple[bool, bool, int]:
+        words = labels.processing(series.first.sidecar)
+        return "NORM" in words, "DERIVED" in words, len(words)
+
+    return [sorted(scan, key=processed) for scan in scans]
+
+
+def _is_version_of(one: Series, other: Series) -> bool:
+    mine, theirs = one.first.sidecar, other.first.sidecar
+    if not _go_together(one, other):
+        return False
+    if labels.processing(mine) == labels.processing(theirs):  # as when dcm2niix has run twice
+        return filecmp.cmp(one.first.path, other.first.path, shallow=False)
+    return _gap(one, other) is not None or mine.get("ProtocolName") == theirs.get("ProtocolName")
+
+
+def _go_together(one: Series, other: Series) -> bool:
+    """Whether they can be of one scan."""
+    comparable = len(one.times) == len(other.times)
+    return (
+        one.echoes == other.echoes
+        and one.first.shares_grid(other.first)
+        and (not comparable or np.allclose(sorted(one.times), sorted(other.times), rtol=1e-3))
+        and (_gap(one, other) or 0) <= _SAME_START
+    )
+
+
+def _gap(one: Series, other: Series) -> float | None:
+    mine, theirs = (labels.start_time(series.first.sidecar) for series in (one, other))
+    return None if mine is None or theirs is None else abs(mine - theirs)
+
+
+def _distance(part: Series, leader: Series) -> tuple[float, ...]:
+    """Siemens gives the phase a series of its own, after the magnitudes."""
+    mine, theirs = part.number, leader.number
+    step = math.inf if mine is None or theirs is None else mine - theirs
+    return step < 0, abs(step), part.first.family != leader.first.family
+
+
+def _listed(found: Sequence[Series]) -> str:
+    def described(series: Series) -> str:
+        files = [file.path.name for file in series.files]
+        if sum(other.first.path.name == files[0] for other in found) > 1:
+            files[0] = str(series.first.path)
+        facts = [" to ".join(dict.fromkeys((files[0], files[-1]))), f"{series.echoes} echo(es)"]
+        facts += sorted(labels.processing(series.first.sidecar) & {"NORM", "DERIVED"})
+        number = "" if series.number is None else f" {series.number}"
+        return f"series{number} ({', '.join(facts)})"
+
+    return " and ".join(map(described, found))

@@ -1,0 +1,161 @@
+"""Files sorted into series: one part of the complex image, over the echoes of one scan."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+from admm_t2star.io.images import labels
+from admm_t2star.io.images.appearance import is_signed, looks_like_phase
+from admm_t2star.io.images.files import ImageFile
+
+# Images that differ in one of these are not echoes of one decay.
+_CONTRAST = ("RepetitionTime", "FlipAngle", "InversionTime", "ScanningSequence")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Files of one part, in the order of their echoes."""
+
+    part: str
+    files: tuple[ImageFile, ...]
+
+    @property
+    def first(self) -> ImageFile:
+        return self.files[0]
+
+    @property
+    def number(self) -> int | None:
+        return _series_number(self.first)
+
+    @property
+    def times(self) -> list[float]:
+        """Those that the sidecars state."""
+        return [time for file in self.files for time in file.times]
+
+    @property
+    def has_file_per_echo(self) -> bool:
+        return len(self.files) > 1 and all(len(file.times) < 2 for file in self.files)
+
+    @property
+    def echoes(self) -> int:
+        return len(self.files) if self.has_file_per_echo else sum(f.count for f in self.files)
+
+
+def sort_into_series(files: Sequence[ImageFile], echoes: int | None) -> list[Series]:
+    """Files that are no echoes are in none. `echoes` is the number of times that the user gave."""
+    files = [file for file in files if not _is_computed(file)] or files
+    parts = {file: _part(file, files) for file in files}
+    found = []
+    for same_part in _grouped(files, parts.__getitem__):
+        if all(file.is_named for file in same_part) and _is_one_train(same_part):
+            trains = [same_part]
+        else:
+            trains = _trains(same_part, files)
+        part = parts[same_part[0]]
+        found += [Series(part, _in_order(_less_maps(train, echoes))) for train in trains]
+    return found
+
+
+def _is_computed(file: ImageFile) -> bool:
+    return labels.is_computed(file.stem, file.sidecar) or len(file.times) > file.count
+
+
+def _part(file: ImageFile, others: Sequence[ImageFile]) -> str:
+    stated, marked = labels.stated_part(file.sidecar), labels.marked_part(file.stem)
+    # Only the voxels overrule a sidecar, which may have been copied from the magnitude's.
+    is_disputed = stated == labels.MAGNITUDE and marked not in (None, stated)
+    if is_disputed and looks_like_phase(next(file.volumes())):
+        return str(marked)
+    if stated or marked:
+        return str(stated or marked)
+    mentioned = labels.mentioned_part(file.stem)
+    if mentioned in (None, labels.MAGNITUDE) or {"ImageType", "ProtocolName"} & file.sidecar.keys():
+        return labels.MAGNITUDE
+    has_magnitude = any(
+        other.echo == file.echo
+        and other.count == file.count
+        and other.shares_grid(file)
+        and not labels.stated_part(other.sidecar)
+        and labels.mentioned_part(other.stem) in (None, labels.MAGNITUDE)
+        and labels.marked_part(other.stem) in (None, labels.MAGNITUDE)
+        for other in others
+    )
+    return str(mentioned) if has_magnitude or is_signed(next(file.volumes())) else labels.MAGNITUDE
+
+
+def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[list[ImageFile]]:
+    # A file that has lost its sidecar stays with its namesakes.
+    numbers = {f.family: _series_number(f) for f in (*everything, *files) if f.sidecar}
+
+    def series(file: ImageFile) -> Hashable:
+        number = _series_number(file) if file.sidecar else numbers.get(file.family)
+        return file.family if number is None else number
+
+    trains = _grouped(files, series)
+    for key in (lambda f: labels.processing(f.sidecar), lambda f: f.family, lambda f: f.path):
+        trains = [
+            piece
+            for train in trains
+            for piece in (_grouped(train, key) if _repeats_an_echo(train) else [train])
+        ]
+    # Echoes may each have a series or a name of their own.
+    alone = [train[0] for train in trains if len(train) == 1 and train[0].count == 1]
+    trains = [train for train in trains if train[0] not in alone]
+    for alike in _grouped(alone, _likeness):
+        trains += [alike] if _is_one_train(alike) else [[file] for file in alike]
+    return trains
+
+
+def _series_number(file: ImageFile) -> int | None:
+    stated = file.sidecar.get("SeriesNumber")
+    return stated if type(stated) is int else None
+
+
+def _likeness(file: ImageFile) -> Hashable:
+    return file.header.grid, _contrast(file), labels.processing(file.sidecar), bool(file.times)
+
+
+def _contrast(file: ImageFile) -> str:
+    return str([file.sidecar.get(key) for key in _CONTRAST])
+
+
+def _repeats_an_echo(files: Sequence[ImageFile]) -> bool:
+    if all(file.times for file in files):
+        return len({file.times for file in files}) < len(files)
+    marks = [file.times or file.echo for file in files if file.times or file.echo is not None]
+    return len(set(marks)) < len(marks) or sum(f.count > 1 and f.echo is None for f in files) > 1
+
+
+def _is_one_train(files: Sequence[ImageFile]) -> bool:
+    numbers = [file.echo for file in files if file.echo is not None and file.count == 1]
+    return (
+        not _repeats_an_echo(files)
+        and len(set(numbers)) in (len(numbers), 1)
+        and all(file.shares_grid(files[0]) for file in files)
+        and len({_contrast(file) for file in files if file.sidecar}) < 2
+    )
+
+
+def _less_maps(files: list[ImageFile], echoes: int | None) -> list[ImageFile]:
+    """Philips numbers its own maps among the echoes, but gives them no echo time."""
+    if len(files) == echoes or sum(len(file.times) for file in files) < 2:
+        return files
+    return [file for file in files if file.times or not file.sidecar]
+
+
+def _in_order(files: list[ImageFile]) -> tuple[ImageFile, ...]:
+    """A shell sorts echo 10 before echo 2, so the order of the paths comes last."""
+    # dcm2niix may leave the first echo without a number.
+    for keys in ([-1 if f.echo is None else f.echo for f in files], [f.times for f in files]):
+        if len(set(keys)) == len(keys) and () not in keys:
+            return tuple(files[index] for index in sorted(range(len(keys)), key=keys.__getitem__))
+    return tuple(files)
+
+
+def _grouped(
+    files: Sequence[ImageFile], key: Callable[[ImageFile], Hashable]
+) -> list[list[ImageFile]]:
+    groups = defaultdict(list)
+    for file in files:
+        groups[key(file)].append(file)
+    return list(groups.values())
