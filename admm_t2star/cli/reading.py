@@ -11,6 +11,7 @@ def add_reading(
     parser: ArgumentParser, mask: str | None = "samples outside it are left out"
 ) -> None:
     add = parser.add_argument_group("what the file lacks or gets wrong").add_argument
+    add("--seq", type=Path, metavar="FILE", help="the Pulseq sequence that was played")
     add("--te", help=TE_HELP)
     add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
     add("--axes", help="of an array, such as ky,kz,coil,echo")

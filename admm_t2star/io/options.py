@@ -25,6 +25,7 @@ class ReadOptions:
         maps: File of coil sensitivities.
         mask: File of a k-space sampling mask; samples outside it count as not acquired.
         voxel_size: Millimetres along the written axes.
+        seq: The Pulseq file that was played, which places every readout.
         interleaved: Consecutive readouts are the echoes, whatever the counters say.
         bipolar: The second, fourth, ... echoes are reversed but not flagged.
         kspace_centre: The "sample", "line" or "partition" at k = 0, as the file counts them.
@@ -43,6 +44,7 @@ class ReadOptions:
     maps: Path | None = None
     mask: Path | None = None
     voxel_size: tuple[float, float, float] | None = None
+    seq: Path | None = None
     interleaved: bool = False
     bipolar: bool = False
     kspace_centre: Mapping[str, int] | None = None

@@ -15,6 +15,7 @@ from admm_t2star.io.formats.lazy_array import numeric
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.to_scan import assemble
+from admm_t2star.io.sequence.place import placed_by_sequence
 
 _NO_OPTIONS = ReadOptions()
 _SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")
@@ -26,6 +27,8 @@ def read_scan(path: Path, options: ReadOptions = _NO_OPTIONS) -> Scan:
     with reading(path):
         file = open_kspace(path, options)
         if isinstance(file, RawFile):
+            if options.seq is not None:
+                file = placed_by_sequence(file, options)
             return finished(assemble(file, options), options)
         return finished(read_array_scan(file, options), options)
 
@@ -34,10 +37,12 @@ def require_mappable(scan: Scan) -> None:
     """Refuse a scan that can be described but not mapped."""
     if scan.echoes < 2:
         fix = "if the array holds more, name its echo axis with --axes"
-        if scan.format in _SCANNER_FORMATS:
+        if "seq" in scan.overrides:
+            fix = "play a sequence with several echo times"
+        elif scan.format in _SCANNER_FORMATS:
             fix = (
-                "if consecutive readouts are the echoes (as with Pulseq), give --te, such as "
-                "--te 4,9,15ms, with --interleaved, and --bipolar if even echoes are reversed"
+                "for a Pulseq scan give --seq; else, if consecutive readouts are the echoes, give "
+                "--te 4,9,15ms with --interleaved, and --bipolar if even echoes are reversed"
             )
         raise InputError(f"the scan has one echo, and R2* needs at least two; {fix}")
     if scan.echo_times is None:

@@ -143,7 +143,7 @@ def open_scan(source: Source, echo_times: EchoTimes = None, **reading: Any) -> S
     reading = _reading_options(reading, ReadOptions if is_file else scan_from_array)
     if not isinstance(source, str | PathLike):
         return scan_from_array(_plain(source), times, **reading)
-    for name in {"maps", "mask", "trajectory"} & reading.keys():
+    for name in {"maps", "mask", "seq", "trajectory"} & reading.keys():
         if not isinstance(reading[name], str | PathLike):
             raise InputError(f"with a scan file, {name} must be a file too; give its path")
         reading[name] = Path(reading[name])

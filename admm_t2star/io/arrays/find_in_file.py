@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 _ECHO_TIMES = ("te", "tes", "echo_times", "echotimes", "echotime")
 _COMPANIONS = {*_ECHO_TIMES, "maps", "noise", "traj", "traj_units", "matrix", "affine", "mask"}
 _COMPANIONS |= {"format_version", "ismrmrd_header"}
-_FOR_SCANNER_FILES = ("interleaved", "kspace_centre", "measurement", "repetition", "set")
+_FOR_SCANNER_FILES = ("seq", "interleaved", "kspace_centre", "measurement", "repetition", "set")
 _FASTMRI = {3: "slice,kx,ky", 4: "slice,coil,kx,ky"}
 _FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
 

@@ -4,7 +4,6 @@ SciPy's reader is not used: it cannot list a file that holds a string or a table
 type codes on trust, so that one wrong byte can end the process.
 """
 
-import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -50,7 +49,7 @@ def open_mat(path: Path) -> ArrayFile:
             if category in (_CELL, _STRUCT):
                 fields = _arrays(load(), order)
                 arrays |= {name + key: partial(fields.__getitem__, key) for key in fields}
-            elif name and math.prod(shape):
+            elif name and 0 not in shape:
                 arrays[name] = partial(_plain, load, order)
             start += 8 + length
     return ArrayFile(path, "MATLAB v5", arrays)
@@ -112,7 +111,7 @@ def _arrays(content: memoryview, order: str) -> dict[str, Stored]:
         return {}
     elements = _elements(content, order)
     category, is_complex, shape, _ = _opening(elements, order)
-    if not math.prod(shape):
+    if 0 in shape:
         return {}
     if category == _CELL:
         return stacked([_arrays(item, order) for _, item in elements])

@@ -37,6 +37,8 @@ class RawFile:
         trajectory_units: Their unit in the encoded space, if the file states one.
         conjugate: The vendor's Fourier transform has the opposite sign.
         placeholder_header: The header's matrix and directions are not the sequence's.
+        signature: The hash of the Pulseq file that was played, if the scanner recorded it.
+        from_sequence: The table and the space come from that file.
         embedded_reference: Whether the reference lines belong to the echoes; None if not stated.
     """
 
@@ -50,6 +52,8 @@ class RawFile:
     trajectory_units: str | None = None
     conjugate: bool = False
     placeholder_header: bool = False
+    signature: str | None = None
+    from_sequence: bool = False
     embedded_reference: bool | None = None
     skipped: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()

@@ -59,9 +59,10 @@ def cartesian_scan(
     views[0] = readout if is_3d else View(views[0].kept, views[0].kept, views[0].spacing)
     place = labels(image["echo"], image["slice"], image["partition"], image["line"])
     if repeats := len(image) - 1 - int(labels(place, image["average"]).max()):
+        fix = "label them with REP" if raw.from_sequence else "give --interleaved or --seq"
         notes.warnings.append(
             f"{repeats} readouts repeat another's counters and were averaged with it; "
-            "if they are echoes, give --interleaved"
+            f"if they are no averages, {fix}"
         )
     variance = float(np.median(shares(place)))
     if is_3d:
@@ -118,7 +119,14 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
 
 
 def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:
-    matrix = (int(lengths(image).max()), *(int(image[c].max()) + 1 for c in ("line", "partition")))
+    """The stated one only if the data have its matrix."""
+    counted = (
+        max(image[name].max() + 1, 2 * image[f"{name}_centre"].max())
+        for name in ("line", "partition")
+    )
+    matrix = (int(lengths(image).max()), *map(int, counted))
+    if matrix == stated.matrix:
+        return stated
     return EncodedSpace(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
 
 

@@ -34,7 +34,7 @@ def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) ->
         known = np.isfinite(slopes)
         if np.linalg.matrix_rank(design[known]) == 2 if known.sum() > 1 else False:
             step = round(np.linalg.lstsq(design[known], slopes[known])[0][0])
-        elif (turns := known & (design[:, 0] != 0)).any():
+        elif (turns := known & (design[:, 0] != 0)).any() and not raw.from_sequence:
             # Two echoes cannot tell a shift from a field gradient: only choose the convention.
             measured = moved + np.mean(slopes[turns] / design[turns, 0])
             step = mirrored * (abs(measured - mirrored) < abs(measured)) - moved
@@ -48,7 +48,16 @@ def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) ->
 
 
 def mirror_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
-    """Notice a second echo that looks more like the first when it is mirrored."""
+    if raw.from_sequence or not is_mirrored(raw, image):  # a sequence is checked where it is read
+        return []
+    return [
+        "the second echo is the mirror image of the first along the readout, so the maps "
+        "will be wrong; add --bipolar, or leave it out if it was given"
+    ]
+
+
+def is_mirrored(raw: RawFile, image: np.ndarray) -> bool:
+    """Whether the second echo looks more like the first when it is mirrored."""
     for first, second in _neighbours(raw, image[image["echo"] < 2]):
         if not first.any() or not second.any():
             break
@@ -57,11 +66,8 @@ def mirror_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
         flipped = second[..., ::-1]
         mirrored = min(np.sum((first - np.roll(flipped, n, -1)) ** 2) for n in (0, 1))
         if direct > 2 * mirrored + 1e-3:
-            return [
-                "the second echo is the mirror image of the first along the readout, so the maps "
-                "will be wrong; add --bipolar, or leave it out if it was given"
-            ]
-    return []
+            return True
+    return False
 
 
 def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int]) -> list[str]:
@@ -86,9 +92,14 @@ def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int])
         np.maximum.at(profile, indices(rows, counter, size), energy.max(1))
         if stray_peak(profile) is not None:
             found[counter] = best[counter], best[f"{counter}_centre"]
+    fix = (
+        "check the shim"
+        if raw.from_sequence
+        else "if the header is wrong, give --kspace-centre {}={}"
+    )
     return [
         f"the k-space energy peaks at index {at} along the {name}s, not at the centre {stated}; "
-        f"if the header is wrong, give --kspace-centre {name}={at}"
+        + fix.format(name, at)
         for name, (at, stated) in found.items()
     ]
 
@@ -105,8 +116,8 @@ def line_energies(raw: RawFile, rows: np.ndarray) -> np.ndarray:
 
 def refuse_echo_planar(raw: RawFile, image: np.ndarray) -> None:
     """Whatever the header says: only EPI turns around from line to line within one echo."""
-    if raw.placeholder_header and not image["echo"].any():
-        return  # the counters may be placeholders too
+    if raw.from_sequence or (raw.placeholder_header and not image["echo"].any()):
+        return  # the echo times are known, or the counters may be placeholders too
     turns = []
     for group in groups(labels(image["echo"], image["slice"])):
         rows = image[group]

@@ -23,7 +23,9 @@ def scaled_trajectory(
     """
     space, reach = raw.space, np.abs(points).max((0, 1, 2))
     fov, wanted = np.array(space.recon_fov[:2]), space.recon_matrix[:2]
-    encoded_fov, encoded = _encoded_plane(space, points.shape, reach, notes)
+    encoded_fov, encoded = fov, np.array(wanted)
+    if not raw.from_sequence:
+        encoded_fov, encoded = _encoded_plane(space, points.shape, reach, notes)
     units = options.trajectory_units or raw.trajectory_units
     if units is None:
         units = _evident_units(float(reach.max()), float(encoded.max()), notes)
@@ -57,9 +59,9 @@ def _encoded_plane(
     fov, matrix = np.array(space.fov[:2], float), np.array(space.matrix[:2], float)
     wanted_fov, wanted = np.array(space.recon_fov[:2]), np.array(space.recon_matrix[:2], float)
     voxel, wanted_voxel = fov / matrix, wanted_fov / wanted
-    if not _equal(*reach, 0.1) or not _equal(*wanted_voxel, 0.01):
+    if not _alike(reach, 0.1) or not _alike(wanted_voxel):
         return fov, matrix
-    if _equal(*voxel, 0.01):
+    if _alike(voxel):
         # The axes differ at most in oversampling. Only cycles/fov feel that, and reach alike.
         axis = int(np.abs(matrix / 2 - reach.max()).argmin())
         return fov[[axis, axis]], matrix[[axis, axis]]
@@ -67,7 +69,7 @@ def _encoded_plane(
         "the trajectory is round but the encoded voxels are not square, so one size was taken for "
         "both axes; check the size of the object, or give --matrix"
     )
-    agrees = [_equal(size, wanted_voxel[0], 0.01) for size in voxel]
+    agrees = np.isclose(voxel, wanted_voxel, rtol=0.01)
     if not any(agrees) and (voxel[0] < wanted_voxel[0] / 2 and matrix[0] == shape[2]):
         return wanted_fov, wanted  # x counts the samples of a spiral
     axis = int(np.argmax(agrees))
@@ -87,5 +89,5 @@ def _evident_units(reach: float, size: float, notes: Notes) -> str | None:
     return None
 
 
-def _equal(first: float, second: float, tolerance: float) -> bool:
-    return math.isclose(first, second, rel_tol=tolerance)
+def _alike(pair: np.ndarray, tolerance: float = 0.01) -> bool:
+    return math.isclose(pair[0], pair[1], rel_tol=tolerance)

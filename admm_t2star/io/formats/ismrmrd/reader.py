@@ -74,8 +74,11 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         raise echo_planar(path)
     if header.is_multiband:
         raise multiband(path)
-    if kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any():
-        raise InputError(f"{path.name} is {kind} but stores no trajectory; export it with one")
+    unplaced = kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any()
+    if unplaced and options.seq is None:
+        raise InputError(
+            f"{path.name} is {kind} but stores no trajectory; export it with one, or give --seq"
+        )
     apart = (table["reference"] & ~foreign & (spaces != space)).any()
     return RawFile(
         path=path,

@@ -34,6 +34,7 @@ class Header:
     dwell: float
     is_cartesian: bool
     is_pulseq: bool
+    signature: str | None
     is_epi: bool
     is_multiband: bool
     embedded_reference: bool | None
@@ -49,6 +50,9 @@ def read_header(file: IO[bytes], start: int, path: Path) -> Header:
         r'"flReadoutOSFactor">\s*\{\s*(?:<Precision>\s*\d+\s*)?(\d+\.?\d*)',
         sections.get("Dicom", "") + sections.get("Meas", ""),
     )
+    signature = re.search(
+        r'"tSequenceVariant">\s*\{\s*"([0-9a-f]{32})"', "".join(sections.values())
+    )
     times = yaps.get("alTE", [])[: yaps.get("lContrasts", 1)]
     is_pulseq = "pulseq" in str(yaps.get("tSequenceFileName")).lower()
     return Header(
@@ -57,6 +61,7 @@ def read_header(file: IO[bytes], start: int, path: Path) -> Header:
         dwell=(yaps.get("sRXSPEC", {}).get("alDwellTime", [0])[0] or 0) / 1e3,
         is_cartesian=yaps.get("sKSpace", {}).get("ucTrajectory", _CARTESIAN) == _CARTESIAN,
         is_pulseq=is_pulseq,
+        signature=signature[1] if signature else None,
         is_epi=yaps.get("ucSequenceType") == _EPI and not is_pulseq,
         is_multiband=yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1,
         embedded_reference=_EMBEDDED.get(yaps.get("sPat", {}).get("ucRefScanMode")),

@@ -65,15 +65,15 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
             rows = _table(file, extent, layout, adjustment, path, Notes())
             rows["dwell"] = adjustment.dwell
             table = np.concatenate([rows[rows["noise"]], table])
-    if not header.is_cartesian:
+    if not header.is_cartesian and options.seq is None:
         raise InputError(
             f"{path.name} is not Cartesian, and twix files hold no trajectory; "
-            "convert it to ISMRMRD with one, or save it as an array and give --traj"
+            "give its Pulseq file with --seq, or convert it to ISMRMRD with a trajectory"
         )
-    if header.is_pulseq:
+    if header.is_pulseq and options.seq is None:
         notes.warnings.append(
             "a Pulseq header holds placeholders: the matrix is that of the data, the orientation "
-            "is unknown, and the voxel size is right only without oversampling (see --voxel-size)"
+            "is unknown, and the voxel size is right only without oversampling; give --seq"
         )
     return RawFile(
         path=path,
@@ -84,6 +84,7 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
         echo_times=header.echo_times,
         conjugate=True,
         placeholder_header=header.is_pulseq,
+        signature=header.signature,
         embedded_reference=header.embedded_reference,
         skipped=notes.skipped,
         warnings=tuple(notes.warnings),
