@@ -1,5 +1,6 @@
 """The scans that benchmarks run on, and where maps of them are scored."""
 
+import json
 import subprocess
 import sys
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ RESULTS = ROOT / "outputs" / "benchmarks"
 # Builds the rat case from measured data that this project does not ship.
 _RAT_TOOL = ROOT.parent / "shared" / "tools" / "cases.py"
 HAS_RAT = _RAT_TOOL.exists()
+_PANEL_TOOL, _BASELINES = (_RAT_TOOL.with_name(name) for name in ("panel.py", "baselines.json"))
+PANEL: list[str] = list(json.loads(_BASELINES.read_text())) if _PANEL_TOOL.exists() else []
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,19 @@ def rat_case(rate: float = 0.1, seed: int = 0, full: bool = False) -> Case:
     if not (folder / "truth.npz").exists():
         options = ["--rate", str(rate), "--seed", str(seed)]
         subprocess.run([sys.executable, "-B", _RAT_TOOL, "make", folder, *options], check=True)
-    scan = np.load(folder / ("full.npz" if full else "undersampled.npz"))
+    return _stored_case(folder, "full.npz" if full else "undersampled.npz")
+
+
+def panel_case(name: str) -> Case:
+    """One of the `PANEL`: measured images, with simulated coils and undersampling."""
+    parent = RESULTS / "cases"
+    if not (parent / name / "truth.npz").exists():
+        subprocess.run([sys.executable, "-B", _PANEL_TOOL, "make", parent, name], check=True)
+    return _stored_case(parent / name, "undersampled.npz")
+
+
+def _stored_case(folder: Path, kspace_file: str) -> Case:
+    scan = np.load(folder / kspace_file)
     truth = np.load(folder / "truth.npz")
     return Case(folder.name, scan["kspace"], scan["te"], truth["r2star"], truth["s0"], truth["roi"])
 

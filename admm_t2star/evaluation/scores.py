@@ -31,3 +31,9 @@ def noise_error(reference: np.ndarray, uncertainty: np.ndarray) -> float:
 def noise_share(error: float, from_noise: float) -> float:
     """The share of the squared error that is the reference's noise: independent errors add so."""
     return 1.0 if error <= from_noise else (from_noise / error) ** 2
+
+
+def error_contrast(estimate: np.ndarray, reference: np.ndarray, uncertainty: np.ndarray) -> float:
+    """The mean absolute error in the least certain tenth over that in the surer half."""
+    errors = np.abs(estimate - reference)[np.argsort(uncertainty)]
+    return float(errors[len(errors) * 9 // 10 :].mean() / errors[: len(errors) // 2].mean())

@@ -33,7 +33,7 @@ TIMES = (0.005, 0.012, 0.022, 0.03)
 SLICE = Simulation(shape=(48, 44), echo_times=TIMES, coils=6, rate=1, calibration=16, noise=0.03)
 VOLUME = replace(SLICE, shape=(5, 48, 44))
 SMALL_MODEL = ROOT / "tests" / "stored" / "weights.safetensors"
-QUICK = {"method": "decoupled", "max_iterations": 1}
+TINY = UnrolledADMM(MagnitudePrior(), stages=2, iterations=1)
 
 
 def rows_of(path):
@@ -88,7 +88,7 @@ def test_the_command_tries_a_volume_by_slices(save_scan, tmp_path, command):
         expected = truth.r2star[labels == int(row["label"])].mean()
         assert [float(row["reference"]), float(row["mean"])] == pytest.approx([expected] * 2, 0.15)
 
-    quick = ["--rate", "0.5", "--method", "decoupled", "--max-iterations", 1]
+    quick = ["--rate", "0.5", "--slices", 1, "--method", "decoupled", "--max-iterations", 1]
     assert "add --overwrite" in command(*line, *quick)[2]
     assert command(*line, *quick, "--overwrite")[0] == 0
     assert sorted(path.name for path in out.iterdir()) == ["evaluation.csv", "report.html"]
@@ -100,7 +100,7 @@ def test_the_command_tries_a_volume_by_slices(save_scan, tmp_path, command):
 def of_a_volume():
     labels = VOLUME.truth().nuclei + 2 * VOLUME.truth().brain
     return evaluate(
-        VOLUME.kspace(), TIMES, rate=[0.3, 0.5], slices=2, labels=labels, **QUICK
+        VOLUME.kspace(), TIMES, rate=[0.3, 0.5], slices=2, labels=labels, weights=TINY
     ), labels
 
 
@@ -155,8 +155,7 @@ def test_weights_are_compared_and_those_that_saw_the_scan_are_named(tmp_path):
 
 
 def test_an_exact_method_takes_only_the_weights_that_suit_it():
-    papers = UnrolledADMM(MagnitudePrior(), stages=2, iterations=1)
-    options = {"rate": 0.3, "max_iterations": 1, "weights": [SMALL_MODEL, papers]}
+    options = {"rate": 0.3, "max_iterations": 1, "weights": [SMALL_MODEL, TINY]}
     trials = evaluate(SLICE.kspace(), TIMES, method=["unrolled", "decoupled"], **options).trials
     assert [(trial.method, trial.weights) for trial in trials] == [
         ("unrolled", "weights.safetensors"),
@@ -176,7 +175,7 @@ def test_a_radial_scan_loses_whole_spokes():
     kspace = (np.exp(-2j * np.pi * points @ grid) @ images).transpose(0, 2, 1)
     reading = {"trajectory": points, "trajectory_units": "cycles/voxel", "matrix": 24}
     maps = np.ones((1, 24, 24), complex)
-    (trial,) = evaluate(kspace, times, rate=0.75, maps=maps, **reading, **QUICK).trials
+    (trial,) = evaluate(kspace, times, rate=0.75, maps=maps, **reading, weights=TINY).trials
     assert trial.mask == "whole readouts" and trial.noise_share is None and 0 < trial.error < 0.5
 
 
