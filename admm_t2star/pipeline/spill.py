@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.data.scan import Scan
+from admm_t2star.pipeline.read_ahead import read_ahead
 
 _IN_MEMORY_BYTES = 32 * 2**20
 
@@ -28,13 +29,13 @@ class SliceStore:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=where)  # noqa: SIM115
         self._pieces: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
         self._coils = {index: len(matrix) for index, matrix in transforms.items()}
+        matrices = {index: matrix.T.to(torch.complex64) for index, matrix in transforms.items()}
         try:
-            for block in scan.blocks() if transforms else ():
+            for block in read_ahead(scan) if transforms else ():
                 positions_at = self._append(block.positions.astype(np.int64))
-                by_slice = np.ascontiguousarray(block.data.transpose(2, 0, 1))
-                for index, samples in enumerate(by_slice, block.first_slice):
+                for index, samples in enumerate(_by_slice(block.data), block.first_slice):
                     if index in transforms:
-                        virtual = torch.tensor(samples) @ transforms[index].T.to(torch.complex64)
+                        virtual = samples @ matrices[index]
                         piece = (len(samples), positions_at, self._append(virtual.numpy()))
                         self._pieces[index].append(piece)
         except BaseException:
@@ -60,3 +61,9 @@ class SliceStore:
     def _fetch(self, offset: int, count: int, dtype: type) -> np.ndarray:
         self._file.seek(offset)
         return np.frombuffer(self._file.read(count * np.dtype(dtype).itemsize), dtype)
+
+
+def _by_slice(data: np.ndarray) -> Tensor:
+    """From `(n, coil, slice)` to `(slice, n, coil)`. As a matrix, torch transposes it in tiles."""
+    matrix = torch.from_numpy(np.require(data, requirements="CW")).flatten(0, 1)
+    return matrix.T.contiguous().unflatten(1, data.shape[:2])

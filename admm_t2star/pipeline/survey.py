@@ -20,6 +20,7 @@ from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import grid_radius, resize_centred
+from admm_t2star.pipeline.read_ahead import read_ahead
 
 # This many samples of outer k-space per slice measure the noise well enough.
 _NOISE_SAMPLES = 1024
@@ -135,7 +136,7 @@ def _collect(scan: Scan, selections: list[Tensor], digest: "hashlib._Hash") -> l
     flags = [selection.flatten().numpy() for selection in selections]
     columns = [np.cumsum(flag) - 1 for flag in flags]
     found = [np.zeros((flag.sum(), scan.coils, scan.slices), np.complex64) for flag in flags]
-    for block in scan.blocks():
+    for block in read_ahead(scan):
         digest.update(str(block.first_slice).encode() + block.positions.tobytes())
         digest.update(np.ascontiguousarray(block.data).data)
         slices = slice(block.first_slice, block.first_slice + block.data.shape[2])

@@ -16,6 +16,8 @@ from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
 _FULL_LINE = 0.9
+# Samples that fill no more blocks than this stay in memory, which spares two passes over zeros.
+_KEPT_BLOCKS = 4
 
 
 class ArraySamples:
@@ -72,7 +74,7 @@ class ArraySamples:
                 filled += acquired.sum()
                 spanned += (self.slices - acquired.argmax(1) - acquired[:, ::-1].argmax(1)).sum()
             held += block.data.nbytes
-            if self._kept is not None and held <= limits.BLOCK_BYTES:
+            if self._kept is not None and held <= _KEPT_BLOCKS * limits.BLOCK_BYTES:
                 self._kept.append(block)
             else:
                 self._kept = None

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ _SUFFIXES = (
     "desc-tissue_mask",
 )
 _INTERVAL = "Half-width of a 90% interval for R2*"
+# Compressing takes the time, and leaves Python's lock free.
+_WRITERS = 2
 
 
 def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
@@ -62,28 +65,40 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
         "Notes": list(maps.notes),
     }
 
-    def write(suffix: str, volume: np.ndarray, units: str, **extra: Any) -> None:
+    def write(suffix: str, volume: np.ndarray, units: str, extra: dict[str, Any]) -> None:
         stem = f"{prefix}_{suffix}"
         _image(volume, maps, space).to_filename(f"{stem}.nii.gz")
         sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
         Path(f"{stem}.json").write_text(sidecar + "\n")
 
     prefix.parent.mkdir(parents=True, exist_ok=True)
-    write("R2starmap", maps.r2star, "1/s")
-    write("T2starmap", maps.t2star, "s")
-    write("S0map", maps.s0, "arbitrary")
+    with ThreadPoolExecutor(_WRITERS) as writers:
+        jobs: list[Future[None]] = []
+        for contents in _contents(maps):
+            if len(jobs) > _WRITERS:  # so that few derived volumes are held at once
+                jobs.pop(0).result()
+            jobs.append(writers.submit(write, *contents))
+        for job in jobs:
+            job.result()
+
+
+def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
+    """Each file's suffix, volume, units and own entries in its sidecar."""
+    yield "R2starmap", maps.r2star, "1/s", {}
+    yield "T2starmap", maps.t2star, "s", {}
+    yield "S0map", maps.s0, "arbitrary", {}
     if maps.field_hz is not None:
-        write("fieldmap", maps.field_hz, "Hz")
-    write("desc-support_mask", maps.support.view(np.uint8), "arbitrary", Type="ROI")
-    if maps.tissue is not None:
-        write("desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", Type="ROI")
+        yield "fieldmap", maps.field_hz, "Hz", {}
     if maps.uncertainty is not None:
-        write("uncertainty", maps.uncertainty, "1/s", Description=_INTERVAL)
-    write("residual", maps.residual, "arbitrary")
+        yield "uncertainty", maps.uncertainty, "1/s", {"Description": _INTERVAL}
+    yield "residual", maps.residual, "arbitrary", {}
+    yield "desc-support_mask", maps.support.view(np.uint8), "arbitrary", {"Type": "ROI"}
+    if maps.tissue is not None:
+        yield "desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", {"Type": "ROI"}
     for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
-        name, time = f"echo-{index + 1}", float(maps.echo_times[index])
-        write(f"{name}_part-mag_MEGRE", np.abs(echo), "arbitrary", EchoTime=time)
-        write(f"{name}_part-phase_MEGRE", np.angle(echo), "rad", EchoTime=time)
+        name, time = f"echo-{index + 1}", {"EchoTime": float(maps.echo_times[index])}
+        yield f"{name}_part-mag_MEGRE", np.abs(echo), "arbitrary", time
+        yield f"{name}_part-phase_MEGRE", np.angle(echo), "rad", time
 
 
 def _image(volume: np.ndarray, maps: Maps, space: int) -> nibabel.Nifti1Image:
