@@ -1,4 +1,5 @@
 #ifdef __x86_64__
+#include <immintrin.h>
 #define NAME kernels_avx2
 #define LANES 8
 #define TARGET "avx2,fma"

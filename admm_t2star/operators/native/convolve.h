@@ -40,17 +40,13 @@ static void transpose_block(const Complex *from, Complex *to) {
     transpose(&from->re, &to->re, 2), transpose(&from->im, &to->im, 2);
 }
 
-/* Along z: transform, multiply by the transfer function, conjugate and transform again. */
 static void filter_rows(const Convolution *c, Complex *work, int height, Complex *line,
                         const Vector *transfer) {
     const int strips = vectors_for(c->z.size), grid = c->z.grid;
     for (int y = 0; y < c->y.grid; y += LANES, transfer += grid) {
         for (int s = 0; s < strips; s++) transpose_block(work + s * height + y, line + s * LANES);
         memset(line + c->z.size, 0, (grid - c->z.size) * sizeof(Complex));
-        const Complex *next = (const Complex *)transfer;
-        scatter(line, &c->z, (Upcoming){next, NULL, NULL});
-        for (int k = 0; k < grid; k++) line[k].re *= transfer[k], line[k].im *= -transfer[k];
-        gather(line, &c->z, (Upcoming){NULL});
+        filter(line, &c->z, transfer);
         for (int s = 0; s < strips; s++) transpose_block(line + s * LANES, work + s * height + y);
     }
 }
@@ -76,7 +72,7 @@ static int convolve(const void *task, int part) {
             Complex *strip = work + s * height;
             const Complex *factors = (const Complex *)c->factors + term * area + s * rows;
             if (term) {
-                gather(strip, &c->y, (Upcoming){factors, images + s * rows, sums + s * rows});
+                gather(strip, &c->y, 1, (Upcoming){factors, images + s * rows, sums + s * rows});
                 for (int set = 0; set < c->sets; set++) {
                     const Complex *factor = factors + set * c->terms * area - area;
                     Complex *sum = sums + set * area + s * rows;
@@ -93,7 +89,7 @@ static int convolve(const void *task, int part) {
                 }
             }
             memset(strip + rows, 0, (height - rows) * sizeof(Complex));
-            scatter(strip, &c->y, (Upcoming){strip + height, factors - (term ? area : 0) + rows});
+            scatter(strip, &c->y, 1, (Upcoming){strip + height, factors - (term ? area : 0) + rows});
         }
         if (term == c->terms) break;
         size_t first = (size_t)(c->transfer_by_term ? term : part) * vectors_for(c->y.grid);

@@ -51,46 +51,83 @@ INLINE void butterfly_odd(Complex *v, int radix, const float *roots, int step) {
     }
 }
 
-/* Splits each run of `span` points into `radix` shorter runs, or joins them. */
-INLINE void pass_of(int radix, Complex *v, Complex *x, const Axis *axis, int span, int joining,
-                    const Complex *next) {
-    const int grid = axis->grid, gap = span / radix, step = grid / span, turns = grid / radix;
-    const float *roots = axis->roots;
-    for (Complex *run = x; run < x + grid; run += span)
-        for (int j = 0; j < gap; j++) {
-            const float *twiddle = roots;
-            if (next) _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++, next++)
-                __builtin_prefetch(&next->re, 0, 2), __builtin_prefetch(&next->im, 0, 2);
-            _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++, twiddle += 2 * j * step) {
-                v[k] = run[j + k * gap];
-                if (joining && j && k) v[k] = turn(v[k], twiddle[0], twiddle[1]);
-            }
-            if (radix == 2) butterfly2(v, v + 1);
-            else if (radix == 4) butterfly4(v);
-            else if (radix == 8) butterfly8(v);
-            else butterfly_odd(v, radix, roots, turns);
-            twiddle = roots;
-            _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++, twiddle += 2 * j * step)
-                run[j + k * gap] = !joining && j && k ? turn(v[k], twiddle[0], twiddle[1]) : v[k];
-        }
+INLINE void butterfly(int radix, Complex *v, const Axis *axis) {
+    if (radix == 2) butterfly2(v, v + 1);
+    else if (radix == 4) butterfly4(v);
+    else if (radix == 8) butterfly8(v);
+    else butterfly_odd(v, radix, axis->roots, axis->grid / radix);
 }
 
-/* The common radices are compiled one by one, so that their points stay in registers. */
-INLINE void pass(int radix, Complex *x, const Axis *axis, int span, int joining,
-                    const Complex *next) {
-#define CASE(r) case r: { Complex v[r]; pass_of(r, v, x, axis, span, joining, next); break; }
-    switch (radix) {
-        CASE(2) CASE(3) CASE(4) CASE(5) CASE(7) CASE(8)
-        default: { Complex v[LARGEST_RADIX]; pass_of(radix | 1, v, x, axis, span, joining, next); }
+typedef enum { SPLIT, JOIN, FILTER } Pass;
+#define POINTS(k) _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++)
+
+/* Splits each run of `span` points into `radix` shorter runs, or joins them. FILTER does both to
+ * the shortest runs, and in between multiplies by `transfer` and conjugates. */
+INLINE void pass_of(Pass kind, int radix, Complex *v, Complex *x, const Axis *given, int span,
+                    const void *other) {
+    const Axis axis = *given; /* a copy, which no store can be taken to change */
+    const int gap = span / radix, step = axis.grid / span;
+    if (kind == FILTER) {
+        const Vector *transfer = other;
+        for (Complex *run = x; run < x + axis.grid; run += radix, transfer += radix) {
+            POINTS(k) v[k] = run[k];
+            butterfly(radix, v, &axis);
+            POINTS(k) v[k].re *= transfer[k], v[k].im *= -transfer[k];
+            butterfly(radix, v, &axis);
+            POINTS(k) run[k] = v[k];
+        }
+        return;
+    }
+    const Complex *next = other;
+    for (Complex *run = x; run < x + axis.grid; run += span) {
+        POINTS(k) v[k] = run[k * gap];
+        butterfly(radix, v, &axis);
+        POINTS(k) run[k * gap] = v[k];
+        for (int j = 1; j < gap; j++) {
+            const float *twiddle = axis.roots;
+            if (next) {
+                POINTS(k) for (size_t at = 0; at < sizeof *next; at += 64)
+                    __builtin_prefetch((const char *)(next + k) + at, 0, 2);
+                next += radix;
+            }
+            POINTS(k) {
+                v[k] = run[j + k * gap];
+                if (kind == JOIN && k) twiddle += 2 * j * step, v[k] = turn(v[k], twiddle[0], twiddle[1]);
+            }
+            butterfly(radix, v, &axis);
+            POINTS(k) {
+                if (kind == SPLIT && k) twiddle += 2 * j * step, v[k] = turn(v[k], twiddle[0], twiddle[1]);
+                run[j + k * gap] = v[k];
+            }
+        }
     }
 }
 
-static void scatter(Complex *x, const Axis *axis, Upcoming upcoming) {
-    for (int i = 0, span = axis->grid; axis->radices[i]; span /= axis->radices[i++])
-        pass(axis->radices[i], x, axis, span, 0, i < 3 ? upcoming[i] : NULL);
+/* The common radices are compiled one by one, so that their points stay in registers. */
+INLINE void pass(Pass kind, int radix, Complex *x, const Axis *axis, int span, const void *other) {
+#define CASE(r) case r: { Complex v[r]; pass_of(kind, r, v, x, axis, span, other); break; }
+    switch (radix) {
+        CASE(2) CASE(3) CASE(4) CASE(5) CASE(7) CASE(8)
+        default: { Complex v[LARGEST_RADIX]; pass_of(kind, radix | 1, v, x, axis, span, other); }
+    }
 }
 
-static void gather(Complex *x, const Axis *axis, Upcoming upcoming) {
+/* Both leave out the passes over runs of up to `shortest` points. */
+static void scatter(Complex *x, const Axis *axis, int shortest, Upcoming upcoming) {
+    for (int i = 0, span = axis->grid; span > shortest; span /= axis->radices[i++])
+        pass(SPLIT, axis->radices[i], x, axis, span, i < 3 ? upcoming[i] : NULL);
+}
+
+static void gather(Complex *x, const Axis *axis, int shortest, Upcoming upcoming) {
     for (int i = strlen(axis->radices), span = 1; i--;)
-        pass(axis->radices[i], x, axis, span *= axis->radices[i], 1, i < 3 ? upcoming[i] : NULL);
+        if ((span *= axis->radices[i]) > shortest)
+            pass(JOIN, axis->radices[i], x, axis, span, i < 3 ? upcoming[i] : NULL);
+}
+
+/* Transform, multiply by the transfer function, conjugate and transform again. */
+static void filter(Complex *x, const Axis *axis, const Vector *transfer) {
+    const int passes = strlen(axis->radices), last = passes ? axis->radices[passes - 1] : 1;
+    scatter(x, axis, last, (Upcoming){(const Complex *)transfer});
+    pass(FILTER, last, x, axis, last, transfer);
+    gather(x, axis, last, (Upcoming){NULL});
 }

@@ -34,6 +34,30 @@ static void *allocate(size_t vectors) {
 }
 
 /* Transposes LANES vectors, which lie `step` vectors apart on both sides. */
+#if LANES == 8
+/* AVX2 shuffles quickly only within each half of a vector, so halves change places as they load. */
+#define PAIR_LOW(i) i / 4 * 4 + i % 4 / 2 + i % 2 * LANES
+#define PAIR_HIGH(i) PAIR_LOW(i) + 2
+
+INLINE void transpose(const Vector *from, Vector *to, int step) {
+    UNROLLED for (int half = 0; half < 2; half++) {
+        Vector rows[4], zipped[4];
+        UNROLLED for (int i = 0; i < 4; i++) {
+            const float *low = (const float *)(from + i * step) + 4 * half;
+            __m256 lower = _mm256_castps128_ps256(_mm_loadu_ps(low));
+            rows[i] = _mm256_insertf128_ps(lower, _mm_loadu_ps(low + 4 * step * LANES), 1);
+        }
+        UNROLLED for (int round = 0; round < 2; round++) {
+            UNROLLED for (int i = 0; i < 2; i++) {
+                zipped[2 * i] = SHUFFLE(rows[i], rows[i + 2], PAIR_LOW);
+                zipped[2 * i + 1] = SHUFFLE(rows[i], rows[i + 2], PAIR_HIGH);
+            }
+            UNROLLED for (int i = 0; i < 4; i++) rows[i] = zipped[i];
+        }
+        UNROLLED for (int i = 0; i < 4; i++) to[(4 * half + i) * step] = rows[i];
+    }
+}
+#else
 INLINE void transpose(const Vector *from, Vector *to, int step) {
     Vector rows[LANES], zipped[LANES];
     UNROLLED for (int i = 0; i < LANES; i++) rows[i] = from[i * step];
@@ -46,6 +70,7 @@ INLINE void transpose(const Vector *from, Vector *to, int step) {
     }
     UNROLLED for (int i = 0; i < LANES; i++) to[i * step] = rows[i];
 }
+#endif
 
 INLINE Vector choose(Flags test, Vector yes, Vector no) {
     return (Vector)((test & (Flags)yes) | (~test & (Flags)no));
