@@ -17,11 +17,15 @@ WIDTHS = (*(_native.widths() if _native else ()), 0)
 lanes = WIDTHS[0]
 
 
-def serves(*tensors: Tensor) -> bool:
-    """Whether the kernels can take these tensors: single precision, in main memory."""
-    return lanes > 0 and all(
+def serves(*tensors: Tensor, kernel: str = "convolve") -> bool:
+    """Whether a kernel can take these tensors: single precision, in main memory.
+
+    In an editable install, the last build may be older than the kernel.
+    """
+    suitable = (
         x.is_cpu and x.dtype in (torch.float32, torch.complex64) and x.numel() for x in tensors
     )
+    return lanes > 0 and hasattr(_native, kernel) and all(suitable)
 
 
 def in_graph(*tensors: Tensor) -> bool:

@@ -48,24 +48,37 @@ class Convolution:
             images: `(set, image, y, z)`, the shape of the result too.
             echo: Whether each image has its own transfer function, or each term.
         """
-        y, z = (_plan(size) for size in self._grid)
         images = images.detach().expand(len(factors.values), -1, *factors.values.shape[2:])
-        if not (y and z and compiled.serves(images, factors.values, self.transfer)):
+        if not self._is_compiled("convolve", factors, images):
             return self._in_torch(factors.values, images.resolve_conj(), echo == "term")
-        result = images.new_empty(images.shape)
-        sets, count, rows, columns = images.shape
+        return self._run("convolve", factors, images, echo, images.new_empty(images.shape))
+
+    def energy(self, factors: Factors, images: Tensor, echo: Literal["image", "term"]) -> Tensor:
+        """The inner product of `images` with their `between`, which needs only half its work."""
+        if not self._is_compiled("energies", factors, images):
+            product = self.between(factors, images, echo)
+            return torch.vdot(images.detach().flatten(), product.flatten()).real
+        return self._run(
+            "energies", factors, images, echo, images.real.new_empty(images.shape[1])
+        ).sum()
+
+    def _is_compiled(self, kernel: str, factors: Factors, images: Tensor) -> bool:
+        served = compiled.serves(images, factors.values, self.transfer, kernel=kernel)
+        return served and all(map(_plan, self._grid))
+
+    def _run(self, kernel: str, factors: Factors, images: Tensor, echo: str, out: Tensor) -> Tensor:
+        sets, count, *shape = images.shape
         compiled.run(
-            "convolve",
+            kernel,
             (sets, count, factors.values.shape[1]),
             echo == "term",
-            (rows, *y),
-            (columns, *z),
+            *((size, *(_plan(grid) or ())) for size, grid in zip(shape, self._grid, strict=True)),
             compiled.memory(images),
             factors.strips,
             self._scattered,
-            compiled.memory(result),
+            compiled.memory(out),
         )
-        return result
+        return out
 
     def __call__(self, images: Tensor) -> Tensor:
         """C x for `(image, y, z)`, with one transfer function for all or one for each."""

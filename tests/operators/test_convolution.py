@@ -28,7 +28,7 @@ def operands(grid, shape, sets, echo):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_kernels_were_built():
-    assert compiled.lanes, "run `make install` again"
+    assert compiled.serves(torch.ones(1), kernel="subspace"), "run `pip install -e .` again"
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
@@ -39,6 +39,8 @@ def test_matches_numpy(every_kernel, grid):
         result = Convolution(transfer).between(Factors(factors), images, echo).numpy()
         truth = expected(transfer, factors, images, echo)
         assert np.abs(result - truth).max() < 2e-6 * np.abs(truth).max()
+        energy = Convolution(transfer).energy(Factors(factors), images, echo)
+        assert float(energy) == pytest.approx(np.vdot(images.numpy(), truth).real, rel=2e-5)
 
 
 def test_takes_views_and_lazy_conjugates(every_kernel):

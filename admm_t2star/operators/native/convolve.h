@@ -40,15 +40,26 @@ static void transpose_block(const Complex *from, Complex *to) {
     transpose(&from->re, &to->re, 2), transpose(&from->im, &to->im, 2);
 }
 
-static void filter_rows(const Convolution *c, Complex *work, int height, Complex *line,
-                        const Vector *transfer) {
+/* Filters along z. For the energy, the spectrum is enough: this returns Σ transfer · |spectrum|². */
+static double along_rows(const Convolution *c, Complex *work, int height, Complex *line,
+                         const Vector *transfer) {
     const int strips = vectors_for(c->z.size), grid = c->z.grid;
+    double energy = 0;
     for (int y = 0; y < c->y.grid; y += LANES, transfer += grid) {
         for (int s = 0; s < strips; s++) transpose_block(work + s * height + y, line + s * LANES);
         memset(line + c->z.size, 0, (grid - c->z.size) * sizeof(Complex));
+        if (c->energy) {
+            Vector sum = {0};
+            scatter(line, &c->z, 1, (Upcoming){(const Complex *)transfer});
+            for (int k = 0; k < grid; k++)
+                sum += transfer[k] * (line[k].re * line[k].re + line[k].im * line[k].im);
+            for (int lane = 0; lane < LANES; lane++) energy += sum[lane];
+            continue;
+        }
         filter(line, &c->z, transfer);
         for (int s = 0; s < strips; s++) transpose_block(line + s * LANES, work + s * height + y);
     }
+    return energy;
 }
 
 static int convolve(const void *task, int part) {
@@ -66,12 +77,13 @@ static int convolve(const void *task, int part) {
     for (int set = 0; set < c->sets; set++)
         to_strips(c->images + 2 * voxels * (set * c->count + part), images + set * area, rows, columns);
 
+    double energy = 0;
     /* A strip ends one term and begins the next while it is in cache. */
     for (int term = 0; term <= c->terms; term++) {
         for (int s = 0; s < strips; s++) {
             Complex *strip = work + s * height;
             const Complex *factors = (const Complex *)c->factors + term * area + s * rows;
-            if (term) {
+            if (term && !c->energy) {
                 gather(strip, &c->y, 1, (Upcoming){factors, images + s * rows, sums + s * rows});
                 for (int set = 0; set < c->sets; set++) {
                     const Complex *factor = factors + set * c->terms * area - area;
@@ -93,10 +105,11 @@ static int convolve(const void *task, int part) {
         }
         if (term == c->terms) break;
         size_t first = (size_t)(c->transfer_by_term ? term : part) * vectors_for(c->y.grid);
-        filter_rows(c, work, height, line, (const Vector *)c->transfers + first * c->z.grid);
+        energy += along_rows(c, work, height, line, (const Vector *)c->transfers + first * c->z.grid);
     }
 
-    for (int set = 0; set < c->sets; set++) {
+    if (c->energy) c->result[part] = energy;
+    else for (int set = 0; set < c->sets; set++) {
         float *result = c->result + 2 * voxels * (set * c->count + part);
         conjugate_from_strips(sums + set * area, result, rows, columns);
     }

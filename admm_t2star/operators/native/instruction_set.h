@@ -16,10 +16,11 @@ PRAGMA(GCC target(TARGET))
 #include "fft.h"
 #include "convolve.h"
 #include "split.h"
+#include "subspace.h"
 #include "wavelets.h"
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop
 #endif
 
-const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots};
+const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots, subspace};

@@ -14,6 +14,7 @@ typedef struct {
 typedef struct {
     Axis y, z;
     int sets, count, terms, transfer_by_term;
+    int energy; /* the result is then only its inner product with each image */
     const float *images, *factors, *transfers;
     float *result;
 } Convolution;
@@ -48,12 +49,23 @@ typedef struct {
     float *roots;
 } Roots;
 
+#define COMPONENTS 4
+#define VOXELS_PER_TILE 512
+
+/* `planes` are the channels to EXPAND, or the gains to SCALE by. PROJECT has none, and no `kept`. */
+typedef struct {
+    enum { PROJECT, EXPAND, SCALE } step;
+    int echoes, voxels;
+    const float *down, *up, *phase, *images, *planes, *kept;
+    float *result;
+} Subspace;
+
 /* A kernel does one part of a task, and returns nonzero if it ran out of memory. */
 typedef int Kernel(const void *task, int part);
 
 typedef struct {
     int lanes;
-    Kernel *pack, *convolve, *wavelets, *split_roots;
+    Kernel *pack, *convolve, *wavelets, *split_roots, *subspace;
 } Kernels;
 
 extern const Kernels kernels_baseline, kernels_avx2, kernels_avx512;

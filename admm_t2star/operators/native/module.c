@@ -55,8 +55,8 @@ static int complete(Axis *axis, const Py_buffer *roots) {
     return holds(roots, 2 * grid) && 0 < axis->size && axis->size <= grid && grid <= 1 << 14;
 }
 
-static PyObject *convolve(PyObject *module, PyObject *arguments) {
-    Convolution c;
+static PyObject *convolution(PyObject *arguments, int energy) {
+    Convolution c = {.energy = energy};
     Py_buffer b[6];
     int lanes, threads;
     if (!PyArg_ParseTuple(arguments, "ii(iii)p(iyy*)(iyy*)y*y*y*w*", &lanes, &threads, &c.sets,
@@ -67,12 +67,16 @@ static PyObject *convolve(PyObject *module, PyObject *arguments) {
     if (!kernels || !complete(&c.y, b) || !complete(&c.z, b + 1)) return released(NULL, b, 6);
     double column = 2.0 * c.sets * c.y.size, width = (c.z.size + lanes - 1) / lanes * lanes;
     double transfer = (c.y.grid + lanes - 1) / lanes * lanes * c.z.grid;
-    int fits = c.sets > 0 && holds(b + 2, column * c.count * c.z.size) && b[5].len == b[2].len &&
+    int fits = c.sets > 0 && holds(b + 2, column * c.count * c.z.size) &&
+               b[5].len == (energy ? 4 * c.count : b[2].len) &&
                holds(b + 3, column * c.terms * width) &&
                holds(b + 4, transfer * (c.transfer_by_term ? c.terms : c.count));
     c.images = b[2].buf, c.factors = b[3].buf, c.transfers = b[4].buf, c.result = b[5].buf;
     return released(fits ? run(kernels->convolve, &c, c.count, threads) : NULL, b, 6);
 }
+
+static PyObject *convolve(PyObject *module, PyObject *arguments) { return convolution(arguments, 0); }
+static PyObject *energies(PyObject *module, PyObject *arguments) { return convolution(arguments, 1); }
 
 static PyObject *pack(PyObject *module, PyObject *arguments) {
     Packing p;
@@ -132,6 +136,25 @@ static PyObject *split_roots(PyObject *module, PyObject *arguments) {
     return released(fits ? run(kernels->split_roots, &r, parts, threads) : NULL, b, 2);
 }
 
+static PyObject *subspace(PyObject *module, PyObject *arguments) {
+    Subspace s;
+    Py_buffer b[7];
+    int lanes, threads, step;
+    if (!PyArg_ParseTuple(arguments, "iiiiiy*y*y*y*y*y*w*", &lanes, &threads, &step, &s.echoes,
+                          &s.voxels, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    const double images = 2.0 * s.echoes * s.voxels, planes = 2.0 * COMPONENTS * s.voxels;
+    int fits = kernels && s.voxels > 0 && s.voxels < 1 << 29 && holds(b, COMPONENTS * s.echoes) &&
+               b[1].len == b[0].len && holds(b + 2, images) && holds(b + 3, images);
+    if (step == PROJECT) fits &= holds(b + 6, planes);
+    else fits &= holds(b + 4, planes) && holds(b + 5, s.voxels) && holds(b + 6, images);
+    s.step = step, s.down = b[0].buf, s.up = b[1].buf, s.phase = b[2].buf, s.images = b[3].buf;
+    s.planes = b[4].buf, s.kept = b[5].buf, s.result = b[6].buf;
+    int parts = (s.voxels - 1) / VOXELS_PER_TILE + 1;
+    return released(fits ? run(kernels->subspace, &s, parts, threads) : NULL, b, 7);
+}
+
 static PyObject *widths(PyObject *module, PyObject *unused) {
     char lanes[3];
     int count = 0;
@@ -142,9 +165,11 @@ static PyObject *widths(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     {"widths", widths, METH_NOARGS, "The lanes of each instruction set that this processor has."},
     {"convolve", convolve, METH_VARARGS, "See convolution.py."},
+    {"energies", energies, METH_VARARGS, "See convolution.py."},
     {"pack", pack, METH_VARARGS, "See convolution.py."},
     {"wavelets", wavelets, METH_VARARGS, "See daubechies.py."},
     {"split_roots", split_roots, METH_VARARGS, "See solvers/steps/split.py."},
+    {"subspace", subspace, METH_VARARGS, "See subspace.py."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};
