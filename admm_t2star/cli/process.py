@@ -22,6 +22,12 @@ def keep_freed_memory() -> None:
     mallopt(_ARENA_MAX, 1)
 
 
+def return_freed_memory() -> None:
+    """Give back what the slices left in the heap, where whole volumes cannot reuse it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def spell_out_unprintable() -> None:
     """Let the output survive an encoding that lacks a character, as cp1252 lacks λ."""
     codecs.register_error("spell_out", _spelled)

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from admm_t2star.cli.flags import WEIGHTS, add_output, add_weights, given
+from admm_t2star.cli.process import return_freed_memory
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.solving import METHODS, add_solving
 
@@ -45,6 +46,7 @@ def run(options: Namespace) -> int:
     echoes = scan.echoes if settings.keep_echoes else 0
     output = RunOutput(options.output, options.input, options.subject, options.overwrite, echoes)
     outcome = run_scan(scan, settings, output.work, SliceBar())
+    return_freed_memory()
     output.write(outcome.maps, scan)
     if outcome.partial is not None:
         discard(outcome.partial)
