@@ -53,6 +53,12 @@ def test_a_floor_that_nothing_shows_can_be_given():
             fitted(images, times, noise_floor=floor)
 
 
+def test_the_floor_is_lower_where_the_images_are_darker_than_it():
+    times, gain = 0.005 * np.arange(1, 13), np.where(_Y**2 + _Z**2 < 0.2, 0.4, 1)
+    maps = fitted(gain * magnitudes(1.0 * BODY, 80 + 0 * _Y, times, 32, 0.012), times)
+    assert maps.r2star[_Y**2 + _Z**2 < 0.1].mean() == pytest.approx(80, rel=0.08)
+
+
 def test_tissue_that_fills_the_image_is_not_taken_for_air():
     times, truth = np.array([0.004, 0.009, 0.014, 0.019]), np.where(SPOT, 2.0, 25)
     maps = fitted(magnitudes(np.where(SPOT, 0.3, 1), truth, times, 1, 0.004), times)

@@ -90,7 +90,8 @@ def _layout(series: Series, warnings: list[str]) -> dict[str, int]:
     """Which volume of an echo's file is which part. Older dcm2niix stacks GE's and Philips's."""
     file, layout = series.first, {}
     if series.part == MAGNITUDE and file.count <= MOST_PARTS and file.header.dtype.kind != "c":
-        layout = _stacked_parts(list(file.volumes()))
+        # In the first echo, both parts may be positive throughout.
+        layout = _stacked_parts(list(series.files[-1].volumes()))
     if layout:
         order = ", ".join(sorted(layout, key=layout.__getitem__))
         warnings.append(f"the volumes in each echo's file were taken as {order}")
@@ -102,14 +103,15 @@ def _layout(series: Series, warnings: list[str]) -> dict[str, int]:
 
 
 def _stacked_parts(volumes: list[np.ndarray]) -> dict[str, int]:
-    signed = list(map(is_signed, volumes))
+    # Where the phase is small, the real part is negative only in air.
+    signed = [is_signed(volume) or (volume < 0).mean() > 0.05 for volume in volumes]
     for size, real, imaginary in permutations(range(len(volumes)), 3):
         is_plausible = not signed[size] and (signed[real] or signed[imaginary])
         if is_plausible and is_modulus(volumes[size], volumes[real], volumes[imaginary]):
             return {MAGNITUDE: size, REAL: real, IMAGINARY: imaginary}
     if len(volumes) != 2:
         return {}
-    if all((volume < 0).mean() > 0.02 for volume in volumes):
+    if all(signed):
         return {REAL: 0, IMAGINARY: 1}
     angular = list(map(looks_like_phase, volumes))
     return (

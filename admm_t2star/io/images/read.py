@@ -74,7 +74,9 @@ def _left_out(
 ) -> list[str]:
     used = {file for series in scan.values() for file in series.files}
     left = [file for file in files if file not in used]
-    messages = [f"these files were left out, as no echoes of this scan: {names(left)}"] * bool(left)
+    messages = []
+    if left:
+        messages.append(f"these files are not echoes to fit and were left out: {names(left)}")
     leader = next(iter(scan.values()))
     has_phase = labels.PHASE in scan or {labels.REAL, labels.IMAGINARY} <= scan.keys()
     others = [s for s in found if s.part != labels.MAGNITUDE and s.first.shares_grid(leader.first)]

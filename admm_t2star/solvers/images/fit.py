@@ -43,7 +43,7 @@ def fit_slice(
     measured = sizes[:, :1] > 0
     signal = _stands_out(sizes[:, 0], noise)
     # Only a voxel with signal has a floor under it. Noise alone is fitted as a flat decay.
-    floor = noise.power * signal[:, None].to(sizes.dtype)
+    floor = _local_floor(sizes, measured[:, 0], noise.power)[:, None] * signal[:, None]
     decays = Decays(sizes, echo_times, noise.variance, floor, measured.to(sizes.dtype))
     level = sizes.mean(1).clamp(min=SIGNAL_FLOOR).log()
     maps = torch.stack([level, torch.zeros_like(level)], 1)
@@ -81,6 +81,12 @@ def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
     floor = max(noise.power, 2 * noise.variance)
     excess = (first_echo.square() - floor) / (2 * noise.variance * floor) ** 0.5
     return (excess > 12) | ((excess > 1) & (smoothed(excess.clamp(max=12), 1.0) > 2))
+
+
+def _local_floor(sizes: Tensor, measured: Tensor, power: float) -> Tensor:
+    """Noise varies over the image: where the last echo is darker, the floor must be lower."""
+    last = local_mean(sizes[:, -1].square(), measured, 2.0)
+    return (last * (1 + 0.4 * last / (power + SIGNAL_FLOOR**2))).clamp(max=power)
 
 
 def _span(occupied: Tensor) -> slice:

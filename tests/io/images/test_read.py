@@ -75,7 +75,8 @@ def test_complex_images(tmp_path):
 
 @pytest.mark.parametrize("order", ["mri", "mpri", "rim", "mp", "pm", "ri", "mm"])
 def test_parts_stacked_in_each_echo(tmp_path, order):
-    parts = {"m": MAGNITUDE, "p": 1e3 * PHASE, "r": ECHOES.real, "i": ECHOES.imag}
+    echoes = ECHOES * np.exp(1j * (0.7 - PHASE[0]))
+    parts = {"m": MAGNITUDE, "p": 1e3 * PHASE, "r": echoes.real, "i": echoes.imag}
     stacks = np.stack([parts[letter] for letter in order], -1)
     save_series(tmp_path, "R2_+_phase_e{}", stacks, "OTHER")
     images = read_echo_images([tmp_path], None)
