@@ -10,7 +10,6 @@ import numpy as np
 
 from admm_t2star.report.graphics import Limits, Palette, colour_bar, encoded, image_tag
 
-_SAMPLES = 8
 _SCRIPT = """
 const slider = document.querySelector(".slider input");
 const slices = slider.dataset.slices.split(" ").map(Number);
@@ -72,12 +71,12 @@ def stacks(
     def every(stride: int) -> Sequence[int]:
         return slices[slices.index(start) % stride :: stride]
 
-    def excess(lossless: bool) -> float:
-        sample = every(max(len(slices) // _SAMPLES, 1))
+    def excess(lossless: bool, samples: int) -> float:
+        sample = every(max(len(slices) // samples, 1))
         return cost(sample, lossless) / len(sample) * len(slices) / budget
 
-    lossless = excess(True) < 1
-    stride = math.ceil(excess(lossless))
+    lossless = excess(True, samples=2) < 1
+    stride = math.ceil(excess(lossless, samples=8))
     while len(kept := every(stride)) > 1 and cost([start, *kept], lossless) > budget:
         stride += 1
 

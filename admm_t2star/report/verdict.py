@@ -17,7 +17,7 @@ def run_verdict(maps: Maps, tissue: tuple[np.ndarray, ...]) -> str:
     if (misfit := maps.provenance.get("Misfit")) is not None:
         text = (
             f"the images miss the samples by {_rounded(misfit)} times the energy of the noise. "
-            "Near 1, only noise is left; far above, detail was lost or the noise is underrated."
+            "A good map gives 1 to a few; far more means lost detail, or underestimated noise."
         )
         reasons.append(("Misfit", text))
     if len(tissue[0]):
