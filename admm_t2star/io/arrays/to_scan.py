@@ -126,6 +126,7 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         matrix=(samples.mask.shape[1], samples.mask.shape[2]),
         mask=samples.mask | samples.not_finite,
         blocks=samples.blocks,
+        readout_axis=layout.plane.index("kx") if "kx" in layout.plane else None,
         coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),
         geometry=Geometry(axes=layout.written_axes),

@@ -70,6 +70,7 @@ def cartesian_scan(
     return replace(
         scan,
         echo_times=times,
+        readout_axis=None if is_3d else 0,
         noise=scaled_noise(raw, image, notes, band=readout.kept / grid[0], variance=variance),
         reference=_reference(raw, reference, image, grid, readout.kept, notes),
         geometry=scanner_geometry(raw, image, views, scan.matrix, notes, readout_is_stack=is_3d),
