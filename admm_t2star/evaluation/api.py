@@ -20,13 +20,12 @@ from admm_t2star.evaluation.masks import (
     SAMPLINGS,
     drawn_mask,
     for_each_echo,
-    given_array,
     sampling_mask,
 )
 from admm_t2star.evaluation.reference import require_reference
+from admm_t2star.evaluation.regions import Image, Regions
 from admm_t2star.evaluation.run import Mask, run_trials
 from admm_t2star.evaluation.tables import regions_csv, trials_csv
-from admm_t2star.evaluation.yardstick import Regions
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
@@ -37,7 +36,6 @@ from admm_t2star.solvers.convergence import Stopping
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
 _RATES = (0.1, 0.2)
-Image = np.ndarray | FilePath
 
 
 def evaluate(
@@ -119,7 +117,7 @@ def evaluate(
         raise InputError("a non-Cartesian scan can only lose whole readouts; leave out --sampling")
     for kind in kinds or ["uniform" if scan.trajectory is None else "whole readouts"]:
         masks += [Mask(kind, share, drawn_mask(scan, kind, share, seed)) for share in rates]
-    regions = Regions.of(scan, *(x if x is None else given_array(x) for x in (tissue_mask, labels)))
+    regions = Regions.of(scan, tissue_mask, labels)
 
     folder = None if files is None else files.folder
     if folder is not None:

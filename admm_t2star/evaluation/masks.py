@@ -56,7 +56,9 @@ def drawn_mask(scan: Scan, sampling: str, rate: float, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     if scan.trajectory is not None:
         return random_readouts(scan.trajectory, rate, rng) & scan.mask
-    plane = (scan.matrix[0], 1) if sampling == "lines" else scan.matrix
+    turned = sampling == "lines" and scan.readout_axis == 0
+    lines, points = scan.matrix[::-1] if turned else scan.matrix
+    plane = (lines, 1) if sampling == "lines" else scan.matrix
     samples = round(rate * math.prod(plane))
     centre = affordable_centre(plane, samples)
     if rate < 1 and samples <= (needed := central_block(plane, centre).sum()):
@@ -65,13 +67,22 @@ def drawn_mask(scan: Scan, sampling: str, rate: float, seed: int) -> np.ndarray:
             f"--rate above {(needed + 1) / math.prod(plane):.2g}"
         )
     if sampling == "lines":
-        mask = line_mask(scan.matrix, scan.echoes, rate, centre, rng)
+        mask = line_mask((lines, points), scan.echoes, rate, centre, rng)
+        mask = mask.swapaxes(1, 2) if turned else mask
     elif sampling == "variable":
         chances = Falloff().probabilities(plane, samples, centre)
         mask = stratified_masks(chances, scan.echoes, Prescription.pattern, rng)
     else:
         mask = Undersampling(rate, calibration=centre).draw(plane, scan.echoes, None, rng)
     return mask & scan.mask
+
+
+def can_be_played(mask: np.ndarray, scan: Scan) -> bool:
+    """False if the mask keeps only parts of the readouts of a 2D scan."""
+    if scan.readout_axis is None:
+        return True
+    touched = mask.any(scan.readout_axis + 1, keepdims=True)
+    return bool((mask == (touched & scan.mask)).all())
 
 
 def random_readouts(trajectory: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,9 @@ from admm_t2star.data.evaluation import Evaluation, Trial
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.evaluation.contenders import Contender
 from admm_t2star.evaluation.excerpt import excerpt
-from admm_t2star.evaluation.yardstick import Regions, Yardstick, measure
+from admm_t2star.evaluation.masks import can_be_played
+from admm_t2star.evaluation.regions import Regions
+from admm_t2star.evaluation.yardstick import Yardstick, measure
 from admm_t2star.io.adjust.sampling_mask import restricted
 from admm_t2star.pipeline.run import Progress, run_scan
 from admm_t2star.pipeline.survey import survey_scan
@@ -79,7 +81,13 @@ def run_trials(
         regional_means=yardstick.regional_means(yardstick.r2star),
         regional_voxels=yardstick.regional_voxels(),
         geometry=scan.geometry,
-        warnings=(*scan.warnings, *_flattered(trials), *_missed(regions, yardstick)),
+        warnings=(
+            *scan.warnings,
+            *regions.warnings,
+            *_flattered(trials),
+            *_unplayable(masks, scan),
+            *_missed(regions, yardstick),
+        ),
         provenance={
             "EchoTime": np.asarray(scan.echo_times).tolist(),
             "SliceIndices": slices,
@@ -96,6 +104,14 @@ def _flattered(trials: Sequence[Trial]) -> list[str]:
         f"the weights {name} were trained on this scan, so their error here may be too low; "
         "evaluate them on another scan"
         for name in dict.fromkeys(trial.weights for trial in trials if trial.trained_on_scan)
+    ]
+
+
+def _unplayable(masks: Sequence[Mask], scan: Scan) -> list[str]:
+    return [
+        f"this is a 2D scan, which can skip only whole lines and cannot play the mask ({name}); "
+        "give --sampling lines for what it can do"
+        for name in dict.fromkeys(m.name for m in masks if not can_be_played(m.kept, scan))
     ]
 
 

@@ -1,6 +1,5 @@
 """The reference of the slices that an evaluation tries, and scoring maps against it."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,34 +11,11 @@ from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.evaluation import scores
-from admm_t2star.evaluation.reference import by_slice, reference_and_region, spread, written_shape
+from admm_t2star.evaluation.reference import by_slice, reference_and_region, written_shape
+from admm_t2star.evaluation.regions import Regions
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.pipeline.slices import calibrate, read_slices
 from admm_t2star.pipeline.survey import Survey
-
-
-@dataclass(frozen=True)
-class Regions:
-    """The user's tissue mask and labels, if given, as `(slice, y, z)` on the solved grid."""
-
-    tissue: np.ndarray | None
-    labels: np.ndarray | None
-
-    @classmethod
-    def of(cls, scan: Scan, tissue: np.ndarray | None, labels: np.ndarray | None) -> "Regions":
-        if tissue is not None:
-            tissue = by_slice(np.nan_to_num(tissue) != 0, scan, "--tissue-mask")
-        if labels is not None:
-            labels = by_slice(_whole_numbers(labels), scan, "--labels")
-        return cls(tissue, labels)
-
-    def choose(self, with_signal: Sequence[int], count: int) -> list[int]:
-        """Up to `count` slices, spread over those that hold something to score."""
-        for flag, image in (("--tissue-mask", self.tissue), ("--labels", self.labels)):
-            with_signal = [i for i in with_signal if image is None or image[i].any()]
-            if not with_signal:
-                raise InputError(f"{flag} marks nothing to score; check that it is this scan's")
-        return spread(with_signal, count)
 
 
 @dataclass(frozen=True)
@@ -125,13 +101,3 @@ def measure(
     labels = np.zeros(region.shape, int) if regions.labels is None else regions.labels[slices]
     noise = scores.noise_error(r2star[region], np.concatenate(reaches)) if reaches else None
     return Yardstick(slices, np.nan_to_num(r2star), region, labels * np.isfinite(r2star), noise)
-
-
-def _whole_numbers(labels: np.ndarray) -> np.ndarray:
-    if labels.dtype.kind in "fc":
-        labels = np.nan_to_num(labels)
-        # A NIfTI file's scale factor leaves round-off.
-        if np.iscomplexobj(labels) or (np.abs(labels - labels.round()) > 0.01).any():
-            raise InputError("--labels holds fractions; give a whole number for each region")
-        labels = labels.round()
-    return labels.astype(np.int32)

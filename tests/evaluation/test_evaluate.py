@@ -19,6 +19,7 @@ from admm_t2star.data.scan import Block, Geometry, Scan
 from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import drawn_mask
 from admm_t2star.evaluation.reference import by_slice
+from admm_t2star.evaluation.regions import Regions
 from admm_t2star.io.output.weights import load_weights, save_weights
 from admm_t2star.pipeline.api import open_scan
 from admm_t2star.pipeline.survey import survey_scan
@@ -186,6 +187,31 @@ def test_drawn_masks_hit_their_rate_on_a_small_matrix(sampling, rate):
     mask = drawn_mask(open_scan(SLICE.kspace(), TIMES), sampling, rate, 0)
     assert mask.mean() == pytest.approx(rate, abs=0.002) and mask[:, 20:28, 18:26].all()
     assert (mask.all(2) == mask.any(2)).all() == (sampling == "lines")
+
+
+@pytest.mark.parametrize(("axes", "readout"), [("echo,coil,kx,ky", 1), ("echo,coil,ky,kx", 2)])
+def test_a_2d_scan_loses_whole_readouts_or_is_warned(axes, readout):
+    kspace = SLICE.kspace()
+    mask = drawn_mask(open_scan(kspace, TIMES, axes=axes), "lines", 0.5, 0)
+    assert (mask.all(readout) == mask.any(readout)).all() and mask.mean() == 0.5
+    both = {"rate": 0.5, "sampling": ["lines", "uniform"]}
+    (warning,) = evaluate(kspace, TIMES, axes=axes, weights=TINY, **both).warnings
+    assert "cannot play the mask (uniform)" in warning
+
+
+def test_labels_follow_their_header_to_the_voxels_of_the_maps(tmp_path):
+    affine = np.array([[0, 0.6, -1.6, 10], [0, 0.8, 1.2, -20], [-3, 0, 0, 5], [0, 0, 0, 1]])
+    scan = Scan(
+        None, 1, 4, (8, 6), np.ones((2, 8, 6), bool), list, geometry=Geometry(affine=affine)
+    )
+    labels, path = np.arange(4 * 8 * 6, dtype=np.int16).reshape(4, 8, 6), tmp_path / "a.nii.gz"
+    nibabel.save(nibabel.as_closest_canonical(nibabel.Nifti1Image(labels, affine)), path)
+    regions = Regions.of(scan, None, path)
+    assert nibabel.load(path).shape != labels.shape and not regions.warnings
+    np.testing.assert_array_equal(regions.labels, labels)
+    nibabel.save(nibabel.Nifti1Image(labels, np.eye(4)), path)
+    regions = Regions.of(scan, None, path)
+    assert "elsewhere" in regions.warnings[0] and np.array_equal(regions.labels, labels)
 
 
 def test_the_variable_density_is_that_of_design():
