@@ -76,8 +76,14 @@ def as_samples(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, np.complex64)
 
 
+def are_finite(samples: np.ndarray) -> np.ndarray:
+    """For each real and imaginary part. A value that a transform would overflow is not."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(samples.view(np.float32)) < 1e33
+
+
 def finite_samples(values: np.ndarray, what: str) -> np.ndarray:
     samples = as_samples(values)
-    if not np.isfinite(samples.view(np.float32)).all():
+    if not are_finite(samples).all():
         raise not_finite(what)
     return samples

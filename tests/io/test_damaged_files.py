@@ -98,3 +98,12 @@ def test_a_heap_on_which_hdf5_would_loop(tmp_path):
     path.write_bytes(content)
     with pytest.raises(InputError, match="heap at byte"):
         read_scan(path)
+
+
+@pytest.mark.parametrize("opening", [b"\x19\x01\x00\x00\x10", b"\x19\x00\x00\x00\x10"])
+def test_a_type_on_which_hdf5_would_crash(tmp_path, opening):
+    """The first two bytes say: of variable length, and a string or a sequence."""
+    path = original(tmp_path, "ismrmrd")[0]
+    path.write_bytes(path.read_bytes().replace(opening, b"\x19\x06" + opening[2:]))
+    with pytest.raises(InputError, match="type that does not exist"):
+        read_scan(path)

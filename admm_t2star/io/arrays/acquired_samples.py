@@ -10,7 +10,7 @@ from admm_t2star.data import limits
 from admm_t2star.data.scan import Block
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
-from admm_t2star.io.faults import all_zero, as_samples, not_finite
+from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
 from admm_t2star.io.formats.lazy_array import Stored
 from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 
@@ -114,7 +114,7 @@ class ArraySamples:
             index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
             positions = np.ravel_multi_index(index, self.mask.shape).astype(np.int64)
             samples = as_samples(values[found])
-            if not (finite := np.isfinite(samples.view(np.float32)).all((1, 2))).all():
+            if not (finite := are_finite(samples).all((1, 2))).all():
                 if self._surveyed and not self.not_finite.ravel()[positions[~finite]].all():
                     raise not_finite("the k-space data")
                 self.not_finite.ravel()[positions[~finite]] = True

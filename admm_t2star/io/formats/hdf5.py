@@ -10,7 +10,7 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.io.faults import damaged, reading
-from admm_t2star.io.formats.hdf5_heaps import check_heaps
+from admm_t2star.io.formats.hdf5_checks import check_dataset, check_heaps, check_type
 from admm_t2star.io.formats.lazy_array import ArrayFile, Box, Stored, in_memory, stacked
 
 # Deflate reaches about 1030 to 1, so a data set that is smaller still was never written.
@@ -37,7 +37,8 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> ArrayFile:
     with h5py.File(path, "r") as file:
         file.visititems(note)
         for name in {"te", "TE", "traj_units", "format_version"} & file.attrs.keys():
-            if file.attrs.get_id(name).dtype.hasobject:
+            if (attribute := file.attrs.get_id(name)).dtype.hasobject:
+                check_type(attribute.get_type(), path)
                 check_heaps(path)
             arrays.setdefault(name, partial(in_memory, file.attrs[name]))
     return ArrayFile(path, "MATLAB v7.3" if matlab else "HDF5", arrays)
@@ -74,6 +75,7 @@ def _dataset(path: Path, name: str, matlab: bool) -> Stored:
         ):
             raise damaged(path, f"{name!r} claims shape {shape} but holds almost no data")
         if dtype.hasobject:
+            check_dataset(dataset.id, path)
             check_heaps(path)
         if matlab and dataset.attrs.get("MATLAB_class") in (b"char", "char"):
             return in_memory(np.array("".join(map(chr, dataset[()].ravel()))))

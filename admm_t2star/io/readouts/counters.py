@@ -1,7 +1,5 @@
 """Chooses the readouts of one scan and settles their counters."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from admm_t2star.data import limits
@@ -15,7 +13,6 @@ from admm_t2star.io.readouts.grouping import groups, labels
 from admm_t2star.io.readouts.reference import are_embedded
 
 _SAME_PLACE_MM = 1e-3
-_CENTRES = {"sample": "centre", "line": "line_centre", "partition": "partition_centre"}
 
 
 def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
@@ -164,25 +161,3 @@ def _slice_order(image: np.ndarray) -> np.ndarray:
     order = np.full(counters.max() + 2, -1)
     order[counters[np.argsort(depth)] if apart else counters] = np.arange(len(counters))
     return order
-
-
-def settle_centres(image: np.ndarray, given: Mapping[str, int], notes: Notes) -> None:
-    """In place. A centre of 0 is a field that was never filled in, unless the user gives it."""
-    unset = []
-    for name, field in _CENTRES.items():
-        last = image["samples"].max() - 1 if name == "sample" else image[name].max()
-        if name in given:
-            if given[name] > last:
-                raise InputError(
-                    f"--kspace-centre is beyond the last {name}; give {name}=0 to {name}={last}"
-                )
-            image[field] = given[name]
-        elif name == "partition" and not np.ptp(image[name]):
-            image[field] = image[name]
-        elif not image[field].any() and last > 0:
-            image[field] = image["samples"] // 2 if name == "sample" else (last + 1) // 2
-            unset.append(name)
-    if unset:
-        notes.warnings.append(
-            f"the file names no central {' or '.join(unset)}; the middle one was taken"
-        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
-from admm_t2star.io.readouts.grouping import same_shape
+from admm_t2star.io.readouts.grouping import batches, rows_per_block, same_shape
 
 # On a periodic grid, a sample just past one edge is the sample at the other.
 _WRAP = 2
@@ -71,3 +71,20 @@ def shares(keys: np.ndarray) -> np.ndarray:
     """One over the number of rows that have each row's key."""
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return (1 / counts[inverse]).astype(np.float32)
+
+
+def most_central(rows: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the `count` rows nearest to the centre of k-space."""
+    radius = offsets(rows, "line") ** 2 + offsets(rows, "partition") ** 2
+    order = np.lexsort((rows["slice"], rows["partition"], rows["line"], radius))
+    return np.sort(order[:count])
+
+
+def line_energies(raw: RawFile, rows: np.ndarray) -> np.ndarray:
+    """The largest squared magnitude in each row."""
+    energies = np.zeros(len(rows))
+    for group in same_shape(rows):
+        size = rows_per_block(rows["coils"][group[0]], rows["samples"][group[0]])
+        for batch in batches(group, size):
+            energies[batch] = np.abs(raw.samples(rows[batch])).max((1, 2))
+    return energies**2

@@ -3,8 +3,7 @@
 import numpy as np
 
 from admm_t2star.io.formats.raw_file import RawFile, repeat_any
-from admm_t2star.io.readouts.grid_positions import offsets, readout_size
-from admm_t2star.io.readouts.line_checks import line_energies
+from admm_t2star.io.readouts.grid_positions import line_energies, offsets, readout_size
 from admm_t2star.io.spectra import peak_reach
 
 

@@ -17,8 +17,9 @@ from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions, checked_centre
 from admm_t2star.io.readouts.cartesian import cartesian_scan
-from admm_t2star.io.readouts.counters import echo_times_of, select, settle_centres
-from admm_t2star.io.readouts.line_checks import slab_warnings
+from admm_t2star.io.readouts.centres import settle_centres
+from admm_t2star.io.readouts.counters import echo_times_of, select
+from admm_t2star.io.readouts.lookalikes import slab_warnings
 from admm_t2star.io.readouts.non_cartesian import spoke_scan
 
 

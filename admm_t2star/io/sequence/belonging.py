@@ -6,7 +6,7 @@ from admm_t2star.io.formats.pulseq.playout import Playout
 from admm_t2star.io.formats.raw_file import RawFile, kept_samples
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.readouts.grouping import batches, rows_per_block, same_shape
-from admm_t2star.io.readouts.line_checks import is_mirrored
+from admm_t2star.io.readouts.reversed_echoes import is_mirrored
 from admm_t2star.io.sequence.pairing import foreign
 
 _COUNTERS = {"LIN": "line", "PAR": "partition", "ECO": "echo"}

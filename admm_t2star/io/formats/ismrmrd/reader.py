@@ -11,7 +11,7 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged, echo_planar, multiband
-from admm_t2star.io.formats.hdf5_heaps import check_heaps
+from admm_t2star.io.formats.hdf5_checks import check_dataset, check_heaps
 from admm_t2star.io.formats.ismrmrd import records as layout
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
 from admm_t2star.io.formats.raw_file import (
@@ -50,11 +50,13 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
     elif (group := options.variable) not in groups:
         raise InputError(f"{path.name} has no group {group!r}; choose one of {', '.join(groups)}")
     with h5py.File(path, "r") as file:
+        for name in ("xml", "data"):
+            check_dataset(file[group][name].id, path)
         xml = np.ravel(file[group]["xml"][()])[0]
         header = parse_header(xml.decode(errors="replace") if isinstance(xml, bytes) else xml)
         records = file[group]["data"]
         limits.check_size("readouts", len(records), limits.MAX_READOUTS)
-        parts = [_rows(heads, start, header, path) for start, heads in _heads(records)]
+        parts = [_rows(heads, start, header, path) for start, heads in _heads(records, path)]
     table, spaces, dimensions = (np.concatenate([part[n] for part in parts]) for n in range(3))
     skipped = sum((Counter(part[3]) for part in parts), Counter[str]())
 
@@ -108,7 +110,7 @@ def _surface_coil_scan(table: np.ndarray, header: Header) -> np.ndarray:
     return flagged & other
 
 
-def _heads(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
+def _heads(records: h5py.Dataset, path: Path) -> Iterator[tuple[int, np.ndarray]]:
     """Asked for one field, HDF5 still loads every sample; the bare chunks hold only pointers."""
     head, offset = records.dtype.fields["head"][:2]
     size = records.id.get_type().get_size()
@@ -117,13 +119,23 @@ def _heads(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
         for start in range(0, len(records), _RECORDS_AT_ONCE):
             yield start, records[start : start + _RECORDS_AT_ONCE]["head"].copy()
         return
-    stored = np.dtype({"names": ["head"], "formats": [head], "itemsize": size})
+    # A pointer starts with its count of values, which the library allocates on trust.
+    offsets = [records.dtype.fields[name][1] for name in ("head", "traj", "data")]
+    fields = {
+        "names": ["head", "traj", "data"],
+        "formats": [head, "<u4", "<u4"],
+        "offsets": offsets,
+    }
+    stored, most = np.dtype({**fields, "itemsize": size}), path.stat().st_size // 4
     chunk = records.chunks[0]
     step = chunk * max(_HEADS_AT_ONCE // chunk, 1)
     for start in range(0, len(records), step):
         stop = min(start + step, len(records))
         data = b"".join(records.id.read_direct_chunk((n,))[1] for n in range(start, stop, chunk))
-        yield start, np.frombuffer(data, stored, stop - start)["head"]
+        found = np.frombuffer(data, stored, stop - start)
+        if max(found["traj"].max(), found["data"].max()) > most:
+            raise damaged(path, "a readout claims more samples than the file holds")
+        yield start, found["head"]
 
 
 def _rows(

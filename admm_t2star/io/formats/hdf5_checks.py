@@ -1,14 +1,35 @@
-"""Finds the one kind of damage on which the HDF5 library loops for ever."""
+"""Finds the kinds of damage on which the HDF5 library would crash or loop for ever."""
 
 import struct
 from pathlib import Path
 from typing import IO
+
+from h5py import check_string_dtype, h5d, h5t
 
 from admm_t2star.io.faults import damaged
 
 _SIGNATURE = b"GCOL\x01\0\0\0"
 _ENTRY = struct.Struct("<H6xQ")
 _WINDOW = 2**16
+
+
+def check_dataset(stored: h5d.DatasetID, path: Path) -> None:
+    """A text's pointer starts with its length, which the library allocates on trust."""
+    check_type(stored.get_type(), path)
+    if check_string_dtype(stored.dtype) and stored.dtype.hasobject and stored.get_offset():
+        with path.open("rb") as file:
+            file.seek(stored.get_offset())
+            if int.from_bytes(file.read(4), "little") > path.stat().st_size:
+                raise damaged(path, "a text claims to be longer than the file")
+
+
+def check_type(stored: h5t.TypeID, path: Path) -> None:
+    """A type of variable length is a string or a sequence; the library assumes no third."""
+    if isinstance(stored, h5t.TypeCompoundID):
+        for member in range(stored.get_nmembers()):
+            check_type(stored.get_member_type(member), path)
+    elif isinstance(stored, h5t.TypeVlenID) and stored.encode()[3] & 0xF:
+        raise damaged(path, "it holds a type that does not exist")
 
 
 def check_heaps(path: Path) -> None:
