@@ -1,5 +1,6 @@
-"""Multi-coil SENSE along any 2D trajectory."""
+"""Multi-coil SENSE along any 2D trajectory, through torchkbnufft."""
 
+import copy
 from functools import cached_property
 
 import torch
@@ -8,10 +9,11 @@ from torch import Tensor
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import PLANE
-from admm_t2star.operators.gridding import Gridding
+from admm_t2star.operators.off_grid import OffGridFourier
 
 _POWER_ITERATIONS = 20
+# The sparse matrices of this many samples take 0.3 GB.
+_MOST_PRECOMPUTED = 400_000
 
 
 def _norms(images: Tensor) -> Tensor:
@@ -36,12 +38,18 @@ class Trajectory:
     ) -> None:
         if points.abs().max() > 0.5 + 1e-4:
             raise InputError("the trajectory exceeds ±0.5 cycles per voxel; check its units")
+        if not points.isfinite().all():
+            raise InputError("the trajectory holds values that are not finite; check its file")
         self.points, self.shape, self.mask = points, shape, mask
-        self._single = Gridding(shape, points)
-        self._doubled = Gridding((2 * shape[0], 2 * shape[1]), points)
-        self.weights = mask * (self._density_weights() if weights is None else weights)
+        self._transforms = _transforms(points, shape)
+        self._weigh(mask * (self._density_weights() if weights is None else weights))
+
+    def _weigh(self, weights: Tensor) -> None:
+        self.weights = weights
         self._thinned: dict[float, tuple[Trajectory, Tensor]] = {}
-        self._gains = (self.weights / (shape[0] * shape[1])).sqrt()
+        self._gains = (weights / (self.shape[0] * self.shape[1])).sqrt()
+        for stale in ("convolution", "norm_squared", "_own_spread"):
+            vars(self).pop(stale, None)
 
     def thinned(self, radius: float) -> tuple["Trajectory", Tensor]:
         """With each weight divided by the sum of those within `radius`; also 1/√(those sums)."""
@@ -49,23 +57,24 @@ class Trajectory:
             y, z = (torch.exp(-2 * (torch.pi * radius * axis) ** 2) for axis in self._offsets())
             window = 2 * torch.pi * radius**2 * y[:, None] * z
             counts = self._neighbours(self._own_spread, window)
-            other = Trajectory(self.points, self.shape, self.mask, self.weights / counts)
+            other = copy.copy(self)
+            other._weigh(self.weights / counts)
             self._thinned[radius] = other, counts.rsqrt()
         return self._thinned[radius]
 
     def sample(self, images: Tensor, echo: int) -> Tensor:
         """From `(batch, coil, y, z)` to weighted samples `(batch, coil, sample)`."""
-        return self._single.forward(images, self.points[echo]) * self._gains[echo]
+        return self._transforms[echo].forward(images) * self._gains[echo]
 
     def grid(self, samples: Tensor, echo: int) -> Tensor:
         """The adjoint of `sample`."""
-        return self._single.adjoint(samples * self._gains[echo], self.points[echo])
+        return self._transforms[echo].adjoint(samples * self._gains[echo])
 
     @cached_property
     def convolution(self) -> Convolution:
         """`grid` after `sample`, as one convolution on a grid of twice the size."""
-        spread = torch.fft.ifftshift(self._own_spread, PLANE)
-        return Convolution(torch.fft.fft2(spread).real.contiguous())
+        spread, doubled = torch.fft.ifftshift(self._own_spread, 2), [2 * n for n in self.shape]
+        return Convolution(torch.fft.fft2(spread, doubled).real.contiguous())
 
     @cached_property
     def norm_squared(self) -> float:
@@ -91,23 +100,49 @@ class Trajectory:
         return self._point_spread(self.weights)
 
     def _point_spread(self, weights: Tensor) -> Tensor:
-        """`(echo, 2y, 2z)`, centred."""
-        shares = weights / (self.shape[0] * self.shape[1])
-        return torch.stack(list(map(self._doubled.adjoint, shares, self.points)))
+        """`(echo, y, 2z)` at the offsets of `_offsets`, as two images side by side.
+
+        The weights are real, so the offsets upwards mirror these and are counted in with them.
+        """
+        shares = weights[:, None] * self._shifts / (self.shape[0] * self.shape[1])
+        pairs = zip(self._transforms, shares.split(1), strict=True)
+        spread = torch.stack([torch.cat([*each.adjoint(x)[0]], 1) for each, x in pairs])
+        spread[:, 1:] *= 2
+        return spread
+
+    @cached_property
+    def _shifts(self) -> Tensor:
+        """`(echo, 2, sample)`: phases that move an image to either half of `_point_spread`."""
+        rows, columns = self.shape
+        centres = [[rows // 2, columns // 2 - columns], [rows // 2, columns // 2]]
+        turns = (self.points.new_tensor(centres) @ self.points.mT).frac()
+        return torch.polar(torch.ones_like(turns), 2 * torch.pi * turns)
 
     def _density_weights(self) -> Tensor:
         # A triangle in the image is a squared sinc in k-space, which counts the samples in a cell.
         y, z = (1 - axis.abs() for axis in self._offsets())
         return 1 / self._neighbours(self._point_spread(self.mask.to(y)), y[:, None] * z)
 
-    def _offsets(self) -> list[Tensor]:
-        """The axes of the doubled grid, in fields of view."""
-        return [torch.arange(-n, n).to(self.points) / n for n in self.shape]
+    def _offsets(self) -> tuple[Tensor, Tensor]:
+        """From one voxel to another, in fields of view: downwards, and to either side."""
+        y, z = (torch.arange(-n, n).to(self.points) / n for n in self.shape)
+        return y[self.shape[0] :], z
 
     def _neighbours(self, spread: Tensor, window: Tensor) -> Tensor:
         """The weights behind `spread`, convolved with the transform of `window`; at least 1."""
-        sums = map(self._doubled.forward, spread * window, self.points)
-        return torch.stack(list(sums)).real.clamp(min=1)
+        halves = torch.stack((spread * window).chunk(2, 2), 1).split(1)
+        sums = torch.cat([t.forward(x) for t, x in zip(self._transforms, halves, strict=True)])
+        return (sums * self._shifts.conj()).real.sum(1).clamp(min=1)
+
+
+def _transforms(points: Tensor, shape: tuple[int, int]) -> list[OffGridFourier]:
+    """One for each echo; echoes along the same path share theirs."""
+    firsts = [next(n for n, other in enumerate(points) if other.equal(at)) for at in points]
+    own = {
+        echo: OffGridFourier(points[echo], shape, count * points.shape[1] <= _MOST_PRECOMPUTED)
+        for count, echo in enumerate(dict.fromkeys(firsts), 1)
+    }
+    return [own[first] for first in firsts]
 
 
 class NufftSense(Encoding):
