@@ -11,6 +11,7 @@ from admm_t2star import Problem
 from admm_t2star.operators.cartesian import CartesianSense
 
 ROOT = Path(__file__).parents[1]
+UNSTEERED = ROOT / "tests" / "stored" / "shipped-1.safetensors"
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 
 

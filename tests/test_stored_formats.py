@@ -24,6 +24,16 @@ def test_stored_weights_and_scan_give_the_stored_slice():
     np.testing.assert_allclose(maps.r2star[tissue], stored["r2star"][tissue], rtol=0.01, atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+def test_the_weights_shipped_as_version_1_give_the_maps_they_gave():
+    maps = reconstruct(STORED / "scan.npz", weights=STORED / "shipped-1.safetensors")
+    with np.load(STORED / "shipped-1-maps.npz") as stored:
+        tissue = stored["s0"] > 0.4 * stored["s0"].max()
+        assert tissue.mean() > 0.1 and maps.uncertainty is None
+        for name in ("r2star", "s0"):
+            np.testing.assert_allclose(getattr(maps, name)[tissue], stored[name][tissue], 2e-3)
+
+
 def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
     (tmp_path / "run").mkdir()
     shutil.copy(STORED / "last.ckpt", tmp_path / "run")
