@@ -27,7 +27,7 @@ test: lint
 
 # Trains the shipped weights anew, into outputs/weights.
 weights: $(READY)
-	$(BIN)/python train.py -o outputs/weights experiment=shipped
+	$(BIN)/python train.py -o outputs/weights --weights tests/stored/shipped-1.safetensors experiment=shipped
 
 # These need BART on the PATH (Debian package `bart`), and save tables in outputs/benchmarks.
 bench: $(READY)

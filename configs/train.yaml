@@ -9,3 +9,4 @@ defaults:
 
 seed: 0
 pretrained: true  # start from the shipped weights when the model is theirs
+upgrade: false    # carry the unsteered weights of --weights over into the steered model

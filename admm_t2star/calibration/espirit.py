@@ -1,5 +1,7 @@
 """Coil sensitivities by ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014)."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -16,6 +18,33 @@ _SQUARINGS = 2
 _POWER_ITERATIONS = 4
 
 
+@dataclass(frozen=True)
+class Eigenmaps:
+    """ESPIRiT's operator and its first eigenvector, on a coarse grid.
+
+    Attributes:
+        operator: `(y, z, coil, coil)`.
+        sharpened: A power of it.
+        vectors: `(y, z, coil)`, in the phase that makes `image` real.
+        image: `(y, z, coil)`, the blurred first echo.
+        blur: The half-width of that blur, in points of the grid.
+    """
+
+    operator: Tensor
+    sharpened: Tensor
+    vectors: Tensor
+    image: Tensor
+    blur: float
+
+    def maps(self, shape: tuple[int, int], crop: float) -> Tensor:
+        """`(coil, y, z)`, zero where the eigenvalue is below `crop`."""
+        vectors = self.vectors
+        eigenvalues = (vectors.conj() * (self.operator @ vectors[..., None])[..., 0]).sum(-1).real
+        coarse = vectors.permute(2, 0, 1)
+        fine = interpolate(torch.cat([coarse.real, coarse.imag, eigenvalues[None]]), shape)
+        return unit(torch.complex(*fine[:-1].chunk(2)), 0) * (fine[-1] > crop)
+
+
 def espirit(
     calibration: Tensor, shape: tuple[int, int], noise: float = 0.0, crop: float = CROP
 ) -> Tensor:
@@ -30,6 +59,10 @@ def espirit(
         noise: Standard deviation of one sample; kernels that hold only noise are left out.
         crop: Voxels whose eigenvalue is lower are outside the support.
     """
+    return eigenmaps(calibration, shape, noise).maps(shape, crop)
+
+
+def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float) -> Eigenmaps:
     grid = (min(shape[0], _GRID), min(shape[1], _GRID))
     operator = _image_space_operator(_signal_projector(calibration, noise), grid)
 
@@ -40,20 +73,15 @@ def espirit(
     )
     blurred = resize_centred(calibration[0], window) * _hann_window(window, calibration)
     first_echo = ifft2c(resize_centred(blurred, grid)).permute(1, 2, 0)
-    first_echo = _unit(first_echo, -1)
 
     sharpened = operator
     for _ in range(_SQUARINGS):
         sharpened = sharpened @ sharpened
-    vectors = first_echo
+    vectors = unit(first_echo, -1)
     for _ in range(_POWER_ITERATIONS):
-        vectors = _unit((sharpened @ vectors[..., None])[..., 0], -1)
-    eigenvalues = (vectors.conj() * (operator @ vectors[..., None])[..., 0]).sum(-1).real
-
-    coarse = vectors.permute(2, 0, 1)
-    fine = _interpolate(torch.cat([coarse.real, coarse.imag, eigenvalues[None]]), shape)
-    maps = _unit(torch.complex(*fine[:-1].chunk(2)), 0)
-    return maps * (fine[-1] > crop)
+        vectors = unit((sharpened @ vectors[..., None])[..., 0], -1)
+    blur = max(points / width for points, width in zip(grid, window, strict=True))
+    return Eigenmaps(operator, sharpened, vectors, first_echo, blur)
 
 
 def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
@@ -90,18 +118,19 @@ def _hann_window(shape: tuple[int, int], like: Tensor) -> Tensor:
     return (torch.cos(torch.pi / 2 * y)[:, None] * torch.cos(torch.pi / 2 * z)) ** 2
 
 
-def _unit(vectors: Tensor, axis: int) -> Tensor:
+def unit(vectors: Tensor, axis: int) -> Tensor:
     return vectors * (power(vectors).sum(axis, keepdim=True) + 1e-30).rsqrt()
 
 
-def _interpolate(images: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Periodic bicubic interpolation of real `(n, y, z)` images that keeps N//2 in place."""
+def interpolate(images: Tensor, shape: tuple[int, int], periodic: bool = True) -> Tensor:
+    """Bicubic interpolation of real `(n, y, z)` images that keeps N//2 in place."""
     matrices = []
     for old, new in zip(images.shape[1:], shape, strict=True):
         position = (torch.arange(new, device=images.device) - new // 2) * old / new + old // 2
         offset = position[:, None] - torch.arange(old, device=images.device)
-        distance = ((offset + old / 2) % old - old / 2).abs()
+        distance = ((offset + old / 2) % old - old / 2).abs() if periodic else offset.abs()
         near = (1.5 * distance - 2.5) * distance**2 + 1
         far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
-        matrices.append(torch.where(distance < 1, near, far * (distance < 2)).to(images.dtype))
+        weights = torch.where(distance < 1, near, far * (distance < 2)).to(images.dtype)
+        matrices.append(weights if periodic else weights / weights.sum(1, keepdim=True))
     return matrices[0] @ functional.linear(images, matrices[1])

@@ -69,7 +69,7 @@ class CartesianSense(Encoding):
             self._tables[:] = map(Convolution, torch.fft.ifftshift(self._gains**2, PLANE))
         return self._tables
 
-    def _coil_images(self, samples: Tensor) -> Tensor:
+    def coil_images(self, samples: Tensor) -> Tensor:
         pairs = zip(samples, self._gains[0], strict=True)
         return torch.stack([ifft2c(echo * gain) for echo, gain in pairs])
 

@@ -83,7 +83,7 @@ class Encoding(ABC):
             echoes: `(echo, y, z)`, held fixed.
             samples: `(echo, coil, ...)`.
         """
-        return (self._coil_images(samples) * echoes[..., None, :, :].conj()).sum(-4)
+        return (self.coil_images(samples) * echoes[..., None, :, :].conj()).sum(-4)
 
     def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
         """BᴴB s for the B of `coil_adjoint`, without a graph."""
@@ -99,7 +99,7 @@ class Encoding(ABC):
         results = [each.between(maps, echoes, "image") for each, maps, echoes in slices]
         return results[0] if len(results) == 1 else torch.cat(results)
 
-    def _coil_images(self, samples: Tensor) -> Tensor:
+    def coil_images(self, samples: Tensor) -> Tensor:
         """The adjoint of the sampling alone, from `(echo, coil, ...)` to `(echo, coil, y, z)`."""
         flat = self.with_maps(torch.ones_like(self.maps[:1, :1]))
         return torch.stack([flat.adjoint(coil[None])[0] for coil in samples.split(1, 1)], 1)

@@ -74,8 +74,8 @@ class FoldedSense(Encoding):
             return self.adjoint(self.forward(images))
         return convolutions[0].between(self._factors[0], images, "image")
 
-    def _coil_images(self, samples: Tensor) -> Tensor:
-        return self._single._coil_images(samples)
+    def coil_images(self, samples: Tensor) -> Tensor:
+        return self._single.coil_images(samples)
 
     def _sets(self) -> list[Encoding]:
         return [self._single.with_maps(maps) for maps in self.maps.split(1)]

@@ -198,7 +198,7 @@ class NufftSense(Encoding):
     def _convolutions(self) -> list[Convolution]:
         return [self.trajectory.convolution] * len(self.maps)
 
-    def _coil_images(self, samples: Tensor) -> Tensor:
+    def coil_images(self, samples: Tensor) -> Tensor:
         return torch.cat([self.trajectory.grid(s, e) for e, s in enumerate(samples.split(1))])
 
     def _combined(self, coil_images: list[Tensor]) -> Tensor:

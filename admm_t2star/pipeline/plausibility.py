@@ -4,9 +4,11 @@ import numpy as np
 
 from admm_t2star.pipeline.worker import SliceResult
 
-_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.05, 1.05
+_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.003, 1.05
+# The typical half-width of the 90% interval over R2*, which is about twice the mean error.
+_UNCERTAIN = 0.4
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
-_LONGEST_TRAIN = 2.5
+_LONGEST_TRAIN, _LONGEST_STEERED_TRAIN = 2.5, 5.5
 
 
 class Plausibility:
@@ -14,7 +16,8 @@ class Plausibility:
 
     def __init__(self, echo_times: np.ndarray, undersampled: bool) -> None:
         self._echo_times, self._undersampled = echo_times, undersampled
-        self._rows: list[tuple[float, float, float, float, float]] = []
+        self._rows: list[tuple[float, ...]] = []
+        self._longest_train = _LONGEST_TRAIN
         self._levels: list[list[float]] = []
         self._unsupported: list[int] = []
 
@@ -28,14 +31,18 @@ class Plausibility:
             return
         fit, rate = (np.median(images[name][tissue]) for name in ("residual", "r2star"))
         flat = np.mean(images["r2star"][tissue] == 0)
-        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained, rate))
+        width = 0.0
+        if "uncertainty" in images:  # of the methods for undersampled scans, only a steered model's
+            width = np.median(images["uncertainty"][tissue])
+            self._longest_train = _LONGEST_STEERED_TRAIN
+        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained, rate, width))
         self._levels.append(result.echo_levels)
 
     def warnings(self) -> list[str]:
         if not self._rows:
             return ["the maps are empty; lower --crop, or check --maps"]
         rows, found = np.array(self._rows, float), []
-        fit, flat, unexplained, rate = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
+        fit, flat, unexplained, rate, width = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
         if self._unsupported:
             found.append(
                 f"slice(s) {', '.join(map(str, sorted(self._unsupported)))} hold signal but have "
@@ -60,14 +67,20 @@ class Plausibility:
             )
         if unexplained > _UNEXPLAINED:
             found.append(
-                f"the images leave {unexplained:.0%} of the data unexplained; check the axes, "
-                "any --maps or --traj, and that --crop and the field of view hold the whole object"
+                f"the images leave {unexplained:.1%} of the data unexplained; check for motion, "
+                "the axes, any --maps or --traj, and that --crop and the field of view hold the "
+                "whole object"
+            )
+        if self._undersampled and width > _UNCERTAIN * rate > 0:
+            found.append(
+                f"a typical voxel's R2* is uncertain by {width / rate:.0%}; use regional means, "
+                "or acquire more samples or later echoes"
             )
         return found + self._late_echo_warnings(rate)
 
     def _late_echo_warnings(self, typical_r2star: float) -> list[str]:
         decay = typical_r2star * (self._echo_times - self._echo_times[0])
-        useful = int(np.sum(decay <= _LONGEST_TRAIN))
+        useful = int(np.sum(decay <= self._longest_train))
         if not self._undersampled or useful == len(decay):
             return []
         remedy = f"give --first-echoes {useful}" if useful > 1 else "acquire closer echoes"

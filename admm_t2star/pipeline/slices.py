@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.espirit import espirit
+from admm_t2star.calibration.coil_sets import coil_sets
+from admm_t2star.calibration.espirit import eigenmaps
 from admm_t2star.calibration.region import require_region
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
@@ -96,7 +97,7 @@ def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSl
         raise InputError("an echo has no samples; leave it out of the data and the echo times")
     kspace = grid.view(*data.sample_shape, coils).movedim(-1, 1).contiguous()[None]
 
-    maps, gain = _sensitivities(data, crop, device)
+    maps, gain, sets = _sensitivities(data, crop, device)
     encoding: Encoding
     if data.trajectory is None:
         encoding = CartesianSense(maps[None], mask[None])
@@ -106,20 +107,25 @@ def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSl
         torch.tensor(values, dtype=torch.float32, device=device)
         for values in (data.echo_times, [data.noise])
     )
-    return CalibratedSlice(Problem(kspace, encoding, times, noise), gain)
+    return CalibratedSlice(Problem(kspace, encoding, times, noise, sets), gain)
 
 
-def _sensitivities(data: SliceData, crop: float, device: str) -> tuple[Tensor, Tensor]:
+def _sensitivities(
+    data: SliceData, crop: float, device: str
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The maps, their gain, and if they are estimates, the sets for a model to refine."""
     if data.maps is None:
         centre = torch.tensor(data.centre, device=device)
         region = require_region(centre.ne(0).any(1))
-        maps = espirit(region.cut(centre), data.matrix, data.noise, crop)
-        return maps, maps[0].ne(0).float()
+        found = eigenmaps(region.cut(centre), data.matrix, data.noise)
+        maps = found.maps(data.matrix, crop)
+        support = maps[0].ne(0)
+        return maps, support.float(), coil_sets(found, data.matrix, support)
     # The same model as with the maps as given: their norm moves into the image, and out again.
     given = torch.tensor(data.maps, device=device)
     gain = torch.linalg.vector_norm(given, dim=0)
     gain = gain * (gain > 1e-6 * gain.max())
-    return torch.where(gain > 0, given / gain, 0).to(torch.complex64), gain.float()
+    return torch.where(gain > 0, given / gain, 0).to(torch.complex64), gain.float(), None
 
 
 # Weights and kernels of the last trajectory, which the slices of a stack of stars share.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from admm_t2star.pipeline.method import Method, choose_device
 from admm_t2star.pipeline.slices import SliceData, calibrate
-from admm_t2star.solvers.elementwise import inner
+from admm_t2star.solvers.elementwise import inner, power
 from admm_t2star.solvers.problem import Problem, Solution
 
 
@@ -48,7 +48,7 @@ class SliceJob:
         problem = calibrated.problem
         solution = self.method.solve(problem)
         result = slice_result(solution, calibrated.gain, data.noise, self.keep_echoes)
-        unexplained, misfit = _misfits(problem, solution.echoes)
+        unexplained, misfit = _misfits(problem, solution)
         return replace(result, unexplained=unexplained, misfit=misfit)
 
 
@@ -86,9 +86,14 @@ def _decays(solution: Solution, gain: Tensor, tissue: Tensor) -> list[list[float
     return torch.cat([solution.r2star, signal])[:, tissue][:, chosen].T.tolist()
 
 
-def _misfits(problem: Problem, echoes: Tensor) -> tuple[float, float]:
+def _misfits(problem: Problem, solution: Solution) -> tuple[float, float]:
     """`unexplained` and `misfit` of a `SliceResult`."""
-    noise = problem.noise[0] ** 2 * problem.encoding.mask.sum() * problem.kspace.shape[2]
-    misfit = problem.encoding.forward(echoes).sub_(problem.kspace)
-    energy, total = inner(misfit, misfit), inner(problem.kspace, problem.kspace)
-    return float((energy - noise) / total), float(energy / noise) if noise > 0 else math.nan
+    explained = solution.explained
+    explained = problem.encoding.forward(solution.echoes) if explained is None else explained
+    acquired = problem.encoding.mask[0]
+    misfit = explained[0].movedim(1, -1)[acquired] - problem.kspace[0].movedim(1, -1)[acquired]
+    by_sample, noise = power(misfit).sum(1), problem.noise[0] ** 2 * misfit.shape[1]
+    # The noise may be underestimated. It leaves the same in all samples, as a wrong model does not.
+    excess = (by_sample.mean() - noise.maximum(by_sample.median())) * len(by_sample)
+    ratio = float(by_sample.mean() / noise) if noise > 0 else math.nan
+    return float(excess / inner(problem.kspace, problem.kspace)), ratio

@@ -26,3 +26,15 @@ def with_bipolar_offsets(echoes: Tensor, rng: np.random.Generator) -> Tensor:
     polarity = 1 - 2 * (torch.arange(len(echoes)) % 2)
     offset = constant + along_y * y[:, None] + along_z * z
     return echoes * torch.exp(1j * polarity[:, None, None] * offset)
+
+
+def with_echo_phases(echoes: Tensor, extent: float, rng: np.random.Generator) -> Tensor:
+    """Give each echo its own offset, ramp and bow; the images show `extent` of the whole view."""
+    y, z = (torch.linspace(-extent, extent, size) for size in echoes.shape[1:])
+    terms = torch.stack(
+        torch.broadcast_tensors(y[:, None], z, y[:, None] * z, y[:, None] ** 2, z**2)
+    )
+    sizes = rng.uniform(0, 2.5, 5) * [1, 1, 0.3, 0.3, 0.3]
+    weights = torch.tensor(rng.normal(0, sizes, (len(echoes), 5)), dtype=terms.dtype)
+    offsets = torch.tensor(rng.uniform(0, 2 * np.pi, (len(echoes), 1, 1)), dtype=terms.dtype)
+    return echoes * torch.exp(1j * (offsets + torch.tensordot(weights, terms, 1)))

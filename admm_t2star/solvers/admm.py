@@ -75,6 +75,18 @@ def admm_iteration(
     echoes = solve_echoes(state.echoes, state.coupling(rho))
     magnitudes = magnitude(echoes)
     fit = solve_decay(magnitudes if state.split is None else state.split, state.fit)
-    dual = torch.zeros_like(magnitudes) if state.dual is None else state.dual
+    return State(echoes, fit, *split_and_dual(magnitudes, state.dual, fit, echo_times, lam, rho))
+
+
+def split_and_dual(
+    magnitudes: Tensor,
+    dual: Tensor | None,
+    fit: DecayFit,
+    echo_times: Tensor,
+    lam: Tensor,
+    rho: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Updates 3 and 4: E, then B."""
+    dual = torch.zeros_like(magnitudes) if dual is None else dual
     split = split_step(magnitudes, dual, log_signal(fit.maps, echo_times), lam, rho)
-    return State(echoes, fit, split, dual + rho * (magnitudes - split))
+    return split, dual + rho * (magnitudes - split)

@@ -25,6 +25,11 @@ def polar(values: Tensor) -> tuple[Tensor, Tensor]:
     return size, values * size.reciprocal()
 
 
+def scaled(values: Tensor, factors: Tensor) -> Tensor:
+    """Complex values times real factors."""
+    return values * factors.to(values.dtype)
+
+
 def inner(first: Tensor, second: Tensor) -> Tensor:
     """The real inner product of each slice of two complex `(batch, echo, y, z)` tensors."""
     left, right = (torch.view_as_real(t.resolve_conj()).flatten(1) for t in (first, second))

@@ -22,6 +22,8 @@ def build_model(config: Mapping[str, Any]) -> UnrolledADMM:
     """`config` holds the arguments of `UnrolledADMM`; its prior names a class in `_target_`."""
     arguments, prior = dict(config), dict(config["prior"])
     prior_class = _prior_class(prior.pop("_target_"))
+    if prior_class is PhaseCoherentPrior and config.get("solver") != "fista":
+        prior.setdefault("steered", config.get("steered", False))
     try:
         arguments["prior"] = prior_class(**prior)
         arguments["weights"] = Weights(**config.get("weights", {}))

@@ -16,12 +16,16 @@ class Problem:
         encoding: The acquisition.
         echo_times: `(echo,)` seconds, ascending.
         noise: `(batch,)` standard deviation of the complex noise in one sample.
+        coil_sets: `(set, coil, y, z)`, for a batch of one whose sensitivities were estimated:
+            maps for a steered model to start from and refine, with a second set where the field
+            of view is folded. None keeps those of `encoding` as they are.
     """
 
     kspace: Tensor
     encoding: Encoding
     echo_times: Tensor
     noise: Tensor
+    coil_sets: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +39,7 @@ class Solution:
         residual: Norm of the misfit of the exponential over the norm of the echoes.
         echoes: `(batch, echo, y, z)` complex images.
         uncertainty: Half-width in 1/s of a 90% interval for R2*; None if the method has none.
+        explained: The samples that the solver predicts, where it changed the coil maps.
         history: Objective and residuals by name, per iteration or stage.
         converged: Whether an exact solver met its tolerance; None in unrolled mode.
     """
@@ -45,5 +50,6 @@ class Solution:
     residual: Tensor
     echoes: Tensor
     uncertainty: Tensor | None = None
+    explained: Tensor | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     converged: bool | None = None

@@ -1,8 +1,8 @@
 """Training from start to finish: the one path behind train.py, the command line and Python."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import asdict
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,15 @@ import torch
 from omegaconf import OmegaConf
 
 from admm_t2star.errors import InputError
+from admm_t2star.evaluation.masks import given_array, sampling_mask
 from admm_t2star.io.output.atomic import OutputFolder
-from admm_t2star.io.output.weights import SHIPPED, TunedModel, checksum, load_weights, save_weights
-from admm_t2star.io.read import read_array
+from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.pipeline.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.factory import build_model
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES, UnrolledADMM
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES
 from admm_t2star.training.callbacks import write_log
 from admm_t2star.training.config import compose_config
 from admm_t2star.training.data import Examples
@@ -29,6 +28,7 @@ from admm_t2star.training.masks import MaskDesign
 from admm_t2star.training.module import WeightFitting
 from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
+from admm_t2star.training.start import starting_point
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
 
@@ -75,7 +75,8 @@ def train(
     folder = Path(output)
     files = OutputFolder(folder, "training", _FILES, overwrite)
     torch.manual_seed(config["seed"])
-    model = _starting_model(config, start)
+    origin = starting_point(config, None if start is None else Path(start))
+    model, config["model"] = origin.model, origin.config
 
     examples: Examples
     if sources:
@@ -84,7 +85,7 @@ def train(
         if self_supervised and mask is not None:
             reading["mask"], mask = mask, None
         elif mask is not None:
-            mask = _sampling_mask(mask, sources[0], echo_times, reading)  # type: ignore[arg-type]
+            mask = sampling_mask(mask, sources[0], echo_times, reading)  # type: ignore[arg-type]
         examples = ScanExamples(
             [open_scan(source, echo_times, **reading) for source in sources],  # type: ignore[arg-type]
             MaskDesign(**config["sampling"]),
@@ -93,6 +94,7 @@ def train(
             mask,
             _as_mask(tissue_mask),
             retained_signal_for(model),
+            config["data"].get("window", 0) if model.steered else 0,
         )
     elif (
         self_supervised
@@ -106,12 +108,15 @@ def train(
     quiet = quiet or not is_main_process()
     if not quiet:
         print(f"Training on {examples.description}.")
-    identity = [config, examples.digest, self_supervised, checksum(model.state_dict())]
+    settings = config if model.steered else _as_in_version_1(config)
+    identity = [settings, examples.digest, self_supervised, checksum(model.state_dict())]
     partial, before = run_folder(folder / ".partial", identity), model.weights
     module = fit(model, examples, config, partial / "last.ckpt", quiet)
     if is_main_process():
         with files.publish() as staging:
-            save_weights(staging / _FILES[0], TunedModel(model, config["model"], examples.protocol))
+            seen = tuple(dict.fromkeys(origin.trained_on + examples.trained_on))
+            tuned = TunedModel(model, origin.config, examples.protocol, seen)
+            save_weights(staging / _FILES[0], tuned)
             write_log(staging / _FILES[1], module.rows)
             (staging / _FILES[2]).write_bytes(png(training_curves(module.rows, WEIGHT_NAMES)))
             (staging / _FILES[3]).write_text(OmegaConf.to_yaml(config))
@@ -121,34 +126,18 @@ def train(
     return folder / _FILES[0]
 
 
-def _starting_model(config: dict[str, Any], start: FilePath | None) -> UnrolledADMM:
-    wanted = config["model"]
-    if start is not None:
-        stored = load_weights(Path(start), wanted["prior"]["_target_"])
-        if wanted not in (stored.config, compose_config([])["model"]):
-            raise InputError(f"{start} holds another model; leave out the model's settings")
-        config["model"] = stored.config
-        return stored.model
-    if config["pretrained"] and (stored := load_weights(SHIPPED)).config == wanted:
-        return stored.model
-    return build_model(wanted)
-
-
-def _sampling_mask(
-    given: np.ndarray | FilePath, source: Source, echo_times: EchoTimes, reading: dict[str, Any]
-) -> np.ndarray | None:
-    """On the scan's grid, from any of the shapes that `recon --mask` takes."""
-    if not isinstance(source, str | PathLike):
-        return open_scan(source, echo_times, mask=_as_mask(given), **reading).mask
-    if isinstance(given, str | PathLike):
-        return open_scan(source, echo_times, mask=given, **reading).mask
-    return _as_mask(given)
+def _as_in_version_1(config: dict[str, Any]) -> dict[str, Any]:
+    """Less the idle settings that came with steered models, so that older checkpoints are found."""
+    older = copy.deepcopy(config)
+    older.pop("upgrade", None)
+    older["data"].pop("window", None)
+    if not older["loss"].get("bias"):
+        older["loss"].pop("bias", None)
+    return older
 
 
 def _as_mask(given: np.ndarray | FilePath | None) -> np.ndarray | None:
-    if isinstance(given, str | PathLike):
-        given = read_array(Path(given))
-    return None if given is None else np.asarray(given) != 0
+    return None if given is None else given_array(given) != 0
 
 
 def _summary(before: Weights, module: WeightFitting) -> str:

@@ -16,6 +16,8 @@ from admm_t2star.errors import InputError
 _POSITIVE = {"steps", "validate_every", "devices", "learning_rate", "network_learning_rate", "rate"}
 _POSITIVE |= {"held_out", "max_slices", "validation_size", "coils", "noise", "grain", "head_size"}
 _CLOSED_GROUPS = ("data", "sampling", "loss", "trainer")
+# Users' own config groups may be older than these settings.
+_OPTIONAL = {"upgrade", "window", "bias", "patchwork", "echo_phases", "r2star", "span", "tesla"}
 _KINDS = {
     int: "a whole number",
     float: "a number",
@@ -58,7 +60,8 @@ def _check(given: Any, default: Any, key: str) -> None:
             _check(given[name], default[name], f"{key}.{name}".lstrip("."))
         if key in _CLOSED_GROUPS and (unknown := given.keys() - default.keys()):
             raise InputError(f"there is no setting {key}.{min(unknown)}; leave it out")
-        if key in ("", *_CLOSED_GROUPS) and (missing := default.keys() - given.keys()):
+        missing = default.keys() - given.keys() - _OPTIONAL
+        if key in ("", *_CLOSED_GROUPS) and missing:
             raise InputError(f"the setting {min(missing)} is needed; do not remove it")
     elif not isinstance(given, int | float if isinstance(default, float) else type(default)):
         raise InputError(f"{key} is {given!r}; give {_KINDS[type(default)]}")

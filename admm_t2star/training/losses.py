@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from admm_t2star.solvers.elementwise import magnitude
 from admm_t2star.solvers.problem import Solution
-from admm_t2star.training.example import Example, SelfSupervised
+from admm_t2star.solvers.uncertainty import COVERAGE
+from admm_t2star.training.example import Example, SelfSupervised, Supervised
+
+# Tissue dimmer than this counts for less, but still counts.
+_BRIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,7 @@ class Loss:
     echoes: float = 1.0
     lesions: float = 0.0
     microbleeds: float = 0.0
+    bias: float = 0.0
 
     def __call__(self, solution: Solution, example: Example) -> dict[str, Tensor]:
         """The `loss`, and with a reference the paper's `error` too."""
@@ -26,21 +32,48 @@ class Loss:
             misfit = held_out.encoding.forward(solution.echoes) - held_out.kspace
             return {"loss": magnitude(misfit).sum() / magnitude(held_out.kspace).sum()}
         reference, tissue = example.reference, example.tissue
-        r2star, s0 = reference.r2star[tissue], reference.s0[tissue]
-        miss = (solution.r2star[tissue] - r2star).abs()
-        error = (miss / r2star).mean()
+        estimate, r2star, s0 = (
+            solution.r2star[tissue],
+            reference.r2star[tissue],
+            reference.s0[tissue],
+        )
+        errors = (estimate - r2star).abs() / r2star
+        weights = (reference.echoes[:, 0].abs()[tissue] / _BRIGHT).clamp(max=1).sqrt()
+        weights = weights / weights.sum()
         # The paper's measure discounts high R2*, where lesions are, and so would blur them away.
         excess = (r2star / r2star.median() - 2).clamp(0, 2)
+        # It also favours reading low. Like a user's regional mean, this leaves out bone and air.
+        ordinary = weights * (r2star < 5 * r2star.median())
         loss = (
-            self.r2star * error
-            + self.s0 * ((solution.s0[tissue] - s0).abs() / s0).mean()
+            weights @ (_tempered(errors) * (self.r2star + self.lesions * excess))
+            + self.s0 * weights @ _tempered((solution.s0[tissue] - s0).abs() / s0)
             + self.echoes * magnitude(solution.echoes - reference.echoes).mean()
-            + self.lesions * (excess * miss / r2star).mean()
+            + self.bias * ((ordinary @ estimate) / (ordinary @ r2star) - 1).abs()
         )
         if example.microbleeds is not None:
-            misses = _regional_misses(solution.r2star[tissue], r2star, example.microbleeds[tissue])
-            loss = loss + self.microbleeds * misses.sum()
-        return {"loss": loss, "error": error}
+            misses = _regional_misses(estimate, r2star, example.microbleeds[tissue])
+            loss = loss + self.microbleeds * _tempered(misses).sum()
+        return {"loss": loss, "error": errors.mean()}
+
+
+def overshoots(solution: Solution, example: Supervised) -> Tensor:
+    """For each tissue voxel, the logarithm of its error over its uncertainty."""
+    assert solution.uncertainty is not None
+    misses = (solution.r2star.detach().relu() - example.reference.r2star).abs()
+    return (misses / solution.uncertainty + 1e-6)[example.tissue].log()
+
+
+def interval_loss(solution: Solution, example: Example) -> Tensor | float:
+    """The pinball loss, which is least where the interval covers as often as it claims."""
+    if solution.uncertainty is None or isinstance(example, SelfSupervised):
+        return 0.0
+    over = overshoots(solution, example)
+    return torch.maximum(COVERAGE * over, (COVERAGE - 1) * over).mean()
+
+
+def _tempered(errors: Tensor) -> Tensor:
+    """The same up to 0.5, then logarithmic, so that a few hopeless voxels do not steer a step."""
+    return errors.clamp(max=0.5) + 0.5 * (2 * errors.clamp(min=0.5)).log()
 
 
 def _regional_misses(estimate: Tensor, reference: Tensor, labels: Tensor) -> Tensor:

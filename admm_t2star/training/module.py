@@ -9,12 +9,17 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
+from admm_t2star.solvers.uncertainty import COVERAGE
 from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.example import Example
-from admm_t2star.training.losses import Loss
+from admm_t2star.training.example import Example, Supervised
+from admm_t2star.training.losses import Loss, interval_loss, overshoots
 
 CHECKPOINT_VERSION = 1
 _KEY = "admm_t2star"
+# A steered model skips or repeats stages as a scan needs, so it trains on routes of each length.
+_EXTRA_STAGES = (0, -2, 2, -4, 0, -2, 6, -4, 0, 2, -2)
+# Up to this many voxels, recomputing the stages would cost time and save little memory.
+_SMALL = 96**2
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,11 @@ class WeightFitting(lightning.LightningModule):
         super().__init__()
         self.automatic_optimization = False  # there are two optimisers
         self.model, self._loss, self._optimisation = model, loss, optimisation
+        self._checkpointing = model.checkpointing
         self.rows: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
         self._scores: list[dict[str, Tensor]] = []
+        self._overshoots: list[Tensor] = []
         self._steps_done = 0
         for pattern in optimisation.frozen:
             matches = [value for name, value in model.named_parameters() if pattern in name]
@@ -65,7 +72,7 @@ class WeightFitting(lightning.LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon for the refiner's hidden kernels, where it needs fewer steps; Adam for the rest."""
-        kernels, network, scalars = [], [], []
+        kernels, network, scalars, head = [], [], [], []
         for name, parameter in self.model.named_parameters():
             if not parameter.requires_grad:
                 continue
@@ -73,6 +80,8 @@ class WeightFitting(lightning.LightningModule):
                 scalars.append(parameter)
             elif name.startswith("prior.refiner") and "leave" not in name:
                 kernels.append(parameter)
+            elif name.startswith("uncertainty"):
+                head.append(parameter)
             else:
                 network.append(parameter)
         rate, network_rate = (
@@ -82,6 +91,7 @@ class WeightFitting(lightning.LightningModule):
         groups = [
             {"params": scalars, "peak": rate, "settling": True},
             {"params": network, "peak": network_rate / 5},
+            *([{"params": head, "peak": network_rate}] if head else []),
         ]
         momentum = self._optimisation.momentum
         optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(momentum, 0.98))]
@@ -92,11 +102,16 @@ class WeightFitting(lightning.LightningModule):
 
     def training_step(self, batch: tuple[int, Example]) -> None:
         step, example = batch
-        loss = self._loss(self.model(example.problem), example)["loss"]
+        self.model.extra_stages = _EXTRA_STAGES[step % len(_EXTRA_STAGES)]
+        voxels = example.problem.encoding.maps[0, 0].numel()
+        self.model.checkpointing = self._checkpointing and voxels > _SMALL
+        solution = self.model(example.problem)
+        self.model.extra_stages = None
+        loss = self._loss(solution, example)["loss"]
         self.zero_grad()
         # The logarithm gives easy and hard scans an equal say.
-        self.manual_backward(loss.log())
-        if torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
+        self.manual_backward(loss.log() + interval_loss(solution, example))
+        if self._clip_gradients():
             for optimiser in self.trainer.optimizers:
                 for group in optimiser.param_groups:
                     pace = self._optimisation.pace(step, group.get("settling", False))
@@ -107,11 +122,23 @@ class WeightFitting(lightning.LightningModule):
             {"step": step + 1, "train_loss": loss.item(), **asdict(self.model.weights)}
         )
 
+    def _clip_gradients(self) -> bool:
+        """Whether they are finite. The uncertainty has a loss of its own, and so a bound too."""
+        groups: dict[bool, list[Tensor]] = {False: [], True: []}
+        for name, parameter in self.model.named_parameters():
+            groups[name.startswith("uncertainty")].append(parameter)
+        norms = [torch.nn.utils.clip_grad_norm_(group, 1.0) for group in groups.values() if group]
+        return all(norm.isfinite() for norm in norms)
+
     def validation_step(self, example: Example) -> None:
-        self._scores.append(self._loss(self.model(example.problem), example))
+        solution = self.model(example.problem)
+        self._scores.append(self._loss(solution, example))
+        if solution.uncertainty is not None and isinstance(example, Supervised):
+            self._overshoots.append(overshoots(solution, example))
 
     def on_validation_epoch_end(self) -> None:
         scores, self._scores = self._scores, []
+        overshot, self._overshoots = self._overshoots, []
         row = {
             f"val_{name}": torch.stack([score[name] for score in scores]).log().mean().exp().item()
             for name in scores[0]
@@ -121,6 +148,10 @@ class WeightFitting(lightning.LightningModule):
         self.rows.append({"step": self._steps_done, **row, **asdict(self.model.weights)})
         if not self.best or row["val_loss"] < self.best["val_loss"]:
             weights = copy.deepcopy(self.model.state_dict())
+            if overshot and self.model.get_parameter("uncertainty.value").requires_grad:
+                # Widened or narrowed until it covers the validation voxels as often as it claims.
+                ordered = torch.cat(overshot).sort().values
+                weights["uncertainty.value"] += ordered[int(COVERAGE * len(ordered))]
             self.best = {"step": self._steps_done, **row, "weights": weights}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,12 +1,13 @@
 # @package _global_
-# What `make weights` runs: from scratch, on the simulator alone.
+# What `make weights` runs, on the simulator alone.
 pretrained: false
+upgrade: true
 data:
-  validation_size: 48
+  validation_size: 24
 trainer:
-  steps: 3600
-  validate_every: 600
+  steps: 6000
+  validate_every: 400
   learning_rate: 0.025
-  network_learning_rate: 0.004
+  network_learning_rate: 0.0035
   warmup: 20
   checkpointing: false

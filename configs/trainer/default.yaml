@@ -5,7 +5,7 @@ network_learning_rate: 0.003   # Muon on the refiner's kernels; Adam, at a fifth
 warmup: 3
 momentum: 0.9                  # of both optimisers; below 1
 frozen: []                     # parameters whose names contain any of these stay as they are
-checkpointing: true            # recompute each stage in the backward pass, to save memory
+checkpointing: true            # on large slices, recompute stages in the backward pass to save memory
 phase_gradient: false          # true is exact, but has spikes from voxels near zero
 device: cpu                    # or cuda, or auto
 devices: 1                     # processes; more than one uses DDP

@@ -7,6 +7,7 @@ import pytest
 
 from admm_t2star import ReconstructionWarning, reconstruct
 from admm_t2star.simulation.coils import coil_maps
+from tests.support import UNSTEERED
 
 
 def warnings_of(*arguments, **options):
@@ -52,15 +53,15 @@ def test_unsuitable_options(small_slice, options, words):
     assert words in warnings_of(small_slice.kspace(), small_slice.echo_times, **options)
 
 
-def test_late_echoes_bias_r2star_and_the_advice_mends_it(small_slice):
+def test_late_echoes_bias_unsteered_weights_and_the_advice_mends_it(small_slice):
     truth = small_slice.truth()
     t2star = 1 / np.median(truth.r2star[truth.brain])
     times = 0.004 + t2star * np.array([0, 0.5, 1, 1.5, 3.5, 4.5, 5.5])
     long_train = replace(small_slice, echo_times=tuple(times))
     kspace = long_train.kspace()
     with pytest.warns(ReconstructionWarning, match="--first-echoes 4"):
-        whole = reconstruct(kspace, times)
-    shortened = reconstruct(kspace, times, first_echoes=4)
+        whole = reconstruct(kspace, times, weights=UNSTEERED)
+    shortened = reconstruct(kspace, times, weights=UNSTEERED, first_echoes=4)
 
     def bias(maps):
         return maps.r2star[truth.brain].mean() / truth.r2star[truth.brain].mean() - 1
@@ -68,6 +69,13 @@ def test_late_echoes_bias_r2star_and_the_advice_mends_it(small_slice):
     assert not shortened.warnings
     assert bias(whole) < -2 * abs(bias(shortened))
     assert not reconstruct(replace(long_train, rate=1).kspace(), times).warnings
+
+
+def test_the_shipped_weights_warn_only_of_far_later_echoes(small_slice):
+    truth = small_slice.truth()
+    times = 0.004 + np.array([0, 0.5, 1, 2, 5, 9]) / np.median(truth.r2star[truth.brain])
+    kspace = replace(small_slice, echo_times=tuple(times)).kspace()
+    assert "--first-echoes 5" in warnings_of(kspace, times)
 
 
 def test_a_slice_without_sensitivities_is_named(small_slice):

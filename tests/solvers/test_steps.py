@@ -123,7 +123,7 @@ def test_conjugate_gradient_matches_a_dense_solve():
     right_side = zero_filled + 0.3 * estimate / variance + 0.05 * anchor * estimate.sgn()
     found = conjugate_gradient(
         encoding,
-        zero_filled,
+        zero_filled - encoding.normal(estimate),
         estimate,
         variance.mul,
         scalar(0.3),
@@ -141,8 +141,8 @@ def test_equalising_keeps_the_solution():
     consistent = type(problem)(
         problem.encoding.forward(images), problem.encoding, problem.echo_times, problem.noise
     )
-    encoding, zero_filled = equalised(consistent)
-    torch.testing.assert_close(encoding.normal(images), zero_filled)
+    data = equalised(consistent)
+    torch.testing.assert_close(data.encoding.normal(images), data.zero_filled)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,9 @@ def test_weights_never_come_back_worse(full_scan, tmp_path):
     train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
     losses = log_of(tmp_path)["val_loss"]
     assert not losses[-1] <= losses[0]
-    torch.testing.assert_close(parameters(tmp_path), load_model().state_dict())
+    kept, shipped = parameters(tmp_path), load_model().state_dict()
+    assert kept.pop("uncertainty.value") != shipped.pop("uncertainty.value"), "not recalibrated"
+    torch.testing.assert_close(kept, shipped)
 
 
 def test_the_paper_experiment_fits_five_scalars_for_exact_mode(full_scan, small_slice, tmp_path):

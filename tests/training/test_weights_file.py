@@ -27,7 +27,7 @@ def flip_a_bit(path):
         (flip_a_bit, "checksum"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "no weights file"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not from admm"),
-        (lambda path: rewritten(path, version="2"), "upgrade"),
+        (lambda path: rewritten(path, version="3"), "upgrade"),
         (lambda path: rewritten(path, model=json.dumps({"prior": {"_target_": "a.B"}})), "trust"),
     ],
 )

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from admm_t2star.operators.wavelets import LEVELS, ORDERS, WaveletFrame
+from admm_t2star.solvers.coarse import blur_coarse, coarsen, spread
 from admm_t2star.solvers.conditions import Schedule
+from admm_t2star.solvers.elementwise import magnitude, power, scaled
 from admm_t2star.solvers.phase import mix_echoes, smooth_phase
 from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
 from admm_t2star.solvers.priors.refiner import Refiner
@@ -18,6 +20,8 @@ _COMPONENTS = 4
 _CHANNELS = 2 * _COMPONENTS
 # Typical size of an error in a component, which sets the scale of the refiner's inputs and outputs.
 _ERROR_SCALE = 0.05
+# Added to the local brightness, so that air is not raised without bound.
+_DIMMEST = 0.03
 
 
 def decay_basis(echo_times: Tensor) -> Tensor:
@@ -65,21 +69,33 @@ class PhaseCoherentPrior(nn.Module):
         width: Channels of a small network that adapts the shrinkage and the uncertainty to each
             voxel; 0 leaves it out.
         adaptive: Whether the values follow the noise and the sampling.
+        steered: For a steered model. The prior then also takes out each echo's own smooth phase
+            and the local brightness, and keeps what no decay explains where the refiner says so.
     """
 
-    def __init__(self, stages: int = 10, width: int = 16, adaptive: bool = True) -> None:
+    def __init__(
+        self, stages: int = 10, width: int = 16, adaptive: bool = True, steered: bool = False
+    ) -> None:
         super().__init__()
+        self.steered = steered
+
+        def schedule(initial: Tensor) -> Schedule:
+            return Schedule(initial.expand(stages, *initial.shape), adaptive, steered)
+
         # Real parts of components 1 to 4, their imaginary parts, then the remaining components.
         log_variance = torch.tensor([1, 0.3, 0.05, 0.02, 0.2, 0.2, 0.05, 0.02, 0.01]).log()
         by_level = -0.5 * torch.arange(LEVELS)[:, None].expand(LEVELS, _CHANNELS)
-        self.log_phase = Schedule(torch.tensor([1.2, 2.0, 0.5]).log().repeat(stages, 1), adaptive)
-        self.log_threshold = Schedule(by_level.repeat(stages, 1, 1), adaptive)
-        self.log_variance = Schedule(log_variance.repeat(stages, 1), adaptive)
-        self.momentum = Schedule(torch.full((stages, _CHANNELS), 0.5), adaptive)
-        self.remainder = Schedule(torch.full((stages,), 0.5), adaptive)
+        self.log_phase = schedule(torch.tensor([1.2, 2.0, 0.5, 10.0][: 3 + steered]).log())
+        self.log_threshold = schedule(by_level)
+        self.log_variance = schedule(log_variance)
+        self.momentum = schedule(torch.full((_CHANNELS,), 0.5))
+        self.remainder = schedule(torch.tensor(0.5))
+        # The logarithms of the blur of the local brightness, and of the power taken of it.
+        self.log_brightness = schedule(torch.tensor([4.0, 0.4]).log()) if steered else None
         self.shrinkage: nn.Module = JointShrinkage(_CHANNELS)
+        channels = 3 * _CHANNELS + 2 * steered
         self.refiner = (
-            Refiner(3 * _CHANNELS, 3 * _CHANNELS, width, stages, adaptive) if width else None
+            Refiner(channels, channels, width, stages, adaptive, steered) if width else None
         )
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
@@ -89,34 +105,62 @@ class PhaseCoherentPrior(nn.Module):
         subspace = self._subspace(echoes, context)
         components = _to_channels(subspace.project(echoes))
         correction = _to_channels(subspace.project(context.correction))
-        ahead = components + scheduled(self.momentum) * correction
+        gain, extras = self._local_gain(echoes, components, context)
+        if gain is not None:
+            inverse = gain.reciprocal()
+            components, correction = components * inverse, correction * inverse
+        ahead = torch.addcmul(components, scheduled(self.momentum), correction)
         thresholds = context.threshold[:, None] * scheduled(self.log_threshold).exp()
-        removed = self._excess(ahead, thresholds, context.stage)
+        turn = context.stage if context.turn is None else context.turn
+        removed = self._excess(ahead, thresholds, turn)
         log_variance, log_rest = scheduled(self.log_variance).split([_CHANNELS, 1], 1)
+        kept, memory = scheduled(self.remainder)[:, None], None
 
-        memory = None
         if self.refiner is not None:
             # Squashing lets the refiner see strong and faint structure alike.
-            gain = 1 / (3 * _ERROR_SCALE)
-            seen = torch.cat([0.8 * ahead, gain * removed, gain * correction], 1).tanh_()
+            boost = 1 / (3 * _ERROR_SCALE)
+            seen = torch.cat([0.8 * ahead, boost * removed, boost * correction, *extras], 1).tanh_()
             answer, memory = self.refiner(seen, context.memory, context.stage, context.conditions)
-            gate, offset, doubt = answer.chunk(3, 1)
+            gate, offset, doubt, more = answer.split([_CHANNELS] * 3 + [len(extras)], 1)
             removed = torch.addcmul(removed, removed, gate).add_(offset, alpha=_ERROR_SCALE)
             doubt = 4 * (doubt / 4).tanh()
             log_variance, log_rest = log_variance + doubt, log_rest + doubt[:, -1:]
+            if extras:
+                kept, log_rest = kept + 0.6 * more[:, :1].tanh(), log_rest + 2 * more[:, 1:].tanh()
 
-        kept = scheduled(self.remainder)[:, None]
-        change = _to_components(ahead - removed - kept * components)
-        estimate = torch.addcmul(subspace.expand(change), kept.to(echoes.dtype), echoes)
+        change = torch.addcmul(ahead - removed, kept, components, value=-1)
+        if gain is not None:
+            change, doubled = change * gain, 2 * gain.log()
+            log_variance, log_rest = log_variance + doubled, log_rest + doubled
+        estimate = subspace.expand(_to_components(change)) + scaled(echoes, kept)
         rest = log_rest.exp()
         extra = torch.view_as_real(_to_components(log_variance.exp() - rest))
         rest = rest.to(echoes.dtype)
 
         def covariance(images: Tensor) -> Tensor:
-            scaled = torch.view_as_complex(extra * torch.view_as_real(subspace.project(images)))
-            return torch.addcmul(subspace.expand(scaled), rest, images)
+            parts = torch.view_as_complex(extra * torch.view_as_real(subspace.project(images)))
+            return torch.addcmul(subspace.expand(parts), rest, images)
 
         return PriorEstimate(estimate, memory, covariance)
+
+    def _local_gain(
+        self, echoes: Tensor, components: Tensor, context: PriorContext
+    ) -> tuple[Tensor | None, list[Tensor]]:
+        """The factor `(batch, 1, y, z)` by which detail is larger here than in typical tissue.
+
+        Also two images for the refiner: the brightness, and what lies outside the components.
+        """
+        if self.log_brightness is None:
+            return None, []
+        settings = self.log_brightness(context.stage, context.conditions).exp()
+        if not context.phase_gradient:
+            echoes, components = echoes.detach(), components.detach()
+        levels = zip(coarsen(magnitude(echoes[:, :1])), settings[:, 0], strict=True)
+        blurred = torch.stack([blur_coarse(level, blur) for level, blur in levels])
+        logarithm = spread((blurred + _DIMMEST).log(), echoes.shape)
+        gain = (logarithm * settings[:, 1].view(-1, 1, 1, 1).clamp(max=1)).exp()
+        outside = power(echoes).mean(1, keepdim=True) - components.square().sum(1, keepdim=True)
+        return gain, [0.5 * logarithm, (outside.relu() + 1e-5).sqrt() / (2 * _ERROR_SCALE * gain)]
 
     def _subspace(self, echoes: Tensor, context: PriorContext) -> _Subspace:
         settings = self.log_phase(context.stage, context.conditions).exp()
@@ -131,11 +175,11 @@ class PhaseCoherentPrior(nn.Module):
         basis = nn.functional.pad(basis, (0, 0, 0, _COMPONENTS - len(basis)))
         return _Subspace(phase, phase.conj().resolve_conj(), basis)
 
-    def _excess(self, images: Tensor, thresholds: Tensor, stage: int) -> Tensor:
+    def _excess(self, images: Tensor, thresholds: Tensor, turn: int) -> Tensor:
         """What shrinkage by `(batch, level, channel, 1, 1)` takes out of the images."""
         # Long and short filters alternate.
-        order = ORDERS[(3, 7, 2, 5, 4, 6, 1, 0)[stage % len(ORDERS)]]
-        shift = (3 * stage, 5 * stage + stage // 2)
+        order = ORDERS[(3, 7, 2, 5, 4, 6, 1, 0)[turn % len(ORDERS)]]
+        shift = (3 * turn, 5 * turn + turn // 2)
         frame = WaveletFrame(images, (order,))
         details = frame.analyse(images.roll(shift, (-2, -1)))[0]
         pairs = zip(details, thresholds.unbind(1), strict=True)

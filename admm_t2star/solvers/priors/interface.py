@@ -13,6 +13,7 @@ class PriorContext:
 
     Attributes:
         stage: Index of the stage that calls it.
+        turn: How many stages ran before; a steered model may skip or repeat some.
         threshold: λ1 times the length of the step; broadcasts against the echoes.
         echo_times: `(echo,)` seconds.
         conditions: `(batch, feature)`: noise, sampling and so on, near zero for a typical scan.
@@ -28,6 +29,7 @@ class PriorContext:
     correction: Tensor
     memory: Any = None
     phase_gradient: bool = True
+    turn: int | None = None
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,9 @@ class Refiner(nn.Module):
     Its half-resolution features pass from each stage to the next. It starts out returning zeros.
     """
 
-    def __init__(self, inputs: int, outputs: int, width: int, stages: int, adaptive: bool) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, width: int, stages: int, adaptive: bool, steered: bool
+    ) -> None:
         super().__init__()
         fine, middle, coarse = width, 2 * width, 2 * width
         self.enter = _Convolution(inputs, fine, 3, gain=3.0)
@@ -48,10 +50,10 @@ class Refiner(nn.Module):
         self.merge = _Convolution(fine, middle, 3)
         self.leave = nn.Parameter(torch.zeros(outputs, middle))
         self.bias_sizes = [fine, middle, coarse, middle, middle]
-        self.biases = Schedule(torch.zeros(stages, sum(self.bias_sizes)), adaptive)
+        self.biases = Schedule(torch.zeros(stages, sum(self.bias_sizes)), adaptive, steered)
         self.gain_sizes = [inputs, fine, middle, middle, coarse, coarse, middle, middle, fine]
         self.gain_sizes += [middle, outputs]
-        self.log_gains = Schedule(torch.zeros(stages, sum(self.gain_sizes)), adaptive)
+        self.log_gains = Schedule(torch.zeros(stages, sum(self.gain_sizes)), adaptive, steered)
 
     def forward(
         self, images: Tensor, memory: Tensor | None, stage: int, conditions: Tensor

@@ -70,7 +70,7 @@ def proximal_gradient(
 
 def conjugate_gradient(
     encoding: Encoding,
-    zero_filled: Tensor,
+    residual: Tensor,
     estimate: Tensor,
     covariance: Callable[[Tensor], Tensor],
     penalty: Tensor,
@@ -79,25 +79,34 @@ def conjugate_gradient(
 ) -> Tensor:
     """Minimise ‖Y − AU‖² + penalty·‖U − estimate‖²_C⁻¹ + (ρ/2)‖U − Z·anchor‖².
 
-    Z is the phase of `estimate`. The covariance C is also the preconditioner, so its inverse is
-    never needed: C⁻¹ times the search direction follows from the same recurrence.
+    `residual` is Aᴴ(Y − A·estimate), and Z the phase of `estimate`. The covariance C is also the
+    preconditioner, so its inverse is never needed:
+    C⁻¹ times the search direction follows from the same recurrence.
     """
-    half_rho = coupling.rho / 2
-    size, phase = polar(estimate)
-    residual = zero_filled - encoding.normal(estimate) + half_rho * (coupling.anchor - size) * phase
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        # The images of two sets of coil maps share their samples, and so are one unknown.
+        return inner(first, second).view(len(encoding.mask), -1, 1, 1).sum(1, keepdim=True)
+
+    half_rho, coupled = coupling.rho / 2, coupling.anchor.ndim > 0
+    if coupled:
+        size, phase = polar(estimate)
+        residual = residual + half_rho * (coupling.anchor - size) * phase
     echoes, whitened = estimate, residual
     direction = covariance(residual)
-    energy = inner(residual, direction)
+    energy = dot(residual, direction)
     tiny = torch.finfo(energy.dtype).tiny ** 0.5
     for iteration in range(iterations):
-        response = _add(_add(encoding.normal(direction), half_rho, direction), penalty, whitened)
-        length = energy / (inner(direction, response) + tiny)
+        response = _add(encoding.normal(direction), penalty, whitened)
+        if coupled:
+            response = _add(response, half_rho, direction)
+        length = energy / (dot(direction, response) + tiny)
         echoes = _add(echoes, length, direction)
         if iteration + 1 == iterations:
             break
         residual = _add(residual, -length, response)
         preconditioned = covariance(residual)
-        previous, energy = energy, inner(residual, preconditioned)
+        previous, energy = energy, dot(residual, preconditioned)
         ratio = energy / (previous + tiny)
         direction = _add(preconditioned, ratio, direction)
         whitened = _add(residual, ratio, whitened)
@@ -111,5 +120,5 @@ def _add(base: Tensor, factor: Tensor, other: Tensor) -> Tensor:
             torch.view_as_real(base).add(torch.view_as_real(other), alpha=float(factor))
         )
     return torch.view_as_complex(
-        (torch.view_as_real(other) * factor[..., None]).add_(torch.view_as_real(base))
+        torch.addcmul(torch.view_as_real(base), torch.view_as_real(other), factor[..., None])
     )

@@ -1,0 +1,87 @@
+"""Sensitivities for tissue at the edge of the image, and for tissue that has folded across it.
+
+ESPIRiT takes the image as periodic, so in both places it finds two eigenvectors and mixes them.
+Here the first set continues the maps of the interior outwards. What is left over becomes a second
+set if it holds signal further in than the blur of the calibration data reaches.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from admm_t2star.calibration.espirit import Eigenmaps, interpolate, unit
+from admm_t2star.solvers.elementwise import polar, power
+
+_SECOND_EIGENVALUE = 0.7
+# With fewer coils, a second image would use up all that they know about the first.
+_LEAST_COILS = 4
+# The share of the signal's energy that is worth a second set.
+_FOLDED_ENERGY = 3e-4
+
+
+def coil_sets(found: Eigenmaps, shape: tuple[int, int], support: Tensor) -> Tensor:
+    """One or two sets of unit-norm maps `(set, coil, y, z)`, zero outside `support`."""
+    second, value = _second_eigenvector(found)
+    shared = (value > _SECOND_EIGENVALUE) & (found.vectors.shape[-1] >= _LEAST_COILS)
+    basis = torch.stack([found.vectors, second * shared[..., None]], -2)
+    weights = _continued_outwards(basis)
+    other = torch.stack([-weights[..., 1], weights[..., 0]], -1).conj()
+    sets = (torch.stack([weights, other])[..., None] * basis).sum(-2)
+    seen = (sets.conj() * found.image).sum(-1)
+    sets = sets * polar(seen / seen.abs().max() * 1e3)[1][..., None]
+    first = _on_image(sets[0], shape) * support
+    folded = power(seen[1]) * shared * (_depth(shared) >= found.blur)
+    if folded.sum() < _FOLDED_ENERGY * power(found.image).sum():
+        return first[None]
+    inside = interpolate(value[None], shape, periodic=False)[0] > _SECOND_EIGENVALUE
+    return torch.stack([first, _on_image(sets[1], shape) * (inside & support)])
+
+
+def _second_eigenvector(found: Eigenmaps) -> tuple[Tensor, Tensor]:
+    """`(y, z, coil)` and its eigenvalue, by power iteration on what the first leaves."""
+    first = found.vectors[..., None]
+
+    def without_first(vectors: Tensor) -> Tensor:
+        return vectors - first * (first.conj() * vectors).sum(-2, keepdim=True)
+
+    columns = without_first(found.sharpened)
+    strongest = power(columns).sum(-2, keepdim=True).argmax(-1, keepdim=True)
+    vectors = columns.take_along_dim(strongest, -1)
+    for _ in range(2):
+        vectors = unit(without_first(found.sharpened @ vectors), -2)
+    return vectors[..., 0], (vectors.conj() * (found.operator @ vectors)).sum((-2, -1)).real
+
+
+def _continued_outwards(basis: Tensor) -> Tensor:
+    """`(y, z, 2)`: the mix of each voxel's `(2, coil)` vectors most like those further in."""
+    weights = torch.zeros_like(basis[..., 0])
+    weights[..., 0] = 1
+    free, depth = power(basis[..., 1, :]).sum(-1) > 0, _depth(weights[..., 0])
+    chosen = functional.pad(basis[..., 0, :], (0, 0, 1, 1, 1, 1))
+    depths = functional.pad(depth, (1, 1, 1, 1), value=-1)
+    dy, dz = (
+        torch.arange(9, device=basis.device).div(3, rounding_mode="floor"),
+        torch.arange(9, device=basis.device) % 3,
+    )
+    for level in depth[free].unique().flip(0):
+        y, z = torch.nonzero(free & (depth == level), as_tuple=True)
+        around = (y[:, None] + dy, z[:, None] + dz)
+        parts = (chosen[around] * (depths[around] > level)[..., None]) @ basis[y, z].mH
+        # An eigenvector of their scatter, unlike their mean, does not depend on their phases.
+        scatter = parts.mT @ parts.conj()
+        scatter[:, 0, 0] += 1e-3
+        weights[y, z] = torch.linalg.eigh(scatter).eigenvectors[..., -1]
+        chosen[y + 1, z + 1] = (weights[y, z, :, None] * basis[y, z]).sum(1)
+    return weights
+
+
+def _depth(like: Tensor) -> Tensor:
+    """How many voxels lie between each one and the nearest edge."""
+    y, z = (torch.arange(size, device=like.device) for size in like.shape)
+    return torch.minimum(y.minimum(y.flip(0))[:, None], z.minimum(z.flip(0)))
+
+
+def _on_image(vectors: Tensor, shape: tuple[int, int]) -> Tensor:
+    coarse = vectors.permute(2, 0, 1)
+    fine = interpolate(torch.cat([coarse.real, coarse.imag]), shape, periodic=False)
+    return unit(torch.complex(*fine.chunk(2)), 0)

@@ -1,0 +1,141 @@
+"""One protocol drawn at random, and the example that it gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admm_t2star.calibration.coils import RETAINED_SIGNAL
+from admm_t2star.calibration.region import LARGEST
+from admm_t2star.data.protocol import Protocol
+from admm_t2star.errors import InputError
+from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offsets, with_echo_phases
+from admm_t2star.simulation.patchwork import log_uniform
+from admm_t2star.solvers.problem import Problem
+from admm_t2star.solvers.reference import fit_echoes
+from admm_t2star.training.example import Supervised
+from admm_t2star.training.simulator.masks import random_mask
+from admm_t2star.training.simulator.objects import Scene, apodised
+from admm_t2star.training.simulator.receiver import receive
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    """Small windows on a full-size object, so that steps are quick and detail keeps its size.
+
+    configs/data/simulator.yaml explains the attributes.
+    """
+
+    size: int
+    head_size: Range
+    rate: Range
+    echoes: Sequence[int]
+    coils: Sequence[int]
+    noise: Range
+    grain: Range
+    fat: float
+    bipolar: float
+    microbleeds: Sequence[int]
+    validation_size: int
+    patchwork: float = 0.7
+    echo_phases: float = 0.3
+    r2star: Range = (12, 250)
+    span: Range = (0.25, 5)
+    tesla: Range = (0.5, 7)
+    retained_signal: float = RETAINED_SIGNAL
+
+    description = "simulated phantoms, validated on others"
+    digest = "simulator"
+    trained_on = ()
+
+    def __post_init__(self) -> None:
+        for name in ("head_size", "rate", "noise", "grain", "r2star", "span", "tesla"):
+            if len(bounds := getattr(self, name)) != 2 or not 0 < bounds[0] <= bounds[1]:
+                raise InputError(f"data.{name} is {bounds}; give [lowest,highest], above 0")
+        if self.size < 24 or min(self.echoes, default=0) < 2 or not self.coils:
+            raise InputError("the simulator needs a size of 24, two echoes and a coil; raise them")
+
+    @property
+    def protocol(self) -> Protocol:
+        """Wider than the ranges asked for, by the few line masks and nearly full masks drawn."""
+        spans = {
+            "sampling rate": (self.rate[0], 1),
+            "number of echoes": (min(self.echoes), max(self.echoes)),
+            "number of coils": (min(self.coils), max(self.coils)),
+            "noise": (0, self.noise[1]),
+        }
+        return Protocol(dict(spans))
+
+    def validation(self, index: int, rng: np.random.Generator) -> Supervised:
+        return self.training(rng)
+
+    def training(self, rng: np.random.Generator) -> Supervised:
+        for _ in range(200):
+            example = self._draw(rng)
+            if example.tissue.float().mean() > 0.2:
+                return example
+        raise InputError("the simulated tissue drowns in noise; lower data.noise or data.grain")
+
+    def _draw(self, rng: np.random.Generator) -> Supervised:
+        zoom = max(rng.uniform(*self.head_size) / self.size, 1)
+        typical = _mostly_low(rng, self.r2star, 2.5)
+        times = self._echo_times(typical, rng)
+        echoes, lesions, grain = self._object(times, typical, zoom, rng)
+        coils = int(rng.choice(self.coils))
+        centre = round(LARGEST / zoom)
+        mask = torch.from_numpy(random_mask(echoes.shape, self.rate, coils, centre, rng))
+        noise = _mostly_low(rng, self.noise, 1.2)
+        scan = receive(echoes, coils, noise, mask, self.retained_signal, rng)
+        encoding = CartesianSense(scan.maps[None], mask[None])
+        problem = Problem(
+            (scan.kspace * mask[:, None])[None],
+            encoding,
+            torch.tensor(times, dtype=torch.float32),
+            torch.tensor([scan.noise]),
+        )
+        # With nearly all samples, the aim is what a full scan would give, noise and all.
+        aim = torch.lerp(scan.truth, scan.noisy, float(encoding.sampling_rate) ** 3)[None]
+        reference = fit_echoes(aim, problem.echo_times, torch.zeros(1))
+        floor = np.hypot(noise, grain) / scan.scale
+        first, second = aim[:, 0].abs(), aim[:, 1].abs()
+        tissue = (first > max(0.035, 5 * floor)) & (second > max(0.015, 2.5 * floor))
+        return Supervised(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
+
+    def _echo_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
+        gaps = np.ones(int(rng.choice(self.echoes)) - 1)
+        if rng.random() < 0.12:
+            gaps = rng.uniform(0.5, 1.5, len(gaps))
+        span = min(_mostly_low(rng, self.span, 1.3), 1.1 * len(gaps)) / r2star
+        first = min(span / len(gaps) * rng.uniform(0.3, 2), 0.5 / r2star)
+        return first + span * np.cumsum([0, *gaps]) / gaps.sum()
+
+    def _object(
+        self, times: np.ndarray, r2star: float, zoom: float, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, float]:
+        """The echo images, the labels of the lesions, and the size of the grain."""
+        scene = Scene(
+            size=self.size,
+            zoom=zoom,
+            times=times,
+            r2star=r2star,
+            tesla=log_uniform(rng, *self.tesla) if rng.random() < self.fat else None,
+            lesions=int(rng.choice(self.microbleeds or [0])),
+        )
+        echoes, lesions = scene.draw(rng.random() < self.patchwork, rng)
+        if rng.random() < self.bipolar:
+            echoes = with_bipolar_offsets(echoes, rng)
+        if rng.random() < self.echo_phases:
+            echoes = with_echo_phases(echoes, 1 / zoom, rng)
+        grain = log_uniform(rng, *self.grain) * (rng.random() < 0.8)
+        echoes = echoes + complex_noise(echoes.shape, grain, rng)
+        return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None], grain
+
+
+def _mostly_low(rng: np.random.Generator, bounds: Range, skew: float) -> float:
+    """Log-uniform for a `skew` of 1, and nearer the lower bound for more."""
+    return float(bounds[0] * (bounds[1] / bounds[0]) ** rng.random() ** skew)

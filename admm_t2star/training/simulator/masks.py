@@ -1,0 +1,60 @@
+"""The masks of research sequences and of product scanners, drawn at random."""
+
+import numpy as np
+
+from admm_t2star.operators.fourier import grid_radius
+from admm_t2star.sampling.masks import PATTERNS, line_mask, poisson_disk
+
+# Steps along ky and kz, and the shift of kz from one line to the next.
+_LATTICES = [(2, 1, 0), (3, 1, 0), (4, 1, 0), (4, 1, 0), (2, 2, 0), (2, 2, 1), (1, 3, 1), (1, 4, 2)]
+_LATTICES += [(3, 2, 1), (2, 4, 2), (3, 3, 1)]
+
+
+def random_mask(
+    size: tuple[int, ...],
+    rates: tuple[float, float],
+    coils: int,
+    centre: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Bool, of `size` `(echo, ky, kz)`, mostly with a full centre of `centre` a side."""
+    echoes, shape, kind = size[0], (size[1], size[2]), rng.random()
+    low, high = rates
+    rate = low * (high / low) ** rng.random() ** (1.6 if coils > 4 else 0.7)
+    if kind < 0.11 and coils > 2:
+        mask = np.tile(_lattice(shape, coils, centre, rng), (echoes, 1, 1))
+    elif 0.11 <= kind < 0.16:
+        mask = line_mask(shape, echoes, max(rate, rng.uniform(0.25, 0.6)), centre, rng)
+        mask = mask if rng.random() < 0.5 else mask[[0] * echoes]
+    else:
+        nearly_full = kind > 0.93
+        mask = poisson_disk(
+            shape,
+            echoes,
+            rng.uniform(0.55, 1) if nearly_full else max(rate, (centre + 1) ** 2 / np.prod(shape)),
+            d_min=0 if nearly_full else rng.choice([0, 2, 2, 2]),
+            calibration=centre,
+            pattern=PATTERNS[rng.choice([0, 1, 1, 1, 2])],  # type: ignore[arg-type]
+            variable_density=rng.random() < 0.3,
+            seed=rng,
+        ).mask
+    if rng.random() < 0.12:
+        mask &= grid_radius(shape).numpy() <= 0.5
+    if rng.random() < 0.08:  # partial Fourier
+        mask[:, : round(shape[0] * rng.choice([0.125, 0.25]))] = False
+    return np.ascontiguousarray(mask.swapaxes(1, 2) if rng.random() < 0.5 else mask)
+
+
+def _lattice(
+    shape: tuple[int, int], coils: int, centre: int, rng: np.random.Generator
+) -> np.ndarray:
+    """GRAPPA or CAIPIRINHA. With a separate reference scan, the centre is not filled in."""
+    possible = [steps for steps in _LATTICES if steps[0] * steps[1] <= max(coils / 2, 2)]
+    along_y, along_z, shift = possible[rng.integers(len(possible))]
+    y, z = (np.arange(n) - n // 2 for n in shape)
+    y = y[:, None]
+    mask = (y % along_y == 0) & ((z - shift * (y // along_y)) % along_z == 0)
+    if along_y * along_z <= 4 and rng.random() < 0.45:
+        return mask
+    whole_lines = along_z == 1
+    return mask | ((np.abs(y + 0.5) < centre / 2) & (whole_lines | (np.abs(z + 0.5) < centre / 2)))
