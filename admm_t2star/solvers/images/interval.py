@@ -44,7 +44,8 @@ def half_width(
     variance, likeness = _local_noise(decays, plain, signal)
     _, mean, share = decays.predict(maps)
     noise = _noise_like(mean, likeness, seed) * (share * variance[:, None]).sqrt()
-    again = replace(decays, magnitudes=(mean + noise).abs() * (decays.weight > 0))
+    simulated = torch.where(signal[:, None], (mean + noise).abs(), decays.magnitudes)
+    again = replace(decays, magnitudes=simulated)
     plain_again = again.voxelwise_fit()
     maps_again = regularise(again, plain_again)
 
