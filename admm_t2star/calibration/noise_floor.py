@@ -16,6 +16,8 @@ _LEAST_AIR, _LEAST_DECAYS, _MOST_DECAYS = 100, 100, 1500
 # A floor counts as seen in the decays if it lowers χ² by this much, and is this share of the power
 # in their last echo. A slighter bend may as well be a mixture of tissues.
 _EVIDENCE, _LEAST_SHARE = 25.0, 0.05
+# Noise power in tissue over that in air, beyond which the two are taken to differ.
+_RAISED = 1.25
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,14 @@ def estimate_floor(sizes: Tensor, echo_times: Tensor) -> tuple[NoiseFloor, str]:
     variance = max(variance, _LEAST_VARIANCE)
 
     # Normalisation, parallel imaging and filters can leave air with other noise than tissue.
-    if air is None or not 2 / 3 < variance / air.variance < 3 / 2:
+    if air is None or not 2 / 3 < variance / air.variance < _RAISED:
         power, share = _in_decays(voxels, echo_times, variance)
         if power and (air is None or (share > 0.5 and not 0.5 < power / air.power < 2)):
             return NoiseFloor(variance, power), "decays"
-    if air is not None:
+        # A gain raises the floor and the variance alike, so each bears the other out.
+        if air is not None and min(power / air.power, variance / air.variance) > _RAISED:
+            return NoiseFloor(variance, min(power, variance / air.variance * air.power)), "decays"
+    if air is not None and _RAISED * air.power > 2 * variance:  # no floor is below one coil's
         return NoiseFloor(variance, air.power), "air"
     return NoiseFloor(variance, 2 * variance), "one coil"
 
@@ -92,6 +97,7 @@ def _in_air(voxels: _Voxels) -> NoiseFloor | None:
 def _in_decays(voxels: _Voxels, echo_times: Tensor, variance: float) -> tuple[float, float]:
     """The power that best explains the darkest decays, or 0; and its share of their last echo."""
     decaying = (voxels.first > 0.25**2) & (voxels.first > 2 * voxels.last)
+    decaying &= voxels.sizes[:, 0].square() > voxels.first / 2  # not the air beside tissue
     count = int(decaying.sum())
     if len(echo_times) < 3 or count < _LEAST_DECAYS:
         return 0.0, 0.0

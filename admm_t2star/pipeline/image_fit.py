@@ -127,7 +127,7 @@ def _floor_warnings(noise: NoiseFloor, source: str, scale: float, sample: Tensor
     remedy = "if you know the mean magnitude of air, give it with --noise-floor"
     if source == "decays":
         return [
-            f"air does not show the noise floor, so it was estimated from the decays, as "
+            "air does not show the tissue's noise floor, so it was estimated from the decays, as "
             f"{noise.level * scale:.3g}; {remedy}"
         ]
     last = float(sample[:, -1][sample[:, 0] > 0.5].median())

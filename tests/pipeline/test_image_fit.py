@@ -59,6 +59,16 @@ def test_the_floor_is_lower_where_the_images_are_darker_than_it():
     assert maps.r2star[_Y**2 + _Z**2 < 0.1].mean() == pytest.approx(80, rel=0.08)
 
 
+@pytest.mark.parametrize(("coils", "deviation"), [(32, 0.012), (1, 0.02)])
+def test_a_gain_that_raises_the_floor_above_that_of_air(coils, deviation):
+    times, gain = 0.005 * np.arange(1, 13), 1 + np.exp(-(_Y**2 + _Z**2) / 0.4)
+    maps = fitted(
+        gain * magnitudes(1.0 * BODY, np.where(SPOT, 80, 25), times, coils, deviation), times
+    )
+    assert maps.r2star[scipy.ndimage.binary_erosion(SPOT)].mean() == pytest.approx(80, rel=0.04)
+    assert maps.provenance["NoiseFloorSource"] != "air"
+
+
 def test_tissue_that_fills_the_image_is_not_taken_for_air():
     times, truth = np.array([0.004, 0.009, 0.014, 0.019]), np.where(SPOT, 2.0, 25)
     maps = fitted(magnitudes(np.where(SPOT, 0.3, 1), truth, times, 1, 0.004), times)

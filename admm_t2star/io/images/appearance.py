@@ -38,6 +38,16 @@ def clipping_level(first_echo: np.ndarray) -> float | None:
     return None
 
 
+def cut_off_level(first_echo: np.ndarray, last_echo: np.ndarray) -> float | None:
+    """The threshold below which tissue was set to zero in its late echoes, if there was one."""
+    first, last = _thinned(first_echo), _thinned(last_echo)
+    in_tissue = last[first > np.quantile(first, 0.99) / 4]
+    lowest = np.unique(in_tissue[in_tissue > 0])[:6]
+    # Rounding gives zeros too, but leaves no gap above them.
+    has_gap = len(lowest) == 6 and lowest[0] > lowest[-1] - lowest[0]
+    return float(lowest[0]) if has_gap and (in_tissue == 0).mean() > 0.01 else None
+
+
 def _thinned(image: np.ndarray) -> np.ndarray:
     step = image.size // _MOST_VOXELS | 1  # odd, so that it does not keep to a few columns
     values = image.ravel("F")[::step]

@@ -9,7 +9,7 @@ import numpy as np
 from admm_t2star.errors import InputError
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.images import labels
-from admm_t2star.io.images.appearance import clipping_level
+from admm_t2star.io.images.appearance import clipping_level, cut_off_level
 from admm_t2star.io.images.choice import choose_scan
 from admm_t2star.io.images.files import ImageFile, find_files, names
 from admm_t2star.io.images.parts import magnitude_and_phase
@@ -114,6 +114,11 @@ def _doubts(series: Series, magnitude: np.ndarray) -> list[str]:
     found = []
     if level := clipping_level(magnitude[0]):
         found.append(f"the images are clipped at {level:.0f}, which lowers R2*; export them again")
+    if level := cut_off_level(magnitude[0], magnitude[-1]):
+        found.append(
+            f"values below {level:.3g} were set to zero in the late echoes, which raises R2* where "
+            "they are; export the images without a threshold, or mask all echoes alike"
+        )
     if magnitude[-1].sum(dtype=float) > magnitude[0].sum(dtype=float):
         found.append(
             "the last echo is brighter than the first; check the order and scaling of the echoes"

@@ -134,3 +134,14 @@ def test_an_echo_that_is_amiss_is_not_passed_over(tmp_path):
     paths[0].write_bytes(paths[0].read_bytes()[:-2000])
     with pytest.raises(InputError, match="gre_e1.nii is truncated"):
         read_echo_images(paths, TE)
+
+
+@pytest.mark.parametrize(("threshold", "step"), [(150, 1), (0, 60)])
+def test_late_echoes_cut_off_by_a_threshold_but_not_by_rounding(tmp_path, threshold, step):
+    shading = np.linspace(0, 1, MAGNITUDE.shape[1])[:, None, None]
+    echoes = np.stack([MAGNITUDE[0], MAGNITUDE[1], MAGNITUDE[2] * shading**2])
+    stored = np.round(echoes / step) * (echoes > threshold)
+    assert (stored[2][INSIDE] == 0).mean() > 0.05
+    save_series(tmp_path, "gre_e{}", stored)
+    said = " ".join(read_echo_images([tmp_path], None).warnings)
+    assert ("set to zero" in said) == bool(threshold)
