@@ -16,6 +16,7 @@ RESULTS = ROOT / "outputs" / "benchmarks"
 # Builds the rat case from measured data that this project does not ship.
 _RAT_TOOL = ROOT.parent / "shared" / "tools" / "cases.py"
 HAS_RAT = _RAT_TOOL.exists()
+ABDOMEN = ROOT.parent / "shared" / "data" / "kidney" / "philips.npz"
 _PANEL_TOOL, _BASELINES = (_RAT_TOOL.with_name(name) for name in ("panel.py", "baselines.json"))
 PANEL: list[str] = list(json.loads(_BASELINES.read_text())) if _PANEL_TOOL.exists() else []
 

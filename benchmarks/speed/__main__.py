@@ -39,7 +39,7 @@ def main() -> None:
                 STUDIES[name](session)
                 continue
             timings += ROWS[name](session)
-        title = f"{session.subject}, and a phantom for `fit`; {hardware()}; release {COMMIT}"
+        title = f"{session.subject}, except for `fit`; {hardware()}; release {COMMIT}"
         title += "" if options.no_bart == [] else f"; BART {bart.version()}"
         table(session.named("speed"), title, HEADER, cells(timings))  # so far, in case of Ctrl-C
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import scipy.ndimage
 import torch
 
 from admm_t2star.operators.fourier import ifft2c
@@ -12,7 +13,7 @@ from admm_t2star.operators.nufft import Trajectory
 from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.simulation.phantom import make_phantom
 from admm_t2star.simulation.scan import along_readout
-from benchmarks.cases import Case
+from benchmarks.cases import ABDOMEN, Case
 
 _IMAGE_NOISE = 0.02
 
@@ -48,3 +49,13 @@ def save_images(size: int, slices: int, echoes: int, reach: float, path: Path) -
         s0[..., index], r2star[..., index], brain[..., index] = plane.s0, plane.r2star, plane.brain
     nibabel.Nifti1Image(images, np.eye(4)).to_filename(path)
     return Case(path.name, np.empty(0), times, r2star, s0, brain)
+
+
+def save_abdomen(size: int, slices: int, path: Path) -> np.ndarray:
+    """Copies of a measured slice, interpolated, as 4D NIfTI; returns the echo times."""
+    with np.load(ABDOMEN) as scan:
+        sizes, times = np.abs(scan["images"]), scan["te"]
+    sizes = scipy.ndimage.zoom(sizes, (1, *(size / n for n in sizes.shape[1:])), order=1)
+    images = sizes.transpose(1, 2, 0)[:, :, None] * np.linspace(0.9, 1.1, slices)[:, None]
+    nibabel.Nifti1Image(images.astype(np.float32), np.eye(4)).to_filename(path)
+    return times

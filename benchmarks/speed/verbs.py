@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks import bart
-from benchmarks.cases import Case
+from benchmarks.cases import ABDOMEN, Case
 from benchmarks.record import CORES, measure, r2star_in
-from benchmarks.speed.inputs import save_images, save_volume, through_spokes
+from benchmarks.speed.inputs import save_abdomen, save_images, save_volume, through_spokes
 from benchmarks.speed.session import BART, OURS, Session
 
 # No output file holds the objective, so this prints it on the way.
@@ -39,7 +39,7 @@ class Timing:
     task: str
     contender: str
     seconds: float
-    error: float
+    error: float | None
     gigabytes: float | None = None
     remark: str = ""
 
@@ -81,7 +81,13 @@ def joint(session: Session) -> Iterator[Timing]:
 
 
 def fit(session: Session) -> Iterator[Timing]:
-    yield from _fit(session, *((32, 2, 4) if session.tiny else (192, 7, 12)), reach=0.2)
+    """Both versions settle sooner on the phantom than on measured images."""
+    size, slices, echoes = (32, 2, 4) if session.tiny else (192, 7, 12)
+    yield from _fit(session, size, slices, echoes, reach=0.2)
+    if ABDOMEN.exists():
+        times = save_abdomen(size, slices, path := session.work / "abdomen.nii.gz")
+        task = f"`fit` of a measured abdomen, {size} × {size} × {slices}, {len(times)} echoes"
+        yield from _timed(session, task, None, ["fit", path, "--te", _listed(times)])
 
 
 def fit_brain(session: Session) -> Iterator[Timing]:
@@ -119,19 +125,24 @@ def radial(session: Session) -> Iterator[Timing]:
 def _fit(session: Session, size: int, slices: int, echoes: int, reach: float) -> Iterator[Timing]:
     path = session.work / f"echoes-{slices}.nii.gz"
     truth = save_images(size, slices, echoes, reach, path)
-    line = ["fit", path, "--te", ",".join(f"{1e3 * time:g}" for time in truth.echo_times) + "ms"]
-    yield from _timed(session, f"`fit`, {size} × {size} × {slices}, {echoes} echoes", truth, line)
+    task = f"`fit` of a phantom, {size} × {size} × {slices}, {echoes} echoes"
+    yield from _timed(session, task, truth, ["fit", path, "--te", _listed(truth.echo_times)])
+
+
+def _listed(echo_times: np.ndarray) -> str:
+    return ",".join(f"{1e3 * time:g}" for time in echo_times) + "ms"
 
 
 def _timed(
-    session: Session, task: str, case: Case, line: list[object], repeats: int = 1
+    session: Session, task: str, case: Case | None, line: list[object], repeats: int = 1
 ) -> Iterator[Timing]:
     for name, tree in session.versions():
         output = session.work / re.sub(r"\W+", "-", f"{task} {name}")
         count = 1 if session.tiny else repeats
         runs = [measure(*line, "-o", output, "--overwrite", tree=tree) for _ in range(count)]
         seconds = statistics.median(run.seconds for run in runs)
-        yield Timing(task, name, seconds, case.error(r2star_in(output)), runs[0].gigabytes)
+        error = None if case is None else case.error(r2star_in(output))
+        yield Timing(task, name, seconds, error, runs[0].gigabytes)
 
 
 def cells(timings: list[Timing]) -> Iterator[list[object]]:
@@ -140,7 +151,8 @@ def cells(timings: list[Timing]) -> Iterator[list[object]]:
     for t in timings:
         share = "" if t.contender == OURS else f"{ours[t.task] / t.seconds:.2f}"
         memory = "" if t.gigabytes is None else f"{t.gigabytes:.2f}"
-        yield [t.task, t.contender, f"{t.seconds:.2f}", share, t.error, memory, t.remark]
+        error = "no truth" if t.error is None else t.error
+        yield [t.task, t.contender, f"{t.seconds:.2f}", share, error, memory, t.remark]
 
 
 HEADER = ["Task", "Run by", "Seconds", "Ours over it", "Error", "Peak GB", "Remark"]

@@ -74,6 +74,8 @@ def _left_out(
 ) -> list[str]:
     used = {file for series in scan.values() for file in series.files}
     left = [file for file in files if file not in used]
+    # The list is cut short, so one file of each series comes before its further echoes.
+    left.sort(key={file for series in found for file in series.files[1:]}.__contains__)
     messages = []
     if left:
         messages.append(f"these files are not echoes to fit and were left out: {names(left)}")
