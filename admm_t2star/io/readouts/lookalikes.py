@@ -30,7 +30,9 @@ def slab_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
     central = [first[group][most_central(first[group], 1)] for group in groups(first["slice"])]
     peaks = np.sqrt([line_energies(raw, row)[0] for row in central])
     # Slices are about equally bright, where k-space falls off steeply from its central plane.
-    if np.quantile(peaks, 0.25) <= peaks.max() / 2:
+    # Of many slices, the outer ones may miss the object.
+    alike = np.quantile(peaks, 0.25) > peaks.max() / 2
+    if not (alike or (len(peaks) >= 8 and np.median(peaks) > 0.6 * peaks.max())):
         raise InputError(
             f"{raw.path.name} has the header of a 3D scan but counts its partitions as slices; "
             "export them as kspace_encode_step_2, or, for 2D slices, with an encoded matrix z of 1"

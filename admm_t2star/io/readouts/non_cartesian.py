@@ -26,18 +26,16 @@ def spoke_scan(
     assert raw.trajectories is not None
     options.refuse("bipolar", because="the trajectory already gives each readout's direction")
     image["reversed"] = False
-    if np.ptp(lengths(image)):
-        raise InputError(
-            "the non-Cartesian readouts differ in length; export one trajectory design"
-        )
     stacked, encoding = bool(np.ptp(image["partition"])), raw.space
-    coils, length = int(image["coils"][0]), int(lengths(image)[0])
+    coils, length = int(image["coils"][0]), int(lengths(image).max())
     with reading(raw.path):
         spoke, points = _distinct_spokes(raw.trajectories, image, stacked)
     trajectory, matrix, views = scaled_trajectory(raw, points, options, notes)
     key = image["echo"] * np.int64(points.shape[1]) + spoke
     mask = np.zeros(points.shape[:3], bool)
-    mask.reshape(-1, length)[key] = True
+    # Shorter readouts, such as the half spokes of an ultrashort first echo, are padded.
+    for group in same_shape(image):
+        mask.reshape(-1, length)[key[group], : lengths(image[group[:1]])[0]] = True
 
     if not stacked:
         image["partition_centre"] = image["partition"]
@@ -51,16 +49,19 @@ def spoke_scan(
     filled = _filled_share(image, key, place, depth, notes) if stacked else 1.0
 
     def block(batch: np.ndarray) -> Block:
-        data = np.empty((len(batch), coils, length), np.complex64)
+        data = np.zeros((len(batch), coils, length), np.complex64)
         for group in same_shape(image[batch]):
-            data[group] = raw.samples(image[batch[group]]) * share[batch[group], None, None]
+            samples = raw.samples(image[batch[group]])
+            data[group, :, : samples.shape[-1]] = samples * share[batch[group], None, None]
         places, data = summed(place[batch], data)
         keys, target = np.unique(places // depth, return_inverse=True)
         stack = np.zeros((len(keys), length, coils, depth), np.complex64)
         stack[target, :, :, places % depth] = data.transpose(0, 2, 1)
         stack = to_image(stack, slices) if stacked else stack
         positions = (keys[:, None] * length + np.arange(length)).ravel()
-        return Block(int(image["slice"][batch[0]]), positions, stack.reshape(-1, *stack.shape[2:]))
+        inside = mask.ravel()[positions]
+        stack = stack.reshape(-1, *stack.shape[2:])
+        return Block(int(image["slice"][batch[0]]), positions[inside], stack[inside])
 
     def blocks() -> Iterator[Block]:
         # A block needs all the partitions of its spokes, wherever they are in the file.
@@ -85,7 +86,7 @@ def _distinct_spokes(
     fetch: Callable[[np.ndarray], np.ndarray], image: np.ndarray, stacked: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's spoke, and `(echo, spoke, sample, 2)` points. Counters are too often unset."""
-    echoes, length = int(image["echo"].max()) + 1, int(lengths(image)[0])
+    echoes, length = int(image["echo"].max()) + 1, int(lengths(image).max())
     seen: list[dict[bytes, int]] = [{} for _ in range(echoes)]
     spoke = np.empty(len(image), np.int64)
     for group in same_shape(image):
@@ -104,7 +105,8 @@ def _distinct_spokes(
             limits.check_size("k-space positions in a slice", size, limits.MAX_POSITIONS)
     points = np.zeros((echoes, max(map(len, seen)), length, 2), np.float32)
     for echo, known in enumerate(seen):
-        points[echo, : len(known)] = np.frombuffer(b"".join(known), "f4").reshape(-1, length, 2)
+        padded = b"".join(row.ljust(8 * length, b"\0") for row in known)
+        points[echo, : len(known)] = np.frombuffer(padded, "f4").reshape(-1, length, 2)
     return spoke, points
 
 

@@ -125,10 +125,14 @@ def _stepped(
         whole = np.round(steps).astype(np.int64)
         if np.abs(steps - whole).max() < _ON_GRID and len(np.unique(whole)) == len(distinct):
             whole += int(np.floor(values[0] * extent + _ROUNDING))
+            if whole.min() + whole.max() == -2 and values[0] * extent - whole[0] > _ROUNDING:
+                whole += 1  # an odd number of lines, written as arange(n) - n / 2
             return Axis(along, extent, _size(whole.min(), whole.max()), whole)
     return None
 
 
 def _size(low: int, high: int) -> int:
     """On a grid of even size, the step just past the upper edge is the lower edge."""
+    if high > 1 - low:  # partial Fourier, which ends where the whole grid would
+        return int(2 * high + 2)
     return int(2 * high + 1 if high == -low else 2 * max(-low, high))

@@ -20,8 +20,8 @@ _MOST_PHASE_OVERSAMPLING = 2.5
 def stated_fov(playout: Playout) -> np.ndarray | None:
     """Metres along x, y and z. Early files give millimetres."""
     fov = playout.tables.numbers("FOV")
-    if len(fov) == 2:
-        fov = np.r_[fov, fov.min() / 100]
+    if len(fov) in (1, 2):
+        fov = np.r_[np.resize(fov, 2), fov.min() / 100]
     return None if len(fov) != 3 else fov / 1e3 if fov.max() > 2 else fov
 
 
