@@ -1,1 +1,6 @@
-"""Readers that return one `Scan`, and writers for maps and weights."""
+"""Readers that return one `Scan`, and writers for maps and weights. Start at `read.py`.
+
+A file in `formats` gives either named arrays, which go to `arrays`, or a table of readouts, which
+goes to `readouts`, by way of `sequence` if a Pulseq file is given. `adjust` then applies what is
+the same for both. `images` reads the input of `fit`, and `output` writes.
+"""

@@ -78,7 +78,7 @@ def _take_echoes_from_another_counter(
     image, echoes = table[table["image"]], 0 if times is None else len(times)
     if echoes < 2:
         return False
-    for counter in ("set", "repetition", "phase"):
+    for counter in ("set", "repetition", "phase", "average"):
         values = np.unique(image[counter])
         if len(values) < 2 or getattr(options, counter, None) is not None:
             continue
@@ -86,7 +86,7 @@ def _take_echoes_from_another_counter(
             image[counter], np.resize(image[counter][:echoes], len(image))
         ):
             table[counter] = 0  # it runs along each echo train
-        elif len(values) == echoes and not np.ptp(image["echo"]):
+        elif counter != "average" and len(values) == echoes and not np.ptp(image["echo"]):
             one = image[image[counter] == values[0]]
             places = labels(one["slice"], one["partition"], one["line"], one["average"])
             if options.interleaved and places.max() + 1 < len(one):

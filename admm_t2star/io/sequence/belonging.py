@@ -7,6 +7,7 @@ from admm_t2star.io.formats.raw_file import RawFile, kept_samples
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.readouts.grouping import batches, rows_per_block, same_shape
 from admm_t2star.io.readouts.reversed_echoes import is_mirrored
+from admm_t2star.io.sequence.order_check import is_out_of_order
 from admm_t2star.io.sequence.pairing import foreign
 
 _COUNTERS = {"LIN": "line", "PAR": "partition", "ECO": "echo"}
@@ -71,3 +72,5 @@ def compare_samples(raw: RawFile, playout: Playout, readouts: np.ndarray, fov: n
         )
     if raw.trajectories is None and is_mirrored(raw, image):
         raise foreign(raw, playout, "it reads the second echo in the other direction")
+    if raw.trajectories is None and is_out_of_order(raw, first):
+        raise foreign(raw, playout, "the central lines do not fit each other in its order")

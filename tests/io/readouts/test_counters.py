@@ -40,6 +40,13 @@ def test_echoes_in_another_counter(read, counter, outermost, interleaved):
     assert_close(plane(read(lines, options={"interleaved": interleaved})), PLANE)
 
 
+def test_an_average_counter_that_runs_along_the_echo_train(read):
+    lines = lines_of(PLANE)
+    for line in lines:
+        line.idx.average, line.idx.contrast = line.idx.contrast, 0
+    assert_close(plane(read(lines, options={"interleaved": True})), PLANE)
+
+
 def test_as_many_sets_as_interleaved_echoes_stay_sets(read):
     lines = sum((lines_of((n + 1) * PLANE, set=n) for n in range(3)), [])
     for line in lines:
@@ -57,6 +64,12 @@ def test_kz_planes_counted_as_slices(read):
     scan = read(counted_as_slices(slices), (8, 5, 6))
     assert_close(plane(scan), slices)
     assert warned(scan, "look like 2D slices")
+
+
+def test_slices_through_a_whole_sphere_are_no_kz_planes(read):
+    slices = scans.kspace((8, 5))[..., None] * (1 - np.linspace(-0.95, 0.95, 12) ** 2)
+    lines = sum((lines_of(slices[..., [z]], slice=z) for z in range(12)), [])
+    assert_close(plane(read(lines, (8, 5, 12))), slices)
 
 
 def test_the_warning_of_a_wrong_centre_names_the_option_that_corrects_it(read, command, tmp_path):

@@ -119,6 +119,19 @@ def test_siemens_spokes_keep_their_phase(read):
     assert_close(scan.trajectory, -POINTS.reshape(3, -1, 2))
 
 
+def test_half_spokes_beside_whole_ones(read):
+    radii = np.arange(-8, 8, dtype="f4")[:, None] / 16
+    lines = [
+        acquisition((echo + 1) * points[None] @ [1, 1j] + 1, trajectory=points, echo=echo)
+        for direction in np.float32([[1, 0], [0, 1], [0.6, 0.8]])
+        for echo, points in enumerate([radii[8:] * direction, *[radii * direction] * 2])
+    ]
+    scan = read(lines, (16, 16, 1), trajectory="radial")
+    assert scan.mask.sum(1).tolist() == [24, 48, 48]
+    expected = np.c_[1:4] * (scan.trajectory @ [1, 1j]) + 1
+    assert_close(dense(scan)[:, 0, 0], expected * scan.mask)
+
+
 def test_a_stack_with_holes_is_refused(tmp_path):
     lines, write = radial_file(tmp_path / "a.h5", 4)
     del lines[20]

@@ -75,6 +75,18 @@ def test_every_other_line_is_undersampling_if_the_field_of_view_says_so(read):
     )
 
 
+@pytest.mark.parametrize(
+    ("lines", "acquired"),
+    [
+        (range(-1, 4), [0, 0, 0, 1, 1, 1, 1, 1]),
+        (range(-4, 2), [1, 1, 1, 1, 1, 1, 0, 0]),
+        (np.arange(7) - 7 / 2, [1] * 7),
+    ],
+)
+def test_the_matrix_of_partial_fourier_and_of_an_odd_count(read, lines, acquired):
+    assert read(cartesian(lines)).mask[0, 0].tolist() == acquired
+
+
 def test_slices_are_sorted_and_placed_by_their_frequency(read):
     depths = (0.004, -0.008, -0.002)
     sequence = cartesian(np.repeat(LINES, 3), pulses=lambda s, n: excite(s, [depths[n % 3]]))

@@ -47,6 +47,11 @@ def test_a_designed_sequence_gives_the_phantoms_r2star(tmp_path, command, readou
         inner = region & np.all([np.roll(region, n, a) for n in (1, -1) for a in (1, 2)], 0)
         assert placed.get_fdata()[inner].mean() == pytest.approx(rate, rel=0.05)
 
+    other = tmp_path / "another seed"
+    design(SIZE, VOXEL, TE, readout=readout, output=other, seed=1, **options)
+    status, _, error = command("info", tmp_path / "zeros.h5", "--seq", other / "sequence.seq")
+    assert status == 2 and "does not belong" in error
+
     labels = sequence.evaluate_labels(evolution="adc")
     lines = [
         acquisition(

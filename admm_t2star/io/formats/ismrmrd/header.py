@@ -44,7 +44,7 @@ def parse_header(xml: str) -> Header:
         element.tag = element.tag.rpartition("}")[2]
     spaces = root.findall("encoding")
     encodings = [_encoding(space) for space in spaces]
-    times = [float(te.text) / 1e3 for te in root.findall("sequenceParameters/TE") if te.text]
+    is_siemens = "siemens" in _word(root, "acquisitionSystemInformation/systemVendor")
     return Header(
         encodings=encodings,
         centres=[
@@ -55,14 +55,23 @@ def parse_header(xml: str) -> Header:
         embedded_references=[
             _EMBEDDED.get(_word(space, "parallelImaging/calibrationMode")) for space in spaces
         ],
-        echo_times=times or None,
-        is_siemens="siemens" in _word(root, "acquisitionSystemInformation/systemVendor"),
+        echo_times=_echo_times(root, is_siemens=is_siemens) or None,
+        is_siemens=is_siemens,
         is_multiband=_is_multiband(root),
     )
 
 
 def _word(element: ElementTree.Element, path: str) -> str:
     return (element.findtext(path) or "").strip().lower()
+
+
+def _echo_times(root: ElementTree.Element, *, is_siemens: bool) -> list[float]:
+    """Siemens keeps a longer list than it plays, with zeros or the times of an earlier protocol."""
+    times = [float(te.text) / 1e3 for te in root.findall("sequenceParameters/TE") if te.text]
+    while times and not times[-1]:
+        times.pop()
+    last = _word(root, "encoding/encodingLimits/contrast/maximum")
+    return times[: int(last) + 1] if is_siemens and last.isdecimal() and int(last) else times
 
 
 def _trajectory(root: ElementTree.Element, space: ElementTree.Element) -> str:

@@ -79,7 +79,8 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
     unplaced = kind != "cartesian" and (dimensions[table["image"] & ~foreign] < 2).any()
     if unplaced and options.seq is None:
         raise InputError(
-            f"{path.name} is {kind} but stores no trajectory; export it with one, or give --seq"
+            f"{path.name} is not Cartesian ({kind}) but stores no trajectory; "
+            "export it with one, or give --seq"
         )
     apart = (table["reference"] & ~foreign & (spaces != space)).any()
     return RawFile(
