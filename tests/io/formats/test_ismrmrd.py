@@ -114,3 +114,14 @@ def test_epi_is_known_by_its_readouts_too(read):
             line.set_flag(22)
     with pytest.raises(InputError, match="EPI"):
         read(lines)
+
+
+@pytest.mark.parametrize("unused", [(0, 0), (0.02, 0.03)])
+def test_siemens_headers_list_echo_times_that_were_not_played(tmp_path, unused):
+    path = tmp_path / "a.h5"
+    write_lines(path, lines_of(PLANE), (*TE, *unused), (16, 11, 1), vendor="SIEMENS")
+    contrasts = "<contrast><maximum>2</maximum></contrast>" * any(unused)
+    with h5py.File(path, "a") as file:
+        xml = file["dataset/xml"][0].decode()
+        file["dataset/xml"][0] = xml.replace("</encodingLimits>", f"{contrasts}</encodingLimits>")
+    np.testing.assert_allclose(read_scan(path).echo_times, TE)
