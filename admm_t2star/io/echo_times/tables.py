@@ -78,8 +78,7 @@ def _column(
     units = cells(next((i for i, cell in enumerate(heading) if cell in ("unit", "units")), None))
     times = []
     for cell, own in zip_longest(cells(index), units):
-        own = own if own in PER_SECOND else unit
-        found = from_list(cell.replace(",", "."), own, source)
+        found = from_list(cell.replace(",", "."), own if own in PER_SECOND else unit, source)
         # In microseconds, the comma of 4,500 is more likely to set off thousands.
         if len(found) > 1 or (re.search(r",\d{3}\b", cell) and abs(found[0]) < 1e-4):
             raise InputError(f"{source} has {cell[:60]!r} for one time; write it as a plain number")

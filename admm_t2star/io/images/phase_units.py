@@ -86,7 +86,7 @@ def _wraps(image: np.ndarray) -> bool:
     )
     # The edge between two regions may be as high, but then the values between them are missing.
     filled = np.count_nonzero(np.histogram(image[image != 0], 16, (low, high))[0])
-    return jumps >= 3 and filled >= 12
+    return jumps >= 3 and int(filled) >= 12
 
 
 def _rescale(phase: np.ndarray, turn: Range) -> None:

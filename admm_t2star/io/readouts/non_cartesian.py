@@ -60,8 +60,8 @@ def spoke_scan(
         stack = to_image(stack, slices) if stacked else stack
         positions = (keys[:, None] * length + np.arange(length)).ravel()
         inside = mask.ravel()[positions]
-        stack = stack.reshape(-1, *stack.shape[2:])
-        return Block(int(image["slice"][batch[0]]), positions[inside], stack[inside])
+        acquired = stack.reshape(-1, *stack.shape[2:])[inside]
+        return Block(int(image["slice"][batch[0]]), positions[inside], acquired)
 
     def blocks() -> Iterator[Block]:
         # A block needs all the partitions of its spokes, wherever they are in the file.

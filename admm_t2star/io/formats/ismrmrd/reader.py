@@ -121,13 +121,12 @@ def _heads(records: h5py.Dataset, path: Path) -> Iterator[tuple[int, np.ndarray]
             yield start, records[start : start + _RECORDS_AT_ONCE]["head"].copy()
         return
     # A pointer starts with its count of values, which the library allocates on trust.
-    offsets = [records.dtype.fields[name][1] for name in ("head", "traj", "data")]
-    fields = {
-        "names": ["head", "traj", "data"],
-        "formats": [head, "<u4", "<u4"],
-        "offsets": offsets,
-    }
-    stored, most = np.dtype({**fields, "itemsize": size}), path.stat().st_size // 4
+    names = ["head", "traj", "data"]
+    offsets = [records.dtype.fields[name][1] for name in names]
+    stored = np.dtype(
+        {"names": names, "formats": [head, "<u4", "<u4"], "offsets": offsets, "itemsize": size}
+    )
+    most = path.stat().st_size // 4
     chunk = records.chunks[0]
     step = chunk * max(_HEADS_AT_ONCE // chunk, 1)
     for start in range(0, len(records), step):
