@@ -6,15 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from admm_t2star import PhaseCoherentPrior, PriorContext, PriorEstimate
-from admm_t2star.solvers.priors.coherent import _Subspace
+from admm_t2star.operators.subspace import Subspace
 
 _BLOCK = 8
 
 
 class NoPhase(PhaseCoherentPrior):
-    def _subspace(self, echoes: Tensor, context: PriorContext) -> _Subspace:
-        flat = torch.ones_like(echoes)
-        return replace(super()._subspace(echoes, context), phase=flat, conjugate=flat)
+    def _subspace(self, echoes: Tensor, context: PriorContext) -> Subspace:
+        return Subspace(torch.ones_like(echoes), super()._subspace(echoes, context).basis)
 
 
 class NoUncertainty(PhaseCoherentPrior):

@@ -1,5 +1,6 @@
 """The kernels in native/, where they were built. Each has an equal in torch."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +16,7 @@ except ImportError:
 # Floats to a vector, for each instruction set of this processor; 0 stands for torch.
 WIDTHS = (*(_native.widths() if _native else ()), 0)
 lanes = WIDTHS[0]
+_MOST_PLANES = 1024
 
 
 def serves(*tensors: Tensor, kernel: str = "convolve") -> bool:
@@ -41,3 +43,35 @@ def memory(tensor: Tensor) -> np.ndarray:
 def run(kernel: str, *arguments: Any) -> None:
     """Calls a kernel on as many threads as torch uses. The result does not depend on how many."""
     getattr(_native, kernel)(lanes, torch.get_num_threads(), *arguments)
+
+
+def infers(*tensors: Tensor, planes: int = 1) -> bool:
+    """Whether `voxelwise` can take these tensors and this many planes. It keeps no graph."""
+    fitting = 0 < planes <= _MOST_PLANES
+    return fitting and not in_graph(*tensors) and serves(*tensors, kernel="voxelwise")
+
+
+def like(tensor: Tensor) -> Tensor:
+    """Room for a kernel's result."""
+    return tensor.new_empty(tensor.shape)
+
+
+def voxelwise(
+    formula: str,
+    numbers: Sequence[Tensor | float],
+    arrays: Sequence[Tensor],
+    n: int = 1,
+    m: int = 1,
+) -> None:
+    """Applies one of the formulas that native/instruction_set.h lists.
+
+    Args:
+        numbers: Its constants; tensors have a batch axis, which may be of size one.
+        arrays: What it reads and writes. The first is `(batch, plane, ...)`, and sets the voxels.
+        n: With `m`, the sizes that the formula leaves open, such as the number of echoes.
+    """
+    rows = [memory(x.reshape(len(x), -1)) if isinstance(x, Tensor) else [[x]] for x in numbers]
+    batch = max(map(len, rows))
+    table = np.hstack([np.broadcast_to(x, (batch, len(x[0]))) for x in rows], dtype=np.float32)
+    sizes = (len(arrays[0]), n, m, arrays[0].shape[2:].numel())
+    run("voxelwise", formula, sizes, np.ascontiguousarray(table), *map(memory, arrays))

@@ -68,6 +68,13 @@ class Encoding(ABC):
         """AᴴA x, with a backward pass that saves nothing."""
         return _SelfAdjoint.apply(images, self)
 
+    def energy(self, images: Tensor) -> Tensor:
+        """‖A x‖² for each slice of the samples, without a graph."""
+        if self._convolutions is None:
+            return _inner_products(images, self._normal(images.detach()), len(self.mask))
+        slices = zip(self._convolutions, self._factors, images.split(1), strict=True)
+        return torch.stack([each.energy(maps, echoes, "image") for each, maps, echoes in slices])
+
     def with_maps(self, maps: Tensor) -> Self:
         """The same sampling and gains, and their tables, with other maps."""
         other = copy.copy(self)
@@ -118,6 +125,10 @@ class Encoding(ABC):
     @cached_property
     def _factors(self) -> list[Factors]:
         return [Factors(maps) for maps in self.maps.split(1)]
+
+
+def _inner_products(first: Tensor, second: Tensor, count: int) -> Tensor:
+    return (first.detach().conj() * second).real.reshape(count, -1).sum(1)
 
 
 class _SelfAdjoint(torch.autograd.Function):

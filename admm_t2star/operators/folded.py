@@ -54,6 +54,11 @@ class FoldedSense(Encoding):
     def diversity(self) -> Tensor:
         return self._single.diversity.expand(len(self.maps))
 
+    def energy(self, images: Tensor) -> Tensor:
+        if (convolutions := self._single._convolutions) is None:
+            return super().energy(images)
+        return convolutions[0].energy(self._factors[0], images, "image")[None]
+
     def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
         if (convolutions := self._single._convolutions) is None:
             return self.coil_adjoint(echoes, self.with_maps(maps).forward(echoes)[0])

@@ -31,7 +31,7 @@ class Subspace:
     """
 
     def __init__(self, phase: Tensor, basis: Tensor) -> None:
-        self._phase = phase
+        self._phase, self.basis = phase, basis
         self._down, self._up = basis / basis.shape[1] ** 0.5, basis * basis.shape[1] ** 0.5
 
     def project(self, echoes: Tensor) -> Tensor:

@@ -8,19 +8,21 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
+
 STRIDE = 4
 
 
 def coarsen(images: Tensor) -> Tensor:
     """Local means of `(..., y, z)` images, about `STRIDE` voxels apart."""
     y, z = (_hats(size, images.real.dtype, images.device)[1] for size in images.shape[-2:])
-    return _separable(y, z, images)
+    return _banded(y, z, images)
 
 
 def spread(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
     """From the coarse grid back to images of `shape`, linearly."""
     y, z = (_hats(size, coarse.real.dtype, coarse.device)[0] for size in shape[-2:])
-    return _separable(y, z, coarse)
+    return _banded(y, z, coarse)
 
 
 def blur_coarse(coarse: Tensor, sigma: Tensor | float) -> Tensor:
@@ -29,6 +31,23 @@ def blur_coarse(coarse: Tensor, sigma: Tensor | float) -> Tensor:
     # The floor keeps the tails clear of denormal numbers, which are slow.
     y, z = ((-0.5 * ((at[:, None] - at) / sigma) ** 2).clamp(min=-20).softmax(1) for at in steps)
     return _separable(y, z, coarse)
+
+
+def _banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
+    """`_separable`, for matrices that are mostly zeros."""
+    if not compiled.infers(images, planes=max(*y.shape, *z.shape)):
+        return _separable(y, z, images)
+
+    def along_y(matrix: Tensor, values: Tensor) -> Tensor:
+        result = values.new_empty(*values.shape[:-2], len(matrix), values.shape[-1])
+        stacks = [x.resolve_conj().contiguous().reshape(-1, *x.shape[-2:]) for x in (values, result)]
+        arrays = [torch.view_as_real(x) if x.is_complex() else x for x in stacks]
+        compiled.voxelwise("combine_rows", [matrix[None]], arrays, *matrix.shape[::-1])
+        return result
+
+    if len(y) < y.shape[1]:  # only the smaller images are transposed
+        return along_y(z, along_y(y, images).mT).mT.contiguous()
+    return along_y(y, along_y(z, images.mT).mT)
 
 
 def _separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:

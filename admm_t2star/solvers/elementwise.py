@@ -3,26 +3,45 @@
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
+
 # Magnitudes below this count as no signal; tissue is about 1.
 SIGNAL_FLOOR = 1e-6
 # Echoes below this are mostly air and aliasing.
 AIR_LEVEL = 0.03
+# With fewer values, calling a kernel costs more than it saves.
+_WORTH_A_KERNEL = 2**14
 
 
 def power(values: Tensor) -> Tensor:
     """|z|², several times faster than `abs` on complex tensors."""
+    if _suits_kernel(values):
+        return _compiled_power(values, 0.0, root=False)
     real, imaginary = values.real, values.imag
     return torch.addcmul(real * real, imaginary, imaginary)
 
 
 def magnitude(values: Tensor) -> Tensor:
+    if _suits_kernel(values):
+        return _compiled_power(values, SIGNAL_FLOOR**2, root=True)
     return (power(values) + SIGNAL_FLOOR**2).sqrt()
+
+
+def _suits_kernel(values: Tensor) -> bool:
+    large = _WORTH_A_KERNEL <= values.numel() < 2**29
+    return large and values.is_complex() and values.is_contiguous() and compiled.infers(values)
+
+
+def _compiled_power(values: Tensor, floor: float, root: bool) -> Tensor:
+    result = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+    compiled.voxelwise("power", [floor, root], [values.view(1, 1, -1), result])
+    return result
 
 
 def polar(values: Tensor) -> tuple[Tensor, Tensor]:
     """Magnitude and phase factor, whose product is `values`."""
     size = magnitude(values)
-    return size, values * size.reciprocal()
+    return size, scaled(values, size.reciprocal())
 
 
 def scaled(values: Tensor, factors: Tensor) -> Tensor:

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
 from admm_t2star.operators.fourier import gaussian_blur
+from admm_t2star.operators.subspace import mix_echoes
 from admm_t2star.solvers.coarse import blur_coarse, coarsen, spread
 from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude, power, scaled
 
@@ -42,41 +44,68 @@ def smooth_phase(
     alike = ((gaps - gaps[:, None]).abs() < 0.01 * gaps) & (parity == parity[:, None])
     own = torch.eye(len(gaps), dtype=gaps.dtype, device=gaps.device)
     mixing = own + pooling * (alike.to(gaps.dtype) - own)
-    products = echoes[:, 1:] * echoes[:, :-1].conj()
     if alignment_blur is None:
-        pooled = gaussian_blur(mix_echoes(mixing, products), step_blur)
-        steps = _phase_factor(pooled, AIR_LEVEL**2)
-    else:  # with no bias in air, which would give the echoes' own phases a say
-        offsets = _own_offsets(echoes, products, alike.int().argmax(1), alignment_blur)
-        pooled = gaussian_blur(mix_echoes(mixing, products * offsets.conj()), step_blur) * offsets
-        steps = _unit(pooled, _DARKEST**2)
+        pooled = gaussian_blur(mix_echoes(mixing, _steps(echoes)), step_blur)
+        evolution, shared = _chained(echoes, _phase_factor(pooled, AIR_LEVEL**2))
+        return evolution * _phase_factor(gaussian_blur(shared, offset_blur), 2 * AIR_LEVEL)
+    # With no bias in air, which would give the echoes' own phases a say.
+    offsets = _own_offsets(echoes, alike.int().argmax(1), alignment_blur)
+    pooled = gaussian_blur(_pooled_steps(echoes, offsets, mixing), step_blur)
+    if compiled.infers(echoes, pooled, offsets, planes=len(gaps)):
+        evolution, shared = compiled.like(echoes), compiled.like(echoes[:, :1])
+        arrays = [echoes, pooled, offsets, evolution, shared]
+        compiled.voxelwise("chained", [_DARKEST**2], arrays, len(gaps))
+    else:
+        evolution, shared = _chained(echoes, _unit(pooled * offsets, _DARKEST**2))
+    return evolution * _unit(gaussian_blur(shared, offset_blur), _DARKEST)
 
+
+def _steps(echoes: Tensor) -> Tensor:
+    return echoes[:, 1:] * echoes[:, :-1].conj()
+
+
+def _pooled_steps(echoes: Tensor, offsets: Tensor, mixing: Tensor) -> Tensor:
+    if not compiled.infers(echoes, offsets, mixing, planes=len(mixing)):
+        return mix_echoes(mixing, _steps(echoes) * offsets.conj())
+    result = compiled.like(offsets)
+    compiled.voxelwise("pooled_steps", [mixing[None]], [echoes, offsets, result], *mixing.shape)
+    return result
+
+
+def _chained(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The phase that the steps add up to at each echo, and the sum of the echoes without it."""
     chain = [torch.ones_like(steps[:, 0])]
     for step in steps.unbind(1):
         chain.append(chain[-1] * step)
     evolution = torch.stack(chain, 1)
-    shared = gaussian_blur((echoes * evolution.conj()).sum(1, keepdim=True), offset_blur)
-    if alignment_blur is None:
-        return evolution * _phase_factor(shared, 2 * AIR_LEVEL)
-    return evolution * _unit(shared, _DARKEST)
+    return evolution, (echoes * evolution.conj()).sum(1, keepdim=True)
 
 
-def _own_offsets(echoes: Tensor, products: Tensor, leaders: Tensor, blur: Tensor) -> Tensor:
+def _beside_leaders(echoes: Tensor, leaders: Tensor, floor: float) -> Tensor:
+    """Each step without the phase of its leader, which is itself or an earlier one."""
+    if not compiled.infers(echoes, planes=len(leaders)):
+        steps = _steps(echoes)
+        return steps * _unit(steps, floor).conj()[:, leaders]
+    result = compiled.like(echoes[:, 1:])
+    compiled.voxelwise("beside_leaders", [floor, leaders[None]], [echoes, result], len(leaders))
+    return result
+
+
+def _own_offsets(echoes: Tensor, leaders: Tensor, blur: Tensor) -> Tensor:
     """The smooth phase by which each step differs from the first that it is pooled with.
 
     It is read from the centre of k-space, which is well sampled. Where the field has moved an echo
     out of that, a free smooth phase would only keep the aliasing, so the step gets one offset.
     """
     central = blur_coarse(coarsen(echoes), _CENTRAL_BLUR)
-    steps = central[:, 1:] * central[:, :-1].conj()
-    local = steps * _unit(steps, _DARKEST**2).conj()[:, leaders]
-    whole = coarsen(products * _unit(products, AIR_LEVEL**2).conj()[:, leaders])
+    local = _beside_leaders(central, leaders, _DARKEST**2)
+    whole = coarsen(_beside_leaders(echoes, leaders, AIR_LEVEL**2))
     overall = _unit(whole.mean((2, 3), keepdim=True), 1e-12) * magnitude(whole)
     differences = local + _OVERALL_SHARE * overall
     offsets = _unit(blur_coarse(differences, blur), 1e-12)
     # A second pass takes out what a blur gets wrong on a ramp, where the signal is uneven.
     offsets = offsets * _unit(blur_coarse(differences * offsets.conj(), blur), 1e-12)
-    return spread(offsets, products.shape)
+    return spread(offsets, echoes.shape)
 
 
 def _unit(values: Tensor, floor: float) -> Tensor:
@@ -89,20 +118,13 @@ def _phase_factor(values: Tensor, floor: float) -> Tensor:
     return values * power(values).clamp(min=floor**2).rsqrt()
 
 
-def mix_echoes(matrix: Tensor, echoes: Tensor) -> Tensor:
-    """Apply a real matrix along the echo axis of complex `(batch, echo, y, z)` images."""
-    parts = torch.view_as_real(echoes.resolve_conj())
-    mixed = torch.bmm(matrix.expand(len(parts), -1, -1), parts.flatten(2))
-    return torch.view_as_complex(mixed.unflatten(2, parts.shape[2:]))
-
-
 def field_map(echoes: Tensor, echo_times: Tensor) -> Tensor:
     """Off-resonance `(batch, y, z)` in Hz: the weighted slope of each voxel's phase over TE.
 
     It wraps beyond ±1/(2 × the shortest echo gap).
     """
     gaps = echo_times.diff()
-    products = echoes[:, 1:] * echoes[:, :-1].conj() + _AIR_BIAS**2
+    products = _steps(echoes) + _AIR_BIAS**2
     shortest = gaps < 1.01 * gaps.min()
     rough = products[:, shortest].sum(1, keepdim=True).angle() / gaps[shortest].mean()
     # Each step is unwrapped about the rough slope.

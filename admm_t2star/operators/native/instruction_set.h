@@ -13,14 +13,36 @@ PRAGMA(GCC target(TARGET))
 #endif
 
 #include "vectors.h"
+#include "functions.h"
+#include "tiles.h"
 #include "fft.h"
 #include "convolve.h"
 #include "split.h"
 #include "subspace.h"
 #include "wavelets.h"
+#include "channels.h"
+#include "echoes.h"
+#include "prior.h"
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop
 #endif
 
-const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots, subspace};
+/* After each formula: how many numbers it takes, then the planes of each array. */
+static const Formula formulas[] = {
+    {"combine_rows", combine_rows, {{.by_both = 1}, {0, 1}, {.by_m = 1}}},
+    {"mix_channels", mix_channels, {{1, .by_both = 1}, {.by_m = 1}, {0, 1}}},
+    {"power", power, {{2}, {2}, {1}}},
+    {"drawn", drawn, {{3}, {0, 2}, {0, 1}, {0, 2}}},
+    {"decay_sums", decay_sums, {{3, 1}, {0, 1}, {2}, {3}, {2}}},
+    {"beside_leaders", beside_leaders, {{1, 1}, {2, 2}, {0, 2}}},
+    {"pooled_steps", pooled_steps, {{.by_both = 1}, {2, 2}, {0, 2}, {.by_m = 2}}},
+    {"chained", chained, {{1}, {2, 2}, {0, 2}, {0, 2}, {2, 2}, {2}}},
+    {"levelled", levelled, {{2 + CHANNELS}, {0, 2}, {1}, {CHANNELS}, {CHANNELS}, {CHANNELS}, {1}, {2}}},
+    {"squashed", squashed, {{4}, {CHANNELS}, {CHANNELS}, {CHANNELS}, {2}, {SEEN}}},
+    {"answered", answered, {{3 + CHANNELS}, {SEEN}, {CHANNELS}, {CHANNELS}, {CHANNELS}, {1},
+                            {CHANNELS}, {1}, {CHANNELS}, {1}}},
+    {NULL},
+};
+
+const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots, subspace, formulas};

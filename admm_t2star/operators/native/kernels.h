@@ -60,12 +60,32 @@ typedef struct {
     float *result;
 } Subspace;
 
+#define MOST_ARRAYS 9
+#define MOST_PLANES 1024 /* for n and m, as formulas keep a vector of each on the stack */
+
+/* The part of one image that a formula works on. What n and m count is up to the formula. */
+typedef struct {
+    int n, m, voxels, first, size;
+    const float *numbers;
+    float *arrays[MOST_ARRAYS];
+} Tile;
+
+typedef struct { int fixed, by_n, by_m, by_both; } Count;
+
+/* Arithmetic within each voxel, which torch would do in many passes over memory. */
+typedef struct {
+    const char *name;
+    void (*apply)(const Tile *);
+    Count counts[1 + MOST_ARRAYS];
+} Formula;
+
 /* A kernel does one part of a task, and returns nonzero if it ran out of memory. */
 typedef int Kernel(const void *task, int part);
 
 typedef struct {
     int lanes;
     Kernel *pack, *convolve, *wavelets, *split_roots, *subspace;
+    const Formula *formulas;
 } Kernels;
 
 extern const Kernels kernels_baseline, kernels_avx2, kernels_avx512;

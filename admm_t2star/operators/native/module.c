@@ -2,6 +2,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <dlfcn.h>
+#include <string.h>
 
 #include "kernels.h"
 
@@ -155,6 +156,52 @@ static PyObject *subspace(PyObject *module, PyObject *arguments) {
     return released(fits ? run(kernels->subspace, &s, parts, threads) : NULL, b, 7);
 }
 
+typedef struct {
+    const Formula *formula;
+    Tile whole;
+    size_t strides[1 + MOST_ARRAYS]; /* from one image to the next */
+    int tiles;
+} Batch;
+
+static int one_tile(const void *task, int part) {
+    const Batch *batch = task;
+    const int image = part / batch->tiles;
+    Tile t = batch->whole;
+    t.first = part % batch->tiles * VOXELS_PER_TILE;
+    t.size = t.voxels - t.first < VOXELS_PER_TILE ? t.voxels - t.first : VOXELS_PER_TILE;
+    t.numbers += image * batch->strides[0];
+    for (int i = 0; i < MOST_ARRAYS && t.arrays[i]; i++) t.arrays[i] += image * batch->strides[1 + i];
+    batch->formula->apply(&t);
+    return 0;
+}
+
+static PyObject *voxelwise(PyObject *module, PyObject *arguments) {
+    Batch batch = {0};
+    Tile *t = &batch.whole;
+    Py_buffer b[1 + MOST_ARRAYS] = {0};
+    const char *name;
+    int lanes, threads, images;
+    if (!PyArg_ParseTuple(arguments, "iis(iiii)y*|w*w*w*w*w*w*w*w*w*", &lanes, &threads, &name,
+                          &images, &t->n, &t->m, &t->voxels, b, b + 1, b + 2, b + 3, b + 4, b + 5,
+                          b + 6, b + 7, b + 8, b + 9))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    const Formula *formula = kernels ? kernels->formulas : NULL;
+    while (formula && formula->name && strcmp(formula->name, name)) formula++;
+    int fits = formula && formula->name && images > 0 && t->voxels > 0 && t->voxels < 1 << 29 &&
+               0 < t->n && t->n <= MOST_PLANES && 0 < t->m && t->m <= MOST_PLANES;
+    for (int i = 0; fits && i <= MOST_ARRAYS; i++) {
+        const Count c = formula->counts[i];
+        size_t floats = c.fixed + c.by_n * t->n + (c.by_m + c.by_both * t->n) * t->m;
+        if (i) floats *= t->voxels, t->arrays[i - 1] = b[i].buf;
+        if (i || !holds(b, floats)) batch.strides[i] = floats; /* else all share their numbers */
+        fits = holds(b + i, 1.0 * floats * (batch.strides[i] ? images : 1));
+    }
+    batch.formula = formula, t->numbers = b[0].buf, batch.tiles = (t->voxels - 1) / VOXELS_PER_TILE + 1;
+    PyObject *result = fits ? run(one_tile, &batch, images * batch.tiles, threads) : NULL;
+    return released(result, b, 1 + MOST_ARRAYS);
+}
+
 static PyObject *widths(PyObject *module, PyObject *unused) {
     char lanes[3];
     int count = 0;
@@ -170,6 +217,7 @@ static PyMethodDef methods[] = {
     {"wavelets", wavelets, METH_VARARGS, "See daubechies.py."},
     {"split_roots", split_roots, METH_VARARGS, "See solvers/steps/split.py."},
     {"subspace", subspace, METH_VARARGS, "See subspace.py."},
+    {"voxelwise", voxelwise, METH_VARARGS, "See compiled.py."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};

@@ -1,14 +1,6 @@
 /* The root of g(v) = v(a + log²v + log v) = c by Newton's method, as solvers/steps/split.py has it. */
 #define GROUP 4 /* vectors in step, to hide the latency of one */
 
-/* For positive, normal numbers: x = m·2^e with m near 1, and log m = 2·atanh((m - 1)/(m + 1)). */
-INLINE Vector logarithm(Vector x) {
-    Flags exponent = ((Flags)x - 0x3f3504f3) >> 23; /* the bits of √½ */
-    Vector m = (Vector)((Flags)x - exponent * (1 << 23)), s = (m - 1) / (m + 1), q = s * s;
-    Vector series = 2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9))));
-    return __builtin_convertvector(exponent, Vector) * 0.69314718f + s * series;
-}
-
 static int split_roots(const void *task, int part) {
     const Roots *r = task;
     const Vector one = 1 - (Vector){0}, least = r->smallest * one;

@@ -2,33 +2,6 @@
  *
  * A tile of components stays in cache while the echoes stream past, one at a time.
  */
-#define TILE (VOXELS_PER_TILE / LANES)
-
-/* The first `count` floats, if there are fewer than a vector holds. */
-INLINE Vector load(const float *from, int count) {
-    if (count >= LANES) return *(const Vector *)from;
-    Vector some = {0};
-    if (count > 0) memcpy(&some, from, count * sizeof *from);
-    return some;
-}
-
-INLINE void store(float *to, Vector values, int count) {
-    if (count >= LANES) *(Vector *)to = values;
-    else if (count > 0) memcpy(to, &values, count * sizeof *to);
-}
-
-INLINE Complex load_complex(const float *from, int count) {
-    Vector a = load(from, 2 * count), b = load(from + LANES, 2 * count - LANES);
-    return (Complex){SHUFFLE(a, b, EVEN), SHUFFLE(a, b, ODD)};
-}
-
-INLINE void store_complex(float *to, Complex values, int count) {
-    store(to, SHUFFLE(values.re, values.im, ZIP_LOW), 2 * count);
-    store(to + LANES, SHUFFLE(values.re, values.im, ZIP_HIGH), 2 * count - LANES);
-}
-
-/* Goes through a tile, with `at` as the voxel and `count` as the voxels left. */
-#define ALONG_TILE for (int i = 0, at = first, count = size; count > 0; i++, at += LANES, count -= LANES)
 
 static int subspace(const void *task, int part) {
     const Subspace s = *(const Subspace *)task;

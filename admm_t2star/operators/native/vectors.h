@@ -76,6 +76,8 @@ INLINE Vector choose(Flags test, Vector yes, Vector no) {
     return (Vector)((test & (Flags)yes) | (~test & (Flags)no));
 }
 
+INLINE Vector every(float x) { return x - (Vector){0}; }
+
 /* Both keep a NaN. */
 INLINE Vector at_least(Vector x, Vector least) { return choose(x < least, least, x); }
 INLINE Vector clipped(Vector x, Vector most) { return at_least(choose(x > most, most, x), -most); }
@@ -86,6 +88,10 @@ INLINE Complex subtract(Complex a, Complex b) { return (Complex){a.re - b.re, a.
 INLINE Complex multiply(Complex a, Complex b) {
     return (Complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
+
+INLINE Complex conjugate(Complex a) { return (Complex){a.re, -a.im}; }
+INLINE Complex times(Complex a, Vector factor) { return (Complex){a.re * factor, a.im * factor}; }
+INLINE Vector squared(Complex a) { return a.re * a.re + a.im * a.im; }
 
 INLINE Complex turn(Complex a, float re, float im) {
     return (Complex){a.re * re - a.im * im, a.re * im + a.im * re};

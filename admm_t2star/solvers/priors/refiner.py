@@ -4,7 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from admm_t2star.operators import compiled
 from admm_t2star.solvers.conditions import Schedule
+
+# With one example a step, plain ReLUs die.
+_LEAK = 0.15
 
 
 class _Convolution(nn.Module):
@@ -72,16 +76,32 @@ class Refiner(nn.Module):
             middle = middle + memory
         middle = _activate(self.descend(middle, gains[2], biases[1]))
         coarse = _activate(self.bottom(self.quarter(middle, gains[3]), gains[4], biases[2]))
-        middle = middle + functional.interpolate(self.lift(coarse, gains[5]), scale_factor=2)
+        middle = _with_doubled(middle, self.lift(coarse, gains[5]))
         middle = _activate(self.ascend(middle, gains[6], biases[3]))
-        fine = fine + functional.interpolate(self.unpack(middle, gains[7]), scale_factor=2)
-        merged = _activate(self.merge(fine, gains[8], biases[4])).flatten(2)
-        # As a matrix product, this returns to one plane per channel without a copy.
+        fine = _with_doubled(fine, self.unpack(middle, gains[7]))
         leave = gains[10][:, :, None] * self.leave * gains[9][:, None]
-        result = leave.bmm(merged).unflatten(2, fine.shape[2:])
-        return result[..., :rows, :columns], 0.5 * middle.tanh()
+        result = _activated_and_mixed(self.merge(fine, gains[8], biases[4]), leave)
+        # This is tanh/2; torch's own tanh takes five times as long.
+        return result[..., :rows, :columns], (2 * middle).sigmoid_() - 0.5
 
 
 def _activate(features: Tensor) -> Tensor:
-    # With one example a step, plain ReLUs die.
-    return functional.leaky_relu_(features, 0.15)
+    return functional.leaky_relu_(features, _LEAK)
+
+
+def _with_doubled(features: Tensor, coarser: Tensor) -> Tensor:
+    """Adds each voxel of `coarser` to four of `features`; in place if no graph needs them."""
+    if compiled.in_graph(features, coarser):
+        return features + functional.interpolate(coarser, scale_factor=2)
+    features.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).add_(coarser[:, :, :, None, :, None])
+    return features
+
+
+def _activated_and_mixed(features: Tensor, matrix: Tensor) -> Tensor:
+    """As a matrix product, this returns to one plane per channel without a copy."""
+    batch, outputs, inputs = matrix.shape
+    if not compiled.infers(features, matrix, planes=inputs):
+        return matrix.bmm(_activate(features).flatten(2)).unflatten(2, features.shape[2:])
+    arrays = [features.new_empty(batch, outputs, *features.shape[2:]), features.movedim(1, -1)]
+    compiled.voxelwise("mix_channels", (_LEAK, matrix), arrays, inputs, outputs)
+    return arrays[0]

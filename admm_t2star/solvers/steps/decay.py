@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from admm_t2star.operators import compiled
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.phase import field_map
@@ -55,6 +56,8 @@ def above_noise_floor(magnitudes: Tensor, noise: Tensor) -> Tensor:
 
 def plain_fit(magnitudes: Tensor, echo_times: Tensor, kept: Tensor | float = 1.0) -> Tensor:
     """The decay maps that minimise Σ_i E_i²(H0 − t_i·R2* − log E_i)² over the kept echoes."""
+    if both := _compiled_sums(magnitudes, echo_times, kept):
+        return both[0]
     magnitudes = magnitudes.clamp(min=SIGNAL_FLOOR)
     weights = magnitudes**2 * kept
     weights = weights / weights.sum(1, keepdim=True)
@@ -69,6 +72,20 @@ def plain_fit(magnitudes: Tensor, echo_times: Tensor, kept: Tensor | float = 1.0
     return torch.cat([mean_log + mean_time * rate, rate], 1)
 
 
+def _compiled_sums(
+    magnitudes: Tensor, echo_times: Tensor, kept: Tensor | float
+) -> tuple[Tensor, VoxelQuadratic] | None:
+    """`plain_fit` and its misfit, if all echoes are kept and the kernel can take them."""
+    batch, echoes, *shape = magnitudes.shape
+    all_kept = not isinstance(kept, Tensor) and kept == 1
+    if not (all_kept and compiled.infers(magnitudes, echo_times, planes=echoes)):
+        return None
+    fit, matrix, right_side = (magnitudes.new_empty(batch, count, *shape) for count in (2, 3, 2))
+    numbers = (SIGNAL_FLOOR, -_LOG_LIMIT, 4 * _LOG_LIMIT, relative_times(echo_times)[None])
+    compiled.voxelwise("decay_sums", numbers, [magnitudes, fit, matrix, right_side], echoes)
+    return fit, VoxelQuadratic(matrix[:, 0], matrix[:, 1], matrix[:, 2], right_side)
+
+
 def decay_step(
     magnitudes: Tensor,
     echo_times: Tensor,
@@ -81,12 +98,15 @@ def decay_step(
     step: float = DUAL_STEP,
 ) -> DecayFit:
     """Minimise the misfit of `plain_fit` + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁, Φ being the wavelets `orders`."""
-    start = start or DecayFit(plain_fit(magnitudes, echo_times, kept))
-    weighted = magnitudes * kept
-    logarithm = magnitudes.clamp(min=SIGNAL_FLOOR).log()
-    quadratic = VoxelQuadratic.of(
-        weighted, -relative_times(echo_times) * weighted, weighted * logarithm
-    )
+    if both := _compiled_sums(magnitudes, echo_times, kept):
+        start, quadratic = start or DecayFit(both[0]), both[1]
+    else:
+        start = start or DecayFit(plain_fit(magnitudes, echo_times, kept))
+        weighted = magnitudes * kept
+        logarithm = magnitudes.clamp(min=SIGNAL_FLOOR).log()
+        quadratic = VoxelQuadratic.of(
+            weighted, -relative_times(echo_times) * weighted, weighted * logarithm
+        )
     weights = torch.stack(torch.broadcast_tensors(lambda2, lambda3), -1).view(-1, 2, 1, 1)
     frame = WaveletFrame(start.maps, orders)
     maps, dual = regularised_pair(quadratic, weights, frame, budget, start.maps, start.dual, step)

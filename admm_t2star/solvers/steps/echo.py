@@ -84,9 +84,10 @@ def conjugate_gradient(
     C⁻¹ times the search direction follows from the same recurrence.
     """
 
-    def dot(first: Tensor, second: Tensor) -> Tensor:
+    def dot(first: Tensor, second: Tensor, weight: Tensor | None = None) -> Tensor:
         # The images of two sets of coil maps share their samples, and so are one unknown.
-        return inner(first, second).view(len(encoding.mask), -1, 1, 1).sum(1, keepdim=True)
+        each = inner(first, second) if weight is None else weight * inner(first, second)
+        return each.view(len(encoding.mask), -1, 1, 1).sum(1, keepdim=True)
 
     half_rho, coupled = coupling.rho / 2, coupling.anchor.ndim > 0
     if coupled:
@@ -97,12 +98,19 @@ def conjugate_gradient(
     energy = dot(residual, direction)
     tiny = torch.finfo(energy.dtype).tiny ** 0.5
     for iteration in range(iterations):
+        last = iteration + 1 == iterations
+        if last and not torch.is_grad_enabled():  # half of AᴴA is then enough
+            stiffness = encoding.energy(direction).view(-1, 1, 1, 1)
+            stiffness = stiffness + dot(direction, whitened, penalty)
+            if coupled:
+                stiffness = stiffness + dot(direction, direction, half_rho)
+            return _add(echoes, energy / (stiffness + tiny), direction, iteration > 0)
         response = _add(encoding.normal(direction), penalty, whitened)
         if coupled:
-            response = _add(response, half_rho, direction)
+            response = _add(response, half_rho, direction, reuse=True)
         length = energy / (dot(direction, response) + tiny)
-        echoes = _add(echoes, length, direction)
-        if iteration + 1 == iterations:
+        echoes = _add(echoes, length, direction, reuse=iteration > 0)
+        if last:
             break
         residual = _add(residual, -length, response)
         preconditioned = covariance(residual)
@@ -113,12 +121,10 @@ def conjugate_gradient(
     return echoes
 
 
-def _add(base: Tensor, factor: Tensor, other: Tensor) -> Tensor:
-    """base + factor·other, for a real factor per slice, without promoting it to complex."""
-    if factor.numel() == 1 and not factor.requires_grad:
-        return torch.view_as_complex(
-            torch.view_as_real(base).add(torch.view_as_real(other), alpha=float(factor))
-        )
-    return torch.view_as_complex(
-        torch.addcmul(torch.view_as_real(base), torch.view_as_real(other), factor[..., None])
-    )
+def _add(base: Tensor, factor: Tensor, other: Tensor, reuse: bool = False) -> Tensor:
+    """base + factor·other, for a real factor per slice. With `reuse`, `base` may be overwritten."""
+    first, second = torch.view_as_real(base), torch.view_as_real(other)
+    if factor.numel() > 1 or factor.requires_grad:
+        return torch.view_as_complex(torch.addcmul(first, second, factor[..., None]))
+    add = first.add_ if reuse and not torch.is_grad_enabled() else first.add
+    return torch.view_as_complex(add(second, alpha=float(factor)))

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from admm_t2star.operators import compiled
 from admm_t2star.solvers.elementwise import AIR_LEVEL, power, scaled
 from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient
 from admm_t2star.solvers.steps.echo_task import EchoTask, EchoUpdate
@@ -43,7 +44,13 @@ def _drawn(echoes: Tensor, coupling: Coupling, phase_gradient: bool) -> Tensor:
     """Minimise ‖U − echoes‖² + (ρ/2)‖X − anchor‖². The pull fades in air, which has no phase."""
     if coupling.anchor.ndim == 0:
         return echoes
+    share = coupling.rho / (2 + coupling.rho)
+    if compiled.infers(echoes, coupling.anchor, share, planes=echoes.shape[1]):
+        arrays = [echoes, coupling.anchor.expand(echoes.shape), compiled.like(echoes)]
+        numbers = (share.reshape(-1, 1), AIR_LEVEL**4, AIR_LEVEL**2)
+        compiled.voxelwise("drawn", numbers, arrays, echoes.shape[1])
+        return arrays[-1]
     energy = power(echoes) + AIR_LEVEL**4
-    change = (coupling.anchor - energy.sqrt()) * (coupling.rho / (2 + coupling.rho))
+    change = (coupling.anchor - energy.sqrt()) * share
     phase, energy = (x if phase_gradient else x.detach() for x in (echoes, energy))
     return echoes + scaled(phase, change * (energy + AIR_LEVEL**2).rsqrt())

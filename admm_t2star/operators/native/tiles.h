@@ -1,0 +1,41 @@
+/* Going through a tile of voxels in planes of real or complex numbers. */
+#define TILE (VOXELS_PER_TILE / LANES)
+
+/* The first `count` floats, if there are fewer than a vector holds. */
+INLINE Vector load(const float *from, int count) {
+    if (count >= LANES) return *(const Vector *)from;
+    Vector some = {0};
+    if (count > 0) memcpy(&some, from, count * sizeof *from);
+    return some;
+}
+
+INLINE void store(float *to, Vector values, int count) {
+    if (count >= LANES) *(Vector *)to = values;
+    else if (count > 0) memcpy(to, &values, count * sizeof *to);
+}
+
+INLINE Complex load_complex(const float *from, int count) {
+    Vector a = load(from, 2 * count), b = load(from + LANES, 2 * count - LANES);
+    return (Complex){SHUFFLE(a, b, EVEN), SHUFFLE(a, b, ODD)};
+}
+
+INLINE void store_complex(float *to, Complex values, int count) {
+    store(to, SHUFFLE(values.re, values.im, ZIP_LOW), 2 * count);
+    store(to + LANES, SHUFFLE(values.re, values.im, ZIP_HIGH), 2 * count - LANES);
+}
+
+/* Goes through a tile, with `at` as the voxel and `count` as the voxels left. */
+#define ALONG_TILE for (int i = 0, at = first, count = size; count > 0; i++, at += LANES, count -= LANES)
+
+/* Inside ALONG_TILE: plane k of an array, whose planes hold `plane` voxels. */
+#define GET(array, k) load(array + (k) * plane + at, count)
+#define PUT(array, k, values) store(array + (k) * plane + at, values, count)
+#define GET_COMPLEX(array, k) load_complex(array + 2 * ((k) * plane + at), count)
+#define PUT_COMPLEX(array, k, values) store_complex(array + 2 * ((k) * plane + at), values, count)
+
+/* Begins a formula, and names its arrays. */
+#define ARRAYS(...) \
+    struct { float __VA_ARGS__; } a; \
+    memcpy(&a, t->arrays, sizeof a); \
+    const int first = t->first, size = t->size; \
+    const size_t plane = t->voxels
