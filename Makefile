@@ -37,6 +37,7 @@ bench-volume: $(READY)
 	$(BIN)/python -m benchmarks.paper_volume
 
 bench-accuracy: $(READY)
+	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.ablation

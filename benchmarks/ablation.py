@@ -8,7 +8,7 @@ import numpy as np
 
 from admm_t2star import Simulation, Weights, load_model, train
 from admm_t2star.solvers.unrolled import WEIGHT_NAMES
-from benchmarks.cases import RAT_NAME, RESULTS, phantom_case, rat_case
+from benchmarks.cases import PANEL, RAT_NAME, RESULTS, panel_case, phantom_case, rat_case
 from benchmarks.record import table
 from benchmarks.scoring import score
 from benchmarks.tuning import error_with
@@ -21,25 +21,26 @@ VARIANTS = {
     "No phase demodulation": [f"{PRIOR}NoPhase"],
     "No uncertainty in the data step": [f"{PRIOR}NoUncertainty"],
     "No equalising of the samples": ["+model.equalise=false"],
-    "Nothing follows noise and sampling": ["model.adaptive=false"],
-    "All stages share their values": ["model.per_stage=false", "model.prior.stages=1"],
-    "No gains per stage in the refiner": ["trainer.frozen=[log_gains]"],
+    "No steering": ["model.steered=false", "model.weights.lam=0.01", "model.weights.rho=0.01"],
     "Soft thresholds in place of joint shrinkage": [f"{PRIOR}SeparateShrinkage"],
     "Locally low rank in place of joint shrinkage": [f"{PRIOR}LocallyLowRank"],
 }
+WATCHED = ("rat-10", "rat-shaded", "kidney-philips", "kidney-philips-12")
 PHANTOM = Simulation(shape=(128, 128), calibration=16, seed=400)
 
 
 def five_weights() -> None:
     """Each weight is turned off after training, so this shows what the model relies on."""
-    rat, phantom, rows = rat_case(), phantom_case(PHANTOM), []
+    measured = [panel_case(name) for name in WATCHED if name in PANEL]
+    phantom, rows = phantom_case(PHANTOM), []
     for name in (None, *WEIGHT_NAMES):
         off, model = {name: 1e-7} if name else {}, load_model()
         model.set_weights(**off)
         exact = score(phantom, "joint", Weights(**off)).r2star
-        rows.append([name or "none", error_with(rat, model), error_with(phantom, model), exact])
-    header = ["Weight at 1e-7", f"unrolled, {RAT_NAME}", "unrolled, phantom", "joint, phantom"]
-    table("ablation-weights", "Error at 10%", header, rows)
+        errors = (f"{error_with(case, model):.4f}" for case in (*measured, phantom))
+        rows.append([name or "none", *errors, exact])
+    header = ["Weight at 1e-7", *(case.name for case in measured), "phantom", "phantom, joint"]
+    table("ablation-weights", "Error", header, rows)
 
 
 def additions() -> None:

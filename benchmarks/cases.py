@@ -18,7 +18,9 @@ _RAT_TOOL = ROOT.parent / "shared" / "tools" / "cases.py"
 HAS_RAT = _RAT_TOOL.exists()
 ABDOMEN = ROOT.parent / "shared" / "data" / "kidney" / "philips.npz"
 _PANEL_TOOL, _BASELINES = (_RAT_TOOL.with_name(name) for name in ("panel.py", "baselines.json"))
-PANEL: list[str] = list(json.loads(_BASELINES.read_text())) if _PANEL_TOOL.exists() else []
+# For each case of the panel, its `target` and the error of `bart`.
+BASELINES = json.loads(_BASELINES.read_text()) if _PANEL_TOOL.exists() else {}
+PANEL: list[str] = list(BASELINES)
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,21 @@ def rat_case(rate: float = 0.1, seed: int = 0, full: bool = False) -> Case:
     return _stored_case(folder, "full.npz" if full else "undersampled.npz")
 
 
-def panel_case(name: str) -> Case:
+def panel_case(name: str, full: bool = False) -> Case:
     """One of the `PANEL`: measured images, with simulated coils and undersampling."""
+    return _stored_case(_panel_folder(name), "full.npz" if full else "undersampled.npz")
+
+
+def panel_maps(name: str) -> np.ndarray:
+    """The true sensitivities `(coil, y, z)` of a `panel_case`."""
+    return np.load(_panel_folder(name) / "truth.npz")["maps"]
+
+
+def _panel_folder(name: str) -> Path:
     parent = RESULTS / "cases"
     if not (parent / name / "truth.npz").exists():
         subprocess.run([sys.executable, "-B", _PANEL_TOOL, "make", parent, name], check=True)
-    return _stored_case(parent / name, "undersampled.npz")
+    return parent / name
 
 
 def _stored_case(folder: Path, kspace_file: str) -> Case:

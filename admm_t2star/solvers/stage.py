@@ -11,7 +11,7 @@ from admm_t2star.solvers.conditions import FEATURES
 from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude
 from admm_t2star.solvers.priors.interface import PriorContext
 from admm_t2star.solvers.problem import Problem
-from admm_t2star.solvers.steps.decay import DecayFit, above_noise_floor, decay_step
+from admm_t2star.solvers.steps.decay import DecayFit, above_noise_floor, decay_step, less_floor
 from admm_t2star.solvers.steps.echo_fista import FistaEchoes
 from admm_t2star.solvers.steps.echo_task import BoundPrior, EchoTask, EchoUpdate
 from admm_t2star.solvers.steps.equalise import DataTerm
@@ -56,8 +56,9 @@ class Stage(nn.Module):
         solver: The echo solver, from an `EchoTask` to an `EchoUpdate`.
         last: Nothing reads E or B after the last stage, so it fits the maps to X itself.
         steered: Fit the decay to the new echoes. The paper fits it to the last E, which lags a
-            stage behind: harmless near convergence, but not in ten stages. Also keep the echoes
-            after a faint one, which fat may have cancelled for a moment.
+            stage behind: harmless near convergence, but not in ten stages. Also take the noise
+            floor out of the echoes instead of ending them at a faint one, which fat may have
+            cancelled for a moment.
     """
 
     def __init__(self, index: int, solver: nn.Module, last: bool, steered: bool) -> None:
@@ -70,13 +71,16 @@ class Stage(nn.Module):
         update = self.solver(task)
         update = update if isinstance(update, EchoUpdate) else EchoUpdate(update)
         sizes = magnitude(update.echoes)
+        if self.steered:
+            signal = less_floor(sizes, weights["floor"] * problem.noise.view(-1, 1, 1, 1))
+        else:
+            signal = sizes if self.last or state.split is None else state.split
         if self.last:
             kept = 1.0 if self.steered else above_noise_floor(sizes, problem.noise)
-            fit = self._fit_decay(sizes, state.fit, inputs, kept)
+            fit = self._fit_decay(signal, state.fit, inputs, kept)
             state = replace(state, echoes=update.echoes, fit=fit)
         else:
-            target = sizes if self.steered or state.split is None else state.split
-            fit = self._fit_decay(target, state.fit, inputs)
+            fit = self._fit_decay(signal, state.fit, inputs)
             split, dual = split_and_dual(
                 sizes, state.dual, fit, problem.echo_times, weights["lam"], weights["rho"]
             )
@@ -121,4 +125,5 @@ class Stage(nn.Module):
         if self.last:
             return decay_step(sizes, *terms, (1, 2), Budget(2), None, kept)
         # A fresh fit of air is wild, and would carry rounding errors into the tissue.
-        return decay_step(sizes.clamp(min=AIR_LEVEL), *terms, (1,), Budget(1))
+        least = AIR_LEVEL**2 / (AIR_LEVEL + sizes[:, :1].detach()) if self.steered else AIR_LEVEL
+        return decay_step(sizes.clamp(min=least), *terms, (1,), Budget(1))

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.admm import State, Weights
-from admm_t2star.solvers.conditions import MISFIT, MISSING, Schedule, describe, measured
+from admm_t2star.solvers.conditions import DECAY, MISFIT, MISSING, Schedule, describe, measured
 from admm_t2star.solvers.elementwise import magnitude, relative_size
 from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
 from admm_t2star.solvers.problem import Problem, Solution
@@ -35,6 +35,7 @@ _STEERING = {
     "lambda2": {MISFIT: 0.5, MISSING: 1.2},
     "lambda3": {MISFIT: 0.5, MISSING: 1.2},
     "penalty": {MISFIT: -0.4, MISSING: 0.6},
+    "floor": {DECAY: -1.35, MISSING: 0.5},
 }
 
 
@@ -106,6 +107,8 @@ class UnrolledADMM(nn.Module):
             # The prior's pull grows from stage to stage, as its estimate gets better.
             first, last = (-1.3, -0.5) if per_stage else (-1.0, -1.0)
             initial["penalty"] = torch.logspace(first, last, rows)
+        if self.steered:
+            initial["floor"] = torch.full((rows,), 0.2)
         schedules = {name: Schedule(x.log(), adaptive, self.steered) for name, x in initial.items()}
         for name in schedules.keys() & _STEERING.keys():
             for feature, exponent in _STEERING[name].items():
@@ -118,7 +121,7 @@ class UnrolledADMM(nn.Module):
     def forward(self, problem: Problem) -> Solution:
         history: dict[str, list[float]] = {"change": [], "primal_residual": []}
         recent: deque[Tensor] = deque(maxlen=4)
-        for inputs, output in self._run(problem):  # noqa: B007
+        for _, inputs, output in self._run(problem):  # noqa: B007
             state = output.state
             if recent and state.split is not None:
                 sizes = magnitude(state.echoes.detach())
@@ -142,10 +145,12 @@ class UnrolledADMM(nn.Module):
         return replace(solution, uncertainty=self.uncertainty(solution, *clues))
 
     def run_stages(self, problem: Problem) -> Iterator[StageOutput]:
-        """The variables after each stage in turn."""
-        return (output for _, output in self._run(problem))
+        """The variables after each stage in turn: after its last run, or unchanged if skipped."""
+        outputs = {index: output for index, _, output in self._run(problem)}
+        for index in range(len(self.stages)):
+            yield outputs[max(ran for ran in outputs if ran <= index)]
 
-    def _run(self, problem: Problem) -> Iterator[tuple[StageInputs, StageOutput]]:
+    def _run(self, problem: Problem) -> Iterator[tuple[int, StageInputs, StageOutput]]:
         refining = self.steered and problem.coil_sets is not None
         fixed = describe(problem, self.steered)
         problem = with_coil_sets(problem) if refining else problem
@@ -166,7 +171,7 @@ class UnrolledADMM(nn.Module):
                 output = checkpoint(self.stages[index], *arguments, use_reentrant=False)
             else:
                 output = self.stages[index](output, inputs, self.prior)
-            yield inputs, output
+            yield index, inputs, output
             route.observe(output.state.echoes, output.misfit)
             if refining and turn % 3 == 2 and index < len(self.stages) - 2:
                 data, gain = refined(data, output.state.echoes)

@@ -7,6 +7,7 @@ echoes: [2, 3, 3, 4, 4, 4, 4, 5, 5, 6, 6, 6, 6, 6, 6, 6, 7, 8, 8, 10, 12, 12, 15
 coils: [1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 20, 24, 32, 32]
 r2star: [12, 250]       # of typical tissue, in 1/s; single patches reach several times as much
 span: [0.25, 5]         # of the echo train, in T2* of that tissue
+long_trains: 0.12       # share that span at least 0.6 of the most
 tesla: [0.5, 7]
 noise: [0.003, 0.07]    # in each coil, beside a tissue signal of 1
 grain: [0.007, 0.07]    # voxel-sized variation of the object itself, seen by all coils

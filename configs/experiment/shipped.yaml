@@ -5,7 +5,7 @@ upgrade: true
 data:
   validation_size: 24
 trainer:
-  steps: 6000
+  steps: 7600
   validate_every: 400
   learning_rate: 0.025
   network_learning_rate: 0.0035

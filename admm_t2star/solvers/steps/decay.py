@@ -54,6 +54,12 @@ def above_noise_floor(magnitudes: Tensor, noise: Tensor) -> Tensor:
     return clear.to(magnitudes.dtype).cumprod(1)
 
 
+def less_floor(magnitudes: Tensor, floor: Tensor) -> Tensor:
+    """About √(magnitude² − floor²), fading to zero below the floor instead of ending there."""
+    energy = magnitudes.square()
+    return energy * (energy + floor.square() + SIGNAL_FLOOR**2).rsqrt()
+
+
 def plain_fit(magnitudes: Tensor, echo_times: Tensor, kept: Tensor | float = 1.0) -> Tensor:
     """The decay maps that minimise Σ_i E_i²(H0 − t_i·R2* − log E_i)² over the kept echoes."""
     if both := _compiled_sums(magnitudes, echo_times, kept):

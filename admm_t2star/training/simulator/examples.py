@@ -44,6 +44,7 @@ class Simulator:
     validation_size: int
     patchwork: float = 0.7
     echo_phases: float = 0.3
+    long_trains: float = 0.12
     r2star: Range = (12, 250)
     span: Range = (0.25, 5)
     tesla: Range = (0.5, 7)
@@ -85,7 +86,10 @@ class Simulator:
         zoom = max(rng.uniform(*self.head_size) / self.size, 1)
         typical = _mostly_low(rng, self.r2star, 2.5)
         times = self._echo_times(typical, rng)
-        echoes, lesions, grain = self._object(times, typical, zoom, rng)
+        # Late echoes that are mostly grain would teach the model the bias of their noise floor.
+        most = 0.16 * float(np.exp(-typical * times[-1]))
+        grain = min(log_uniform(rng, *self.grain), most) * (rng.random() < 0.85)
+        echoes, lesions = self._object(times, typical, zoom, grain, rng)
         coils = int(rng.choice(self.coils))
         centre = round(LARGEST / zoom)
         mask = torch.from_numpy(random_mask(echoes.shape, self.rate, coils, centre, rng))
@@ -99,25 +103,28 @@ class Simulator:
             torch.tensor([scan.noise]),
         )
         # With nearly all samples, the aim is what a full scan would give, noise and all.
-        aim = torch.lerp(scan.truth, scan.noisy, float(encoding.sampling_rate) ** 3)[None]
+        noisy = float(encoding.sampling_rate) ** 3
+        aim = torch.lerp(scan.truth, scan.noisy, noisy)[None]
         reference = fit_echoes(aim, problem.echo_times, torch.zeros(1))
-        floor = np.hypot(noise, grain) / scan.scale
+        floor, aims_floor = np.hypot([noise, noisy * noise], grain) / scan.scale
         first, second = aim[:, 0].abs(), aim[:, 1].abs()
-        tissue = (first > max(0.035, 5 * floor)) & (second > max(0.015, 2.5 * floor))
+        tissue = (first > max(0.035, 5 * floor)) & (second > max(0.006, 2.5 * aims_floor))
         return Supervised(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
 
     def _echo_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
         gaps = np.ones(int(rng.choice(self.echoes)) - 1)
         if rng.random() < 0.12:
             gaps = rng.uniform(0.5, 1.5, len(gaps))
-        span = min(_mostly_low(rng, self.span, 1.3), 1.1 * len(gaps)) / r2star
+        long = rng.random() < self.long_trains
+        span = self.span[1] * rng.uniform(0.6, 1) if long else _mostly_low(rng, self.span, 1.3)
+        span = min(span, 1.1 * len(gaps)) / r2star
         first = min(span / len(gaps) * rng.uniform(0.3, 2), 0.5 / r2star)
         return first + span * np.cumsum([0, *gaps]) / gaps.sum()
 
     def _object(
-        self, times: np.ndarray, r2star: float, zoom: float, rng: np.random.Generator
-    ) -> tuple[Tensor, Tensor, float]:
-        """The echo images, the labels of the lesions, and the size of the grain."""
+        self, times: np.ndarray, r2star: float, zoom: float, grain: float, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The echo images, and the labels of the lesions."""
         scene = Scene(
             size=self.size,
             zoom=zoom,
@@ -131,9 +138,8 @@ class Simulator:
             echoes = with_bipolar_offsets(echoes, rng)
         if rng.random() < self.echo_phases:
             echoes = with_echo_phases(echoes, 1 / zoom, rng)
-        grain = log_uniform(rng, *self.grain) * (rng.random() < 0.8)
         echoes = echoes + complex_noise(echoes.shape, grain, rng)
-        return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None], grain
+        return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None]
 
 
 def _mostly_low(rng: np.random.Generator, bounds: Range, skew: float) -> float:
