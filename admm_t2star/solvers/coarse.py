@@ -40,7 +40,9 @@ def _banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
 
     def along_y(matrix: Tensor, values: Tensor) -> Tensor:
         result = values.new_empty(*values.shape[:-2], len(matrix), values.shape[-1])
-        stacks = [x.resolve_conj().contiguous().reshape(-1, *x.shape[-2:]) for x in (values, result)]
+        stacks = [
+            x.resolve_conj().contiguous().reshape(-1, *x.shape[-2:]) for x in (values, result)
+        ]
         arrays = [torch.view_as_real(x) if x.is_complex() else x for x in stacks]
         compiled.voxelwise("combine_rows", [matrix[None]], arrays, *matrix.shape[::-1])
         return result

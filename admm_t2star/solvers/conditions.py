@@ -10,7 +10,7 @@ from admm_t2star.solvers.problem import Problem
 # Conditions of any model, and with those that only a steered one has.
 FEATURES, STEERED_FEATURES = 5, 10
 # Positions among them.
-MISSING, DECAY, MISFIT = 5, 8, 9
+MISSING, CENTRE, DECAY, MISFIT = 5, 7, 8, 9
 TYPICAL_MISFIT = 0.05
 # How much a stage's own response counts beside the one that all stages have in common.
 OWN_SHARE = 0.3

@@ -11,7 +11,15 @@ from torch.utils.checkpoint import checkpoint
 
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.admm import State, Weights
-from admm_t2star.solvers.conditions import DECAY, MISFIT, MISSING, Schedule, describe, measured
+from admm_t2star.solvers.conditions import (
+    CENTRE,
+    DECAY,
+    MISFIT,
+    MISSING,
+    Schedule,
+    describe,
+    measured,
+)
 from admm_t2star.solvers.elementwise import magnitude, relative_size
 from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
 from admm_t2star.solvers.problem import Problem, Solution
@@ -151,9 +159,10 @@ class UnrolledADMM(nn.Module):
             yield outputs[max(ran for ran in outputs if ran <= index)]
 
     def _run(self, problem: Problem) -> Iterator[tuple[int, StageInputs, StageOutput]]:
-        refining = self.steered and problem.coil_sets is not None
-        fixed = describe(problem, self.steered)
-        problem = with_coil_sets(problem) if refining else problem
+        fixed, refining = describe(problem, self.steered), False
+        if self.steered and problem.coil_sets is not None:
+            # With no full centre to hold them, the maps would take up the echoes' aliasing.
+            problem, refining = with_coil_sets(problem), bool(fixed[0, CENTRE] > -0.1)
         plain = DataTerm(problem.encoding, problem.kspace)
         data = equalised(problem) if self.equalise else plain
         start = least_squares(problem) if self.solver == "fista" else plain.zero_filled
