@@ -7,12 +7,14 @@ import torch
 from tqdm import tqdm
 
 from admm_t2star.calibration.region import find_region
+from admm_t2star.cli.process import use_huge_pages
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
 
 _SOME_SLICES_FAILED = 3
+_MANY_SLICES = 64
 
 
 class SliceBar(Progress):
@@ -28,6 +30,8 @@ class SliceBar(Progress):
     def advance(self) -> None:
         self._bar.update()
         self._left -= 1
+        if self._left % _MANY_SLICES == 0 and self._left:
+            use_huge_pages()
         if not self._left:
             self._bar.close()
 

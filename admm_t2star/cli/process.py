@@ -6,8 +6,11 @@ import io
 import platform
 import sys
 import unicodedata
+from contextlib import suppress
+from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_HUGE_PAGES, _COLLAPSE = 14, 25
 _SPELLINGS = {"λ": "lambda", "ρ": "rho", "π": "pi", "µ": "u", "μ": "u", "±": "+-", "×": "x"}
 _SPELLINGS |= {"–": "-", "−": "-", "≤": "<=", "≥": ">=", "°": " deg"}
 
@@ -20,6 +23,21 @@ def keep_freed_memory() -> None:
     mallopt(_MMAP_THRESHOLD, 32 * 2**20)
     mallopt(_TRIM_THRESHOLD, 512 * 2**20)
     mallopt(_ARENA_MAX, 1)
+
+
+def use_huge_pages() -> None:
+    """Move the heap, once it has grown, to pages of 2 MB. Only many slices repay the copy."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    with suppress(OSError):
+        if "[never]" in Path("/sys/kernel/mm/transparent_hugepage/enabled").read_text():
+            return
+        for line in Path("/proc/self/maps").read_bytes().splitlines():
+            if line.endswith(b"[heap]"):
+                start, end = (int(address, 16) for address in line.split()[0].split(b"-"))
+                heap = ctypes.c_void_p(start), ctypes.c_size_t(end - start)
+                for advice in (_HUGE_PAGES, _COLLAPSE):  # an older kernel declines the second
+                    ctypes.CDLL(None).madvise(*heap, advice)
 
 
 def return_freed_memory() -> None:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import PLANE, gaussian_blur, ifft2c
+from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.operators.fourier import PLANE, centring_ramp, gaussian_blur
 
 
 class CartesianSense(Encoding):
@@ -24,23 +24,19 @@ class CartesianSense(Encoding):
         self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
     def forward(self, images: Tensor) -> Tensor:
-        # Shifting the maps and the images spares shifting their products.
-        maps, images = (torch.fft.ifftshift(x, PLANE) for x in (self.maps, images))
-        gains = self._gains.to(images.dtype)
+        maps, gains = self.maps * self._ramp.conj(), self._gains * self._ramp.conj()
         per_echo = [
-            torch.fft.fftshift(torch.fft.fft2(maps * echo, norm="ortho"), PLANE) * gain
+            torch.fft.fft2(maps * echo, norm="ortho") * gain
             for echo, gain in zip(images.split(1, 1), gains.split(1, 1), strict=True)
         ]
         return torch.stack(per_echo, 1)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        # Shifting the maps and the result spares shifting every coil's image.
-        conjugates = torch.fft.ifftshift(self.maps.conj().resolve_conj(), PLANE)
-        gains, per_echo = self._gains.to(samples.dtype), []
+        conjugates, gains, per_echo = self.maps.conj() * self._ramp, self._gains * self._ramp, []
         for echo, gain in zip(samples.unbind(1), gains.unbind(1), strict=True):
-            spectrum = torch.fft.ifftshift(echo * gain[:, None], PLANE)
-            per_echo.append((torch.fft.ifft2(spectrum, norm="ortho") * conjugates).sum(1))
-        return torch.fft.fftshift(torch.stack(per_echo, 1), PLANE)
+            coils = torch.fft.ifft2(echo * gain[:, None], norm="ortho")
+            per_echo.append(combine_coils(coils, conjugates))
+        return torch.stack(per_echo, 1)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
         neighbours = gaussian_blur(self.mask.to(maps.dtype), radius).real * 2 * torch.pi * radius**2
@@ -70,8 +66,15 @@ class CartesianSense(Encoding):
         return self._tables
 
     def coil_images(self, samples: Tensor) -> Tensor:
-        pairs = zip(samples, self._gains[0], strict=True)
-        return torch.stack([ifft2c(echo * gain) for echo, gain in pairs])
+        images = samples.new_empty(samples.shape)
+        for index, gain in enumerate(self._gains[0] * self._ramp):
+            images[index] = torch.fft.ifft2(samples[index] * gain, norm="ortho").mul_(self._ramp)
+        return images
+
+    @property
+    def _ramp(self) -> Tensor:
+        """Folded into the maps and the gains, it spares shifting each coil's image."""
+        return centring_ramp(self.maps.shape[-2:], self.maps.dtype, self.maps.device)
 
     def _first_slice(self) -> "CartesianSense":
         return CartesianSense(self.maps[:1], self.mask[:1], self._gains[:1])

@@ -2,14 +2,23 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from admm_t2star.operators.convolution import Convolution, Factors
+
+
+def combine_coils(images: Tensor, factors: Tensor) -> Tensor:
+    """Σ images · factors over the coils of `(..., coil, y, z)`, without storing the products."""
+    pairs = zip(images.unbind(-3), factors.unbind(-3), strict=True)
+    total = torch.mul(*next(pairs))
+    for image, factor in pairs:
+        total.addcmul_(image, factor)
+    return total
 
 
 class Encoding(ABC):
@@ -94,9 +103,13 @@ class Encoding(ABC):
 
     def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
         """BᴴB s for the B of `coil_adjoint`, without a graph."""
-        if self._convolutions is None:
-            return self.coil_adjoint(echoes, self.with_maps(maps[None]).forward(echoes[None])[0])
-        return self._convolutions[0].between(Factors(echoes[None]), maps[None], "term")[0]
+        return self.coil_normal_for(echoes[None])(maps[None])[0]
+
+    def coil_normal_for(self, echoes: Tensor) -> Callable[[Tensor], Tensor]:
+        """`coil_normal` for many maps in turn. Both they and the echoes have the batch axis."""
+        if (convolutions := self._convolutions) is None:
+            return lambda maps: self.coil_adjoint(echoes, self.with_maps(maps).forward(echoes)[0])
+        return partial(convolutions[0].between, Factors(echoes), echo="term")
 
     def _normal(self, images: Tensor) -> Tensor:
         """AᴴA x, called without a graph."""

@@ -1,5 +1,6 @@
 """Soft SENSE: several sets of maps, for voxels into which other tissue has folded."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -60,9 +61,11 @@ class FoldedSense(Encoding):
         return convolutions[0].energy(self._factors[0], images, "image")[None]
 
     def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
-        if (convolutions := self._single._convolutions) is None:
-            return self.coil_adjoint(echoes, self.with_maps(maps).forward(echoes)[0])
-        return convolutions[0].between(Factors(echoes), maps, "term")
+        return self.coil_normal_for(echoes)(maps)
+
+    def coil_normal_for(self, echoes: Tensor) -> Callable[[Tensor], Tensor]:
+        own = self._single._convolutions is None
+        return super().coil_normal_for(echoes) if own else self._single.coil_normal_for(echoes)
 
     @cached_property
     def _peak_sensitivity(self) -> float:

@@ -1,5 +1,7 @@
 """Unitary Fourier transforms centred at N//2, and the resampling built on them."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,14 @@ def fft2c(images: Tensor) -> Tensor:
 def ifft2c(kspace: Tensor) -> Tensor:
     images = torch.fft.ifft2(torch.fft.ifftshift(kspace, PLANE), norm="ortho")
     return torch.fft.fftshift(images, PLANE)
+
+
+@lru_cache(maxsize=8)
+def centring_ramp(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The phase r `(y, z)` for which `ifft2c(x)` is r times the unitary inverse FFT of r·x."""
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        y, z = ((n // 2 * (n // 2 - 2 * torch.arange(n)) % (2 * n)).double() / n for n in shape)
+        return torch.exp(1j * torch.pi * (y[:, None] + z)).to(device, dtype)
 
 
 def resize_centred(array: Tensor, shape: tuple[int, int]) -> Tensor:

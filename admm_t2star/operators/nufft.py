@@ -8,7 +8,7 @@ from torch import Tensor
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding
+from admm_t2star.operators.encoding import Encoding, combine_coils
 from admm_t2star.operators.off_grid import OffGridFourier
 
 _POWER_ITERATIONS = 20
@@ -202,4 +202,5 @@ class NufftSense(Encoding):
         return torch.cat([self.trajectory.grid(s, e) for e, s in enumerate(samples.split(1))])
 
     def _combined(self, coil_images: list[Tensor]) -> Tensor:
-        return torch.stack([(images * self.maps.conj()).sum(1) for images in coil_images], 1)
+        conjugates = self.maps.conj().resolve_conj()
+        return torch.stack([combine_coils(images, conjugates) for images in coil_images], 1)

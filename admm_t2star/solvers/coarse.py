@@ -30,13 +30,13 @@ def blur_coarse(coarse: Tensor, sigma: Tensor | float) -> Tensor:
     steps = (torch.arange(size).to(coarse.real) * STRIDE for size in coarse.shape[-2:])
     # The floor keeps the tails clear of denormal numbers, which are slow.
     y, z = ((-0.5 * ((at[:, None] - at) / sigma) ** 2).clamp(min=-20).softmax(1) for at in steps)
-    return _separable(y, z, coarse)
+    return separable(y, z, coarse)
 
 
 def _banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
-    """`_separable`, for matrices that are mostly zeros."""
+    """`separable`, for matrices that are mostly zeros."""
     if not compiled.infers(images, planes=max(*y.shape, *z.shape)):
-        return _separable(y, z, images)
+        return separable(y, z, images)
 
     def along_y(matrix: Tensor, values: Tensor) -> Tensor:
         result = values.new_empty(*values.shape[:-2], len(matrix), values.shape[-1])
@@ -52,7 +52,8 @@ def _banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
     return along_y(y, along_y(z, images.mT).mT)
 
 
-def _separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
+def separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
+    """y · images · zᵀ, for real matrices."""
     if not images.is_complex():
         return y @ (images @ z.T)
 

@@ -165,6 +165,8 @@ class UnrolledADMM(nn.Module):
             problem, refining = with_coil_sets(problem), bool(fixed[0, CENTRE] > -0.1)
         plain = DataTerm(problem.encoding, problem.kspace)
         data = equalised(problem) if self.equalise else plain
+        if refining:
+            _ = data.coil_images  # needed soon, and `zero_filled` follows from them at little cost
         start = least_squares(problem) if self.solver == "fista" else plain.zero_filled
         output = StageOutput(State(start), torch.zeros_like(start))
         route = Route(len(self.stages), self.extra_stages if self.steered else 0)

@@ -40,3 +40,17 @@ static void mix_channels(const Tile *t) {
         }
     }
 }
+
+/* n channels, each over 1 + its row of the matrix times their squares; see priors/shrinkage.py. */
+static void shrunk(const Tile *t) {
+    ARRAYS(*details, *removed);
+    Vector squares[t->n];
+    ALONG_TILE {
+        for (int k = 0; k < t->n; k++) squares[k] = GET(a.details, k), squares[k] *= squares[k];
+        for (int row = 0; row < t->m; row++) {
+            Vector sum = every(1);
+            for (int k = 0; k < t->n; k++) sum += t->numbers[row * t->n + k] * squares[k];
+            PUT(a.removed, row, GET(a.details, smaller(row, t->n - 1)) / sum);
+        }
+    }
+}

@@ -32,6 +32,7 @@ PRAGMA(GCC target(TARGET))
 static const Formula formulas[] = {
     {"combine_rows", combine_rows, {{.by_both = 1}, {0, 1}, {.by_m = 1}}},
     {"mix_channels", mix_channels, {{1, .by_both = 1}, {.by_m = 1}, {0, 1}}},
+    {"shrunk", shrunk, {{.by_both = 1}, {0, 1}, {.by_m = 1}}},
     {"power", power, {{2}, {2}, {1}}},
     {"drawn", drawn, {{3}, {0, 2}, {0, 1}, {0, 2}}},
     {"decay_sums", decay_sums, {{3, 1}, {0, 1}, {2}, {3}, {2}}},

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from admm_t2star.operators import compiled
 from admm_t2star.solvers.conditions import Schedule
 
 
@@ -23,4 +24,8 @@ class JointShrinkage(nn.Module):
         shares = (3 * self.coupling.value).softmax(2) / thresholds.flatten(1)[:, None].square()
         # The frame keeps its details in this order, so the product needs no copy.
         rows = details.transpose(1, 2)
+        if len(rows) == 1 and compiled.infers(rows, shares, planes=shares.shape[1]):
+            removed = compiled.like(rows)
+            compiled.voxelwise("shrunk", [shares], [rows[0], removed[0]], *shares.shape[1:])
+            return removed.transpose(1, 2)
         return (rows / (shares[:, None] @ rows.square()).add_(1)).transpose(1, 2)

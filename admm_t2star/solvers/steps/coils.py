@@ -1,12 +1,13 @@
 """Refitting estimated coil sensitivities to all samples, given the echoes."""
 
 from dataclasses import replace
-from functools import reduce
 
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.encoding import combine_coils
 from admm_t2star.operators.folded import FoldedSense
+from admm_t2star.solvers.coarse import separable
 from admm_t2star.solvers.elementwise import inner, power, scaled
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.steps.equalise import DataTerm
@@ -44,26 +45,20 @@ def _least_squares(data: DataTerm, echoes: Tensor) -> tuple[Tensor, float]:
     """Conjugate gradients, whose early stop keeps the correction small where there is no signal."""
     encoding = data.encoding
     y, z = (_cosines(size, echoes) for size in echoes.shape[-2:])
-
-    def normal(maps: Tensor) -> Tensor:
-        if isinstance(encoding, FoldedSense):
-            return y.T @ (encoding.coil_normal(echoes, maps) @ z)
-        return y.T @ (encoding.coil_normal(echoes[0], maps[0])[None] @ z)
-
-    pairs = zip(data.coil_images, echoes.conj().resolve_conj().split(1, 1), strict=True)
-    matched = reduce(torch.add, (coils * echo for coils, echo in pairs))
-    residual = y.T @ (matched @ z) - normal(encoding.maps)
+    normal = encoding.coil_normal_for(echoes)
+    matched = combine_coils(data.coil_images.transpose(0, 1), echoes.conj().resolve_conj()[:, None])
+    residual = separable(y.T, z.T, matched - normal(encoding.maps))
     direction, total, gain = residual, torch.zeros_like(residual), 0.0
     energy, whole = inner(residual, residual).sum(), inner(data.samples, data.samples).sum()
     for _ in range(_MOST_ITERATIONS):
-        response = normal(y @ direction @ z.T)
+        response = separable(y.T, z.T, normal(separable(y, z, direction)))
         length = energy / inner(direction, response).sum()
         if not (share := float(length * energy / whole)) > _WORTHWHILE:
             break
         total, residual = total + length * direction, residual - length * response
         previous, energy, gain = energy, inner(residual, residual).sum(), gain + share
         direction = residual + energy / previous * direction
-    return y @ total @ z.T, gain
+    return separable(y, z, total), gain
 
 
 def _cosines(size: int, like: Tensor) -> Tensor:
@@ -71,4 +66,4 @@ def _cosines(size: int, like: Tensor) -> Tensor:
     order = torch.arange(min(_COSINES, max(size // 4, 2)), device=like.device)
     position = (torch.arange(size, device=like.device)[:, None] + 0.5) / size
     basis = torch.cos(torch.pi * position * order)
-    return (basis / basis.norm(dim=0) / (1 + (3 * order / _COSINES) ** 2).sqrt()).to(like.dtype)
+    return (basis / basis.norm(dim=0) / (1 + (3 * order / _COSINES) ** 2).sqrt()).to(like.real)

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from admm_t2star.operators.encoding import Encoding
+from admm_t2star.operators.encoding import Encoding, combine_coils
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, inner, power
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient
@@ -33,7 +33,10 @@ class DataTerm:
 
     @cached_property
     def zero_filled(self) -> Tensor:
-        return self.encoding.adjoint(self.samples)
+        if "coil_images" not in vars(self):
+            return self.encoding.adjoint(self.samples)
+        conjugates = self.encoding.maps.conj().resolve_conj()
+        return torch.stack([combine_coils(echo, conjugates) for echo in self.coil_images], 1)
 
     @cached_property
     def coil_images(self) -> Tensor:
@@ -51,9 +54,7 @@ class DataTerm:
         if self.mixing is not None:
             maps = (self.mixing @ maps.flatten(2)).view_as(maps)
         other = replace(self, encoding=self.encoding.with_maps(maps))
-        images, conjugates = self.coil_images, maps.conj().resolve_conj()
-        combined = torch.stack([(echo * conjugates).sum(1) for echo in images], 1)
-        vars(other).update(coil_images=images, zero_filled=combined, _response=self._response)
+        vars(other).update(coil_images=self.coil_images, _response=self._response)
         return other
 
     def misfit(self, residual: Tensor) -> Tensor:
