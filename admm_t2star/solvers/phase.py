@@ -13,7 +13,9 @@ from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude, power, scaled
 _AIR_BIAS = 1e-4
 # Where the echoes are aligned, signal down to this level keeps its phase.
 _DARKEST = 0.005
-_CENTRAL_BLUR, _OVERALL_SHARE = 4.0, 0.1
+_CENTRAL_BLUR = 4.0
+# The share of a step's signal that the centre of k-space must hold to give its phase alone.
+_ENOUGH = 0.32
 
 
 def smooth_phase(
@@ -100,8 +102,8 @@ def _own_offsets(echoes: Tensor, leaders: Tensor, blur: Tensor) -> Tensor:
     central = blur_coarse(coarsen(echoes), _CENTRAL_BLUR)
     local = _beside_leaders(central, leaders, _DARKEST**2)
     whole = coarsen(_beside_leaders(echoes, leaders, AIR_LEVEL**2))
-    overall = _unit(whole.mean((2, 3), keepdim=True), 1e-12) * magnitude(whole)
-    differences = local + _OVERALL_SHARE * overall
+    missed = blur_coarse(magnitude(whole) - magnitude(local) / _ENOUGH, 2 * _CENTRAL_BLUR).relu()
+    differences = local + _ENOUGH * missed * _unit(whole.mean((2, 3), keepdim=True), 1e-12)
     offsets = _unit(blur_coarse(differences, blur), 1e-12)
     # A second pass takes out what a blur gets wrong on a ramp, where the signal is uneven.
     offsets = offsets * _unit(blur_coarse(differences * offsets.conj(), blur), 1e-12)
