@@ -2,7 +2,7 @@
 
 ESPIRiT takes the image as periodic, so in both places it finds two eigenvectors and mixes them.
 Here the first set continues the maps of the interior outwards. What is left over becomes a second
-set if it holds signal further in than the blur of the calibration data reaches.
+set if it holds signal: a shallow fold cannot be told from tissue at the edge, where it is harmless.
 """
 
 import torch
@@ -30,8 +30,7 @@ def coil_sets(found: Eigenmaps, shape: tuple[int, int], support: Tensor) -> Tens
     seen = (sets.conj() * found.image).sum(-1)
     sets = sets * polar(seen / seen.abs().max() * 1e3)[1][..., None]
     first = _on_image(sets[0], shape) * support
-    folded = power(seen[1]) * shared * (_depth(shared) >= found.blur)
-    if folded.sum() < _FOLDED_ENERGY * power(found.image).sum():
+    if (power(seen[1]) * shared).sum() < _FOLDED_ENERGY * power(found.image).sum():
         return first[None]
     inside = interpolate(value[None], shape, periodic=False)[0] > _SECOND_EIGENVALUE
     return torch.stack([first, _on_image(sets[1], shape) * (inside & support)])

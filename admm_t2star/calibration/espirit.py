@@ -27,14 +27,12 @@ class Eigenmaps:
         sharpened: A power of it.
         vectors: `(y, z, coil)`, in the phase that makes `image` real.
         image: `(y, z, coil)`, the blurred first echo.
-        blur: The half-width of that blur, in points of the grid.
     """
 
     operator: Tensor
     sharpened: Tensor
     vectors: Tensor
     image: Tensor
-    blur: float
 
     def maps(self, shape: tuple[int, int], crop: float) -> Tensor:
         """`(coil, y, z)`, zero where the eigenvalue is below `crop`."""
@@ -80,8 +78,7 @@ def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float) -> Eige
     vectors = unit(first_echo, -1)
     for _ in range(_POWER_ITERATIONS):
         vectors = unit((sharpened @ vectors[..., None])[..., 0], -1)
-    blur = max(points / width for points, width in zip(grid, window, strict=True))
-    return Eigenmaps(operator, sharpened, vectors, first_echo, blur)
+    return Eigenmaps(operator, sharpened, vectors, first_echo)
 
 
 def _signal_projector(calibration: Tensor, noise: float) -> Tensor:

@@ -4,7 +4,7 @@ import numpy as np
 
 from admm_t2star.pipeline.worker import SliceResult
 
-_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.003, 1.05
+_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.002, 1.05
 # The typical half-width of the 90% interval over R2*, which is about twice the mean error.
 _UNCERTAIN = 0.4
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.

@@ -59,6 +59,13 @@ class UncertaintyHead(nn.Module):
         return expected * factor[:, 0].clamp(-8, 8).exp()
 
 
+def widened_by_fold(uncertainty: Tensor, r2star: Tensor, sets: Tensor) -> Tensor:
+    """Two sets of maps are orthogonal and two tissues' are not, so their `sets` of echoes mix."""
+    own, folded = magnitude(sets.detach()[:, :1]).unbind()
+    share = (folded / (own + AIR_LEVEL)).clamp(max=1)
+    return uncertainty.hypot(0.5 * share * r2star.detach())
+
+
 def _clues(
     solution: Solution, estimate: Tensor, earlier: Tensor, misfit: Tensor, echo_times: Tensor
 ) -> tuple[Tensor, Tensor]:

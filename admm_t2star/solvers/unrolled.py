@@ -30,7 +30,7 @@ from admm_t2star.solvers.steps.decay import solution_from
 from admm_t2star.solvers.steps.echo_cg import ConjugateGradientEchoes
 from admm_t2star.solvers.steps.echo_fista import FistaEchoes
 from admm_t2star.solvers.steps.equalise import DataTerm, equalised, least_squares
-from admm_t2star.solvers.uncertainty import UncertaintyHead
+from admm_t2star.solvers.uncertainty import UncertaintyHead, widened_by_fold
 
 WEIGHT_NAMES = tuple(field.name for field in fields(Weights))
 _DEFAULT_WEIGHTS = Weights()
@@ -150,7 +150,10 @@ class UnrolledADMM(nn.Module):
             return solution
         estimate, times = (state.echoes - output.correction)[own], problem.echo_times
         clues = (estimate, recent[0][own], output.misfit, times, inputs.conditions[own])
-        return replace(solution, uncertainty=self.uncertainty(solution, *clues))
+        uncertainty = self.uncertainty(solution, *clues)
+        if len(state.echoes) > len(problem.kspace):
+            uncertainty = widened_by_fold(uncertainty, solution.r2star, state.echoes)
+        return replace(solution, uncertainty=uncertainty)
 
     def run_stages(self, problem: Problem) -> Iterator[StageOutput]:
         """The variables after each stage in turn: after its last run, or unchanged if skipped."""
