@@ -22,7 +22,7 @@ def main() -> None:
     table(
         "paper-volume",
         f"320 × 320 × 280, 6 echoes, 32 coils, 10%, simulated; {hardware()}",
-        ["File, GB", "Minutes", "Peak GB", "Error"],
+        ["File, GB", "Minutes (target: 7)", "Peak GB (target: 2)", "Error"],
         [
             [
                 f"{scan.stat().st_size / 1e9:.1f}",

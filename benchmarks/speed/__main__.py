@@ -1,8 +1,11 @@
 """Time every verb beside the first release and BART. Use a quiet machine."""
 
 import shutil
+import sys
 import tempfile
+import time
 from argparse import ArgumentParser
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks import bart
@@ -10,10 +13,10 @@ from benchmarks.record import hardware, table
 from benchmarks.speed.kernels import kernels
 from benchmarks.speed.release import COMMIT
 from benchmarks.speed.session import Session
-from benchmarks.speed.verbs import HEADER, ROWS, Timing, cells
-from benchmarks.speed.volumes import disturbed, scaling
+from benchmarks.speed.verbs import HEADER, ROWS, TARGETS, Timing, cells
+from benchmarks.speed.volumes import disturbed, scaling, workers
 
-STUDIES = {"scaling": scaling, "disturbed": disturbed, "kernels": kernels}
+STUDIES = {"scaling": scaling, "workers": workers, "disturbed": disturbed, "kernels": kernels}
 
 
 def main() -> None:
@@ -38,7 +41,9 @@ def main() -> None:
             if name in STUDIES:
                 STUDIES[name](session)
                 continue
-            timings += ROWS[name](session)
+            start = time.perf_counter()
+            timings += (replace(timing, target=TARGETS[name]) for timing in ROWS[name](session))
+            print(f"The row {name} took {time.perf_counter() - start:.0f} s.", file=sys.stderr)
         title = f"{session.subject}, except for `fit`; {hardware()}; release {COMMIT}"
         title += "" if options.no_bart == [] else f"; BART {bart.version()}"
         table(session.named("speed"), title, HEADER, cells(timings))  # so far, in case of Ctrl-C

@@ -42,6 +42,7 @@ class Timing:
     error: float | None
     gigabytes: float | None = None
     remark: str = ""
+    target: str = ""
 
 
 def recon(session: Session) -> Iterator[Timing]:
@@ -152,10 +153,20 @@ def cells(timings: list[Timing]) -> Iterator[list[object]]:
         share = "" if t.contender == OURS else f"{ours[t.task] / t.seconds:.2f}"
         memory = "" if t.gigabytes is None else f"{t.gigabytes:.2f}"
         error = "no truth" if t.error is None else t.error
-        yield [t.task, t.contender, f"{t.seconds:.2f}", share, error, memory, t.remark]
+        target = t.target if t.contender == OURS else ""
+        yield [t.task, t.contender, f"{t.seconds:.2f}", share, error, memory, t.remark, target]
 
 
-HEADER = ["Task", "Run by", "Seconds", "Ours over it", "Error", "Peak GB", "Remark"]
+HEADER = ["Task", "Run by", "Seconds", "Ours over it", "Error", "Peak GB", "Remark", "Target"]
+TARGETS = {
+    "recon": "≤ 0.7 of the release",
+    "slice": "no slower than the release",
+    "joint": "≤ 0.25 of the release, with an objective as low",
+    "fit": "≤ 0.2 of the release",
+    "fit-brain": "≤ 120 s and 2 GB",
+    "train": "≤ 120 s, error ≤ 0.055",
+    "radial": "≤ 0.6 of the release, with no more error",
+}
 ROWS: dict[str, Callable[[Session], Iterator[Timing]]] = {
     "recon": recon,
     "slice": one_slice,

@@ -1,11 +1,12 @@
 """How volumes fare as they grow, and when their run is disturbed."""
 
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from benchmarks.disturbances import run_with_killed_worker, stop_midway
-from benchmarks.record import measure, r2star_in, table
+from benchmarks.record import COMMAND, CORES, Usage, hardware, measure, r2star_in, table
 from benchmarks.speed.inputs import save_volume
 from benchmarks.speed.session import Session
 
@@ -23,6 +24,26 @@ def scaling(session: Session) -> None:
     title = f"A phantom of {size} × {size} slices, 6 echoes and 16 coils at 10%, from ISMRMRD"
     header = ["Slices", "Seconds", "Peak GB"]
     table(session.named("scaling"), title, header, [*rows, ("Ratio", *ratios)])
+
+
+def workers(session: Session) -> None:
+    """Whether a process per core would beat the thread per core that `recon` uses."""
+    each, work = 2 if session.tiny else 8, session.work
+    whole, part = (save_volume(session.case(), n, work / f"{n}.npz") for n in (CORES * each, each))
+
+    def on_one_core(index: int) -> Usage:
+        command = ["env", "OMP_NUM_THREADS=1", *COMMAND]
+        return measure("recon", part, "-o", work / f"part{index}", command=command)
+
+    runs = {"A thread per core": [measure("recon", whole, "-o", work / "whole")]}
+    with ThreadPoolExecutor(CORES) as pool:
+        runs["A process per core, each with its share"] = list(pool.map(on_one_core, range(CORES)))
+    rows = [
+        (name, f"{max(u.seconds for u in used):.1f}", f"{sum(u.gigabytes for u in used):.2f}")
+        for name, used in runs.items()
+    ]
+    title = f"{session.subject}, {CORES * each} slices; {hardware()}"
+    table(session.named("workers"), title, ["Slices run on", "Seconds", "Peak GB"], rows)
 
 
 def disturbed(session: Session) -> None:
