@@ -72,6 +72,7 @@ class UnrolledADMM(nn.Module):
         phase_gradient: Clear it for training. The exact gradient has spikes from the phase of
             voxels near zero, and can be far from the overall slope of the loss.
         extra_stages: Set it to fix how many stages a steered model repeats, or below zero skips.
+        constant_stages: How many of the first stages run without a gradient, and so far sooner.
     """
 
     def __init__(
@@ -125,6 +126,7 @@ class UnrolledADMM(nn.Module):
         self.uncertainty = UncertaintyHead() if self.steered else None
         self.checkpointing, self.phase_gradient = False, True
         self.extra_stages: int | None = None
+        self.constant_stages = 0
 
     def forward(self, problem: Problem) -> Solution:
         history: dict[str, list[float]] = {"change": [], "primal_residual": []}
@@ -180,16 +182,19 @@ class UnrolledADMM(nn.Module):
                 for name, schedule in self.log_weights.items()
             }
             inputs = StageInputs(problem, data, conditions, weights, turn, self.phase_gradient)
-            if self.checkpointing and torch.is_grad_enabled():
-                arguments = (output, inputs, self.prior)
-                output = checkpoint(self.stages[index], *arguments, use_reentrant=False)
-            else:
-                output = self.stages[index](output, inputs, self.prior)
+            output = self._stage(index, output, inputs)
             yield index, inputs, output
             route.observe(output.state.echoes, output.misfit)
             if refining and turn % 3 == 2 and index < len(self.stages) - 2:
                 data, gain = refined(data, output.state.echoes)
                 refining = gain > _WORTH_ANOTHER_ROUND
+
+    def _stage(self, index: int, before: StageOutput, inputs: StageInputs) -> StageOutput:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and index >= self.constant_stages):
+            arguments = (before, inputs, self.prior)
+            if self.checkpointing and torch.is_grad_enabled():
+                return checkpoint(self.stages[index], *arguments, use_reentrant=False)
+            return self.stages[index](*arguments)
 
     def _conditions(self, fixed: Tensor, before: StageOutput, noise: Tensor) -> Tensor:
         if not self.steered:

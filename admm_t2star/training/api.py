@@ -94,7 +94,6 @@ def train(
             mask,
             _as_mask(tissue_mask),
             retained_signal_for(model),
-            config["data"].get("window", 0) if model.steered else 0,
         )
     elif (
         self_supervised
@@ -111,7 +110,8 @@ def train(
     settings = config if model.steered else _as_in_version_1(config)
     identity = [settings, examples.digest, self_supervised, checksum(model.state_dict())]
     partial, before = run_folder(folder / ".partial", identity), model.weights
-    module = fit(model, examples, config, partial / "last.ckpt", quiet)
+    tuning = model.steered and origin.protocol is not None  # only trained weights have one
+    module = fit(model, examples, config, partial / "last.ckpt", quiet, tuning)
     if is_main_process():
         with files.publish() as staging:
             seen = tuple(dict.fromkeys(origin.trained_on + examples.trained_on))
@@ -130,7 +130,7 @@ def _as_in_version_1(config: dict[str, Any]) -> dict[str, Any]:
     """Less the idle settings that came with steered models, so that older checkpoints are found."""
     older = copy.deepcopy(config)
     older.pop("upgrade", None)
-    older["data"].pop("window", None)
+    older["trainer"].pop("tuned_stages", None)
     if not older["loss"].get("bias"):
         older["loss"].pop("bias", None)
     return older

@@ -17,7 +17,7 @@ _POSITIVE = {"steps", "validate_every", "devices", "learning_rate", "network_lea
 _POSITIVE |= {"held_out", "max_slices", "validation_size", "coils", "noise", "grain", "head_size"}
 _CLOSED_GROUPS = ("data", "sampling", "loss", "trainer")
 # Users' own config groups may be older than these settings.
-_OPTIONAL = {"upgrade", "window", "bias"}
+_OPTIONAL = {"upgrade", "tuned_stages", "bias"}
 _OPTIONAL |= {"patchwork", "echo_phases", "r2star", "span", "long_trains", "tesla"}
 _KINDS = {
     int: "a whole number",

@@ -29,7 +29,12 @@ def is_main_process() -> bool:
 
 
 def fit(
-    model: UnrolledADMM, examples: Examples, config: dict[str, Any], checkpoint: Path, quiet: bool
+    model: UnrolledADMM,
+    examples: Examples,
+    config: dict[str, Any],
+    checkpoint: Path,
+    quiet: bool,
+    tuning: bool = False,
 ) -> WeightFitting:
     """Train from `checkpoint` if it exists, and leave `model` at its best weights."""
     options = config["trainer"]
@@ -41,6 +46,7 @@ def fit(
         options["warmup"],
         options["momentum"],
         tuple(options["frozen"]),
+        options.get("tuned_stages", 0) if tuning else 0,
     )
     model.checkpointing, model.phase_gradient = options["checkpointing"], options["phase_gradient"]
     module = WeightFitting(model.train(), Loss(**config["loss"]), optimisation)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
+from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.uncertainty import COVERAGE
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.training.example import Example, Supervised
@@ -18,8 +19,10 @@ CHECKPOINT_VERSION = 1
 _KEY = "admm_t2star"
 # A steered model skips or repeats stages as a scan needs, so it trains on routes of each length.
 _EXTRA_STAGES = (0, -2, 2, -4, 0, -2, 6, -4, 0, 2, -2)
-# Up to this many voxels, recomputing the stages would cost time and save little memory.
-_SMALL = 96**2
+# Up to this many voxels, a gradient through all stages is quick.
+_SMALL = 128**2
+# Voxels times stages. Below this, recomputing the stages would cost time and save little memory.
+_MOST_IN_GRAPH = 4 * 260**2
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Optimisation:
     warmup: int
     momentum: float = 0.9
     frozen: tuple[str, ...] = ()
+    tuned_stages: int = 0
 
     def pace(self, step: int, settling: bool) -> float:
         """The share of a learning rate at a step: up, level, then down to almost nothing.
@@ -102,11 +106,7 @@ class WeightFitting(lightning.LightningModule):
 
     def training_step(self, batch: tuple[int, Example]) -> None:
         step, example = batch
-        self.model.extra_stages = _EXTRA_STAGES[step % len(_EXTRA_STAGES)]
-        voxels = example.problem.encoding.maps[0, 0].numel()
-        self.model.checkpointing = self._checkpointing and voxels > _SMALL
-        solution = self.model(example.problem)
-        self.model.extra_stages = None
+        solution = self._solved(example.problem, step)
         loss = self._loss(solution, example)["loss"]
         self.zero_grad()
         # The logarithm gives easy and hard scans an equal say.
@@ -121,6 +121,17 @@ class WeightFitting(lightning.LightningModule):
         self.rows.append(
             {"step": step + 1, "train_loss": loss.item(), **asdict(self.model.weights)}
         )
+
+    def _solved(self, problem: Problem, step: int) -> Solution:
+        model, voxels = self.model, problem.encoding.maps[0, 0].numel()
+        tuned = self._optimisation.tuned_stages if voxels > _SMALL else 0
+        model.constant_stages = max(len(model.stages) - tuned, 0) if tuned else 0
+        model.extra_stages = 0 if tuned else _EXTRA_STAGES[step % len(_EXTRA_STAGES)]
+        in_graph = len(model.stages) - model.constant_stages
+        model.checkpointing = self._checkpointing and voxels * in_graph > _MOST_IN_GRAPH
+        solution = model(problem)
+        model.extra_stages, model.constant_stages = None, 0
+        return solution
 
     def _clip_gradients(self) -> bool:
         """Whether they are finite. The uncertainty has a loss of its own, and so a bound too."""

@@ -26,7 +26,6 @@ from admm_t2star.pipeline.survey import survey_scan
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.training.example import Example, SelfSupervised, Supervised
 from admm_t2star.training.masks import MaskDesign, mirrored
-from admm_t2star.training.windows import Windows
 
 _LEAST_TISSUE = 0.01
 _VALIDATION_EXAMPLES = 2
@@ -40,7 +39,6 @@ class _Slice:
     coil_sets: torch.Tensor | None
     reference: Solution | None = None
     tissue: torch.Tensor | None = None
-    windows: Windows | None = None
 
     def problem(self, mask: np.ndarray) -> Problem:
         kept = mask.ravel()[self.data.positions]
@@ -61,8 +59,6 @@ class ScanExamples:
         sampling_mask: The user's mask, in place of drawn ones.
         tissue_mask: The user's tissue mask, shaped like the output maps of the one scan.
         retained_signal: What coil compression keeps; the best weights depend on it.
-        window: If not 0, steps take windows of this side, where masks are drawn on a grid and the
-            slice is at least twice as large. Validation always takes whole slices.
     """
 
     def __init__(
@@ -74,12 +70,10 @@ class ScanExamples:
         sampling_mask: np.ndarray | None = None,
         tissue_mask: np.ndarray | None = None,
         retained_signal: float = RETAINED_SIGNAL,
-        window: int = 0,
     ) -> None:
         if tissue_mask is not None and len(scans) > 1:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
         self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
-        self._window = window if sampling_mask is None else 0
         slices, protocols, digest = [], [], hashlib.sha256()
         self.trained_on: tuple[str, ...] = ()
         for scan in scans:
@@ -114,8 +108,6 @@ class ScanExamples:
 
     def training(self, rng: np.random.Generator) -> Example:
         item = self._training[rng.integers(len(self._training))]
-        if item.windows and (example := item.windows.draw(self._design, rng)).tissue.any():
-            return example
         if not self._self_supervised:
             return self._supervised(item, self._mask, rng)
         visible = ~self._validation_samples(item)
@@ -163,8 +155,4 @@ class ScanExamples:
         least = _LEAST_TISSUE if tissue is None else 0
         if not inside.float().mean() > least:
             return []
-        windows = None
-        if data.trajectory is None and 0 < 2 * self._window**2 <= inside.numel():
-            maps, times = problem.encoding.maps[0], problem.echo_times
-            windows = Windows(self._window, maps, reference, inside, times, data.noise)
-        return [_Slice(data, problem.coil_sets, reference, inside, windows)]
+        return [_Slice(data, problem.coil_sets, reference, inside)]

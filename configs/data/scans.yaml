@@ -1,3 +1,2 @@
 # The files themselves are ordinary arguments, since Hydra's grammar mangles many paths.
 max_slices: 12  # spread evenly over the scans; a quarter of them validate
-window: 64      # side of the windows that a steered model's steps take; 0 takes whole slices

@@ -50,6 +50,17 @@ def test_run_stages_gives_one_state_for_each_stage_on_any_route(extra):
     torch.testing.assert_close(outputs[-1].state.echoes, solution.echoes)
 
 
+def test_constant_stages_change_neither_the_maps_nor_the_later_gradients():
+    problem, model, found = disc_problem((20, 20))[0], load_model().double(), []
+    model.extra_stages = 0
+    for model.constant_stages in (0, 6):
+        total = model(problem).s0.sum()
+        found.append((total, torch.autograd.grad(total, model.log_weights["lambda1"].value)[0]))
+    (whole, slopes), (cut, fewer) = found
+    torch.testing.assert_close((cut, fewer[6:]), (whole, slopes[6:]))
+    assert slopes[:6].all() and not fewer[:6].any()
+
+
 @pytest.mark.parametrize("rate", [0.2, 0.9])
 def test_the_misfit_is_the_size_of_a_random_error_at_any_rate(rate):
     data = equalised(disc_problem((40, 40), rate=rate)[0])

@@ -7,11 +7,8 @@ import pytest
 import torch
 
 from admm_t2star import InputError, load_model, reconstruct, train
-from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.output.weights import load_weights, save_weights
 from admm_t2star.training.config import compose_config
-from admm_t2star.training.masks import MaskDesign
-from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
 from admm_t2star.training.simulator.masks import random_mask
 from admm_t2star.training.start import starting_point
@@ -64,24 +61,6 @@ def test_training_recalibrates_the_uncertainty(small_slice, tmp_path):
         return np.mean((abs(maps.r2star - reference) <= maps.uncertainty)[brain])
 
     assert coverage(narrow.model) < 0.6 and 0.82 < coverage(path) < 0.96
-
-
-def test_a_window_is_a_true_problem_for_its_reference(small_slice):
-    full = replace(small_slice, shape=(96, 80), rate=1, noise=0.01)
-    scan = scan_from_array(full.kspace(), full.echo_times)
-    examples, rng = (
-        ScanExamples([scan], MaskDesign(rate=0.3), 1, window=40),
-        np.random.default_rng(0),
-    )
-    first, second = examples.training(rng), examples.training(rng)
-    problem, encoding = first.problem, first.problem.encoding
-    assert first.tissue.shape == (1, 40, 40) and first.tissue.any()
-    assert encoding.sampling_rate.item() == pytest.approx(0.3, abs=0.01)
-    assert not torch.equal(first.reference.r2star, second.reference.r2star)
-    misfit = (encoding.forward(first.reference.echoes) - problem.kspace).abs().square().sum()
-    samples = encoding.mask.sum() * encoding.maps.shape[1]
-    assert 0.6 < misfit / samples / problem.noise.item() ** 2 < 1.05
-    assert examples.validation(0, rng).tissue.shape == (1, 96, 80)
 
 
 def test_the_simulator_draws_hard_scans_and_its_references_explain_them():
