@@ -14,10 +14,10 @@ _LAST_RESORT = 1e-9
 class Falloff:
     """A density proportional to `(knee + radius) ** -power`; radius 1 is the edge of k-space.
 
-    The defaults were chosen by benchmarks/sampling_design.py.
+    The defaults were chosen by `python -m benchmarks.sampling_design --search`.
     """
 
-    power: float = 2.0
+    power: float = 1.5
     knee: float = 0.15
     elliptical: bool = True
 
