@@ -13,7 +13,7 @@ from torch import Tensor
 from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
 from admm_t2star.solvers.admm import State, Weights, admm_iteration
 from admm_t2star.solvers.convergence import FISTA_STEPS, Misfit, Record, Stopping
-from admm_t2star.solvers.elementwise import magnitude, relative_size
+from admm_t2star.solvers.elementwise import magnitude, relative_size, scaled
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.steps.decay import (
     DecayFit,
@@ -66,7 +66,7 @@ class _EchoSubproblem:
         size, self._dual = nonnegative_prox(
             target, threshold, self._frame, budget, self._dual, reuse=True
         )
-        return phase * size
+        return scaled(phase, size)
 
 
 @torch.no_grad()

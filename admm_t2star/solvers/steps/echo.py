@@ -57,15 +57,15 @@ def proximal_gradient(
     step = 1 / (kappa + coupling.rho)
     echoes = ahead = start
     for done in count(1):
-        descended = ahead + (2 / kappa) * (zero_filled - encoding.normal(ahead))
+        descended = ahead.add(zero_filled - encoding.normal(ahead), alpha=2 / kappa)
         size, phase = polar(descended)
         if phase.requires_grad and not phase_gradient:
             phase.register_hook((size.detach() / _DARK).clamp(max=1).mul)
-        target = (kappa * size + coupling.rho * coupling.anchor) * step
+        target = torch.addcmul(size * (kappa * step), coupling.anchor, coupling.rho * step)
         previous, echoes = echoes, shrink(target, phase, step)
         if done % iterations == 0:
             yield echoes, relative_size(echoes - ahead, echoes)
-        ahead = echoes + min(fista_momentum(done - 1), _MOST_MOMENTUM) * (echoes - previous)
+        ahead = echoes.add(echoes - previous, alpha=min(fista_momentum(done - 1), _MOST_MOMENTUM))
 
 
 def conjugate_gradient(

@@ -64,7 +64,8 @@ def nonnegative_prox(
     ahead, solution = dual, primal(dual)
     for iteration in range(budget.iterations):
         previous, before = dual, solution
-        dual = ahead = _ascend(frame, ahead, primal(ahead), threshold, reuse and iteration == 0)
+        direction = solution if ahead is dual else primal(ahead)
+        dual = ahead = _ascend(frame, ahead, direction, threshold, reuse and iteration == 0)
         solution = primal(dual)
         if iteration + 1 == budget.iterations or budget.met(solution, before):
             break
