@@ -84,10 +84,10 @@ def _taps(radians: Tensor, table: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _parts(matrix: Any, layout: torch.layout) -> tuple[Tensor, ...]:
-    indices = [torch.from_numpy(x) for x in (matrix.indptr, matrix.indices)]
+    starts, cells = (torch.from_numpy(x) for x in (matrix.indptr, matrix.indices))
     return tuple(
         torch.sparse_compressed_tensor(
-            *indices, torch.tensor(part), matrix.shape, layout=layout, check_invariants=False
+            starts, cells, torch.tensor(part), matrix.shape, layout=layout, check_invariants=False
         )
         for part in (matrix.data.real, matrix.data.imag)
     )

@@ -65,5 +65,5 @@ class SliceStore:
 
 def _by_slice(data: np.ndarray) -> Tensor:
     """From `(n, coil, slice)` to `(slice, n, coil)`. As a matrix, torch transposes it in tiles."""
-    matrix = torch.from_numpy(np.require(data, requirements="CW")).flatten(0, 1)
+    matrix = torch.from_numpy(np.require(data, requirements=["C", "W"])).flatten(0, 1)
     return matrix.T.contiguous().unflatten(1, data.shape[:2])

@@ -42,7 +42,8 @@ def fista_momentum(iteration: int) -> float:
 def _ascend(
     frame: WaveletFrame, dual: FrameDual | None, direction: Tensor, limit: Tensor, reuse: bool
 ) -> FrameDual:
-    return FrameDual(*frame.ascend(dual and dual.details, direction, limit, reuse))
+    details = None if dual is None else dual.details
+    return FrameDual(*frame.ascend(details, direction, limit, reuse))
 
 
 def nonnegative_prox(
