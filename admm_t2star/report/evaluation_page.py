@@ -84,11 +84,12 @@ def _verdict(evaluation: Evaluation) -> str:
     least = [f"{min(t.error for t in trials):.1%} at {rate}" for rate, trials in by_rate.items()]
     reasons = [("Warning", doubt) for doubt in doubts(evaluation)]
     doubtful = bool(reasons) or None
-    for trials in by_rate.values():
+    for rate, trials in by_rate.items():
         best, *others = sorted(trials, key=lambda trial: trial.error)
         if others:
             beside = "; ".join(f"{other.error:.3f} for {other.name}" for other in others)
-            reasons.append(("Least error", f"{best.error:.3f} for {best.name}, beside {beside}."))
+            ranking = f"{best.error:.3f} for {best.name}, beside {beside}."
+            reasons.append((f"Least error at {rate}", ranking))
     reasons.append(("Noise", noise_statement(evaluation)))
     scope = (
         f"{evaluation.region.sum()} voxels in {len(evaluation.slices)} slice(s) were scored. The "
