@@ -41,7 +41,8 @@ def echo_phases() -> None:
         case = panel_case(name)
         phases = np.exp(2j * np.pi * rng.random((len(case.kspace), 1, 1, 1)))
         turned = replace(case, kspace=(case.kspace * phases).astype(np.complex64))
-        change = replace(case, r2star=solved(case).r2star).error(solved(turned).r2star)
+        plain, found = (solved(scan).r2star[case.region] for scan in (case, turned))
+        change = np.abs(found - plain).mean() / plain.mean()
         rows.append([name, f"{change:.4%}"])
     title = "Mean change of R2* under a random constant phase on each echo"
     table("echo-phases", title, ["Case", "Change"], rows)

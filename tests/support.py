@@ -9,6 +9,7 @@ import torch
 
 from admm_t2star import Problem
 from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.solvers.unrolled import WEIGHT_NAMES
 
 ROOT = Path(__file__).parents[1]
 UNSTEERED = ROOT / "tests" / "stored" / "shipped-1.safetensors"
@@ -46,3 +47,16 @@ def disc_problem(shape=(13, 12), times=(0.004, 0.011, 0.02), rate=0.6, noise=0.0
     kspace = encoding.forward(echoes[None])
     kspace = kspace + noise * random_complex(*kspace.shape) * mask[:, :, None]
     return Problem(kspace, encoding, times, torch.tensor([noise]).double()), s0, r2star
+
+
+def check_gradients_of_the_five_weights(model):
+    problem, s0, _ = disc_problem()
+    names = [f"log_weights.{name}.value" for name in WEIGHT_NAMES]
+
+    def loss(*values):
+        solution = torch.func.functional_call(model, dict(zip(names, values, strict=True)), problem)
+        return (solution.r2star + solution.s0)[0][s0 > 0].mean()
+
+    values = [model.get_parameter(name).detach().requires_grad_() for name in names]
+    assert torch.autograd.gradcheck(loss, values, eps=1e-7, atol=1e-6)
+    assert all(g.abs().sum() > 1e-5 for g in torch.autograd.grad(loss(*values), values))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from admm_t2star.errors import InputError
 
-RETAINED_SIGNAL = 0.995
+RETAINED_SIGNAL = 0.998
 
 
 def covariance(samples: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ def add_solving(add: Any) -> None:
         "--retained-signal",
         type=float,
         metavar="F",
-        help="in coil compression (default 0.995; exact 0.9995)",
+        help="in coil compression (default 0.998; exact 0.9995)",
     )
     add("--device", help="cpu (default), cuda or auto")
     add("--scheduler", metavar="ADDRESS", help="send slices to this Dask cluster")

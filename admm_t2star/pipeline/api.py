@@ -67,7 +67,7 @@ def reconstruct(
         max_iterations: Or after this many iterations, with a warning.
         crop: ESPIRiT eigenvalue below which a voxel is outside the support.
         retained_signal: Fraction of the signal's energy that coil compression keeps; by default
-            0.995, 0.9995 with the paper's prior, and all for the reference.
+            0.998, 0.995 if unsteered, 0.9995 with the paper's prior, and all for the reference.
         keep_echoes: Also return the complex echo images.
         device: "cpu", "cuda" or "auto".
         scheduler: Address of a Dask scheduler to send the slices to.
@@ -112,8 +112,9 @@ def prepare(
 ) -> Problem:
     """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
 
-    `slice_index` picks the slice of a volume; by default the middle one. With the paper's prior,
-    `reconstruct` keeps more coils: give `retained_signal=0.9995` to match it.
+    `slice_index` picks the slice of a volume; by default the middle one. To keep the coils that
+    `reconstruct` does, give `retained_signal=0.9995` with the paper's prior, and 0.995 with other
+    unsteered models.
     """
     Settings(retained_signal=retained_signal)
     scan = open_scan(kspace, echo_times, **reading)

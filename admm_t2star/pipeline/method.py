@@ -27,7 +27,7 @@ _FLAGS = {"lam": "lambda"}
 METHODS = ("unrolled", *_EXACT, "reference")
 # Integer raw data have a few exact zeros, which read as unsampled.
 FULLY_SAMPLED = 0.995
-_RETAINED_FOR_THE_PAPER = 0.9995
+_RETAINED_FOR_THE_PAPER, _RETAINED_UNSTEERED = 0.9995, 0.995
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +105,9 @@ class Method:
 
 def retained_signal_for(model: UnrolledADMM | None) -> float:
     """The paper's prior leans harder on parallel imaging, so it keeps more coils."""
-    fast = model is not None and not isinstance(model.prior, MagnitudePrior)
-    return RETAINED_SIGNAL if fast else _RETAINED_FOR_THE_PAPER
+    if model is None or isinstance(model.prior, MagnitudePrior):
+        return _RETAINED_FOR_THE_PAPER
+    return RETAINED_SIGNAL if model.steered else _RETAINED_UNSTEERED
 
 
 def choose_method(settings: Settings, fully_sampled: bool) -> Method:

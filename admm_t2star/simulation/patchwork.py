@@ -54,7 +54,7 @@ def make_patchwork(plane: Plane, fat: bool, lesions: int) -> Patchwork:
     def some(share: float) -> np.ndarray:
         return rng.random(count) < share * rng.choice([0, 0.5, 1, 2])
 
-    dark, bone, air = some(0.05), some(0.06), some(0.06)
+    dark, bone, air = some(0.09), some(0.06), some(0.06)
     signal[dark] *= np.exp(rng.uniform(-3.2, -1, dark.sum()))
     rate[bone] *= rng.uniform(2, 8, bone.sum())
     susceptibility[bone] -= rng.uniform(0, 0.4)

@@ -7,11 +7,17 @@ from torch import Tensor, nn
 
 from admm_t2star.operators.wavelets import ORDERS
 from admm_t2star.solvers.admm import State, split_and_dual
-from admm_t2star.solvers.conditions import FEATURES
+from admm_t2star.solvers.conditions import FEATURES, MISSING
 from admm_t2star.solvers.elementwise import AIR_LEVEL, magnitude
 from admm_t2star.solvers.priors.interface import PriorContext
 from admm_t2star.solvers.problem import Problem
-from admm_t2star.solvers.steps.decay import DecayFit, above_noise_floor, decay_step, less_floor
+from admm_t2star.solvers.steps.decay import (
+    DecayFit,
+    above_noise_floor,
+    decay_step,
+    less_floor,
+    with_contrast_restored,
+)
 from admm_t2star.solvers.steps.echo_fista import FistaEchoes
 from admm_t2star.solvers.steps.echo_task import BoundPrior, EchoTask, EchoUpdate
 from admm_t2star.solvers.steps.equalise import DataTerm
@@ -71,6 +77,7 @@ class Stage(nn.Module):
         update = self.solver(task)
         update = update if isinstance(update, EchoUpdate) else EchoUpdate(update)
         sizes = magnitude(update.echoes)
+        misfit = None if update.residual is None else inputs.data.misfit(update.residual)
         if self.steered:
             signal = less_floor(sizes, weights["floor"] * problem.noise.view(-1, 1, 1, 1))
         else:
@@ -78,6 +85,10 @@ class Stage(nn.Module):
         if self.last:
             kept = 1.0 if self.steered else above_noise_floor(sizes, problem.noise)
             fit = self._fit_decay(signal, state.fit, inputs, kept)
+            if self.steered and misfit is not None:
+                # The misfit is the prior's error, of which the data remove more as gaps close.
+                error = (misfit * inputs.conditions[:, MISSING].exp()).view(-1, 1, 1, 1)
+                fit = with_contrast_restored(fit, signal, problem.echo_times, error)
             state = replace(state, echoes=update.echoes, fit=fit)
         else:
             fit = self._fit_decay(signal, state.fit, inputs)
@@ -89,7 +100,7 @@ class Stage(nn.Module):
             state,
             before.correction if update.correction is None else update.correction,
             task.prior.memory,
-            None if update.residual is None else inputs.data.misfit(update.residual),
+            misfit,
         )
 
     def _echo_task(self, before: StageOutput, inputs: StageInputs, prior: nn.Module) -> EchoTask:
@@ -122,6 +133,8 @@ class Stage(nn.Module):
             return decay_step(sizes, *terms, ORDERS, Budget(self.solver.iterations), start, kept)
         # Other solvers move the echoes too far to carry the fit on, so each stage fits afresh,
         # with a step or two in the shortest wavelets.
+        if self.last and self.steered:
+            return decay_step(sizes, *terms, (1, 2), Budget(4), step=0.1)
         if self.last:
             return decay_step(sizes, *terms, (1, 2), Budget(2), None, kept)
         # A fresh fit of air is wild, and would carry rounding errors into the tissue.

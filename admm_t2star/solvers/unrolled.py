@@ -174,8 +174,10 @@ class UnrolledADMM(nn.Module):
             _ = data.coil_images  # needed soon, and `zero_filled` follows from them at little cost
         start = least_squares(problem) if self.solver == "fista" else plain.zero_filled
         output = StageOutput(State(start), torch.zeros_like(start))
-        route = Route(len(self.stages), self.extra_stages if self.steered else 0)
-        for turn, index in enumerate(route):
+        route = Route(len(self.stages), 0)
+        if self.steered:
+            route = Route(len(self.stages), self.extra_stages, float(fixed[:, MISSING].max().exp()))
+        for index, turn in route:
             conditions = self._conditions(fixed, output, problem.noise)
             weights = {
                 name: schedule(index, conditions).exp().view(-1, 1, 1, 1)

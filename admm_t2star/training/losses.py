@@ -12,6 +12,8 @@ from admm_t2star.training.example import Example, SelfSupervised, Supervised
 
 # Tissue dimmer than this counts for less, but still counts.
 _BRIGHT = 0.5
+# Tissue dimmer than this is too rare to sway the mean of all, so its own mean counts too.
+_DARK, _DARK_SHARE = 0.15, 0.25
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Loss:
             reference.s0[tissue],
         )
         errors = (estimate - r2star).abs() / r2star
-        weights = (reference.echoes[:, 0].abs()[tissue] / _BRIGHT).clamp(max=1).sqrt()
+        brightness = reference.echoes[:, 0].abs()[tissue]
+        weights = (brightness / _BRIGHT).clamp(max=1).sqrt()
         weights = weights / weights.sum()
         # The paper's measure discounts high R2*, where lesions are, and so would blur them away.
         excess = (r2star / r2star.median() - 2).clamp(0, 2)
@@ -50,6 +53,8 @@ class Loss:
             + self.echoes * magnitude(solution.echoes - reference.echoes).mean()
             + self.bias * ((ordinary @ estimate) / (ordinary @ r2star) - 1).abs()
         )
+        dark = _regional_misses(estimate, r2star, (brightness < _DARK) & (ordinary > 0))
+        loss = loss + self.bias * _DARK_SHARE * _tempered(dark).sum()
         if example.microbleeds is not None:
             misses = _regional_misses(estimate, r2star, example.microbleeds[tissue])
             loss = loss + self.microbleeds * _tempered(misses).sum()

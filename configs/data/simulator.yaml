@@ -1,7 +1,7 @@
 # Each example draws its own protocol from these.
-size: 64                # side of the window that is simulated
+size: 72                # side of the window that is simulated
 head_size: [100, 340]   # side of the image that the whole object would fill
-patchwork: 0.7          # share of examples with arbitrary anatomy; the rest are heads
+patchwork: 0.55         # share of examples with arbitrary anatomy; the rest are heads
 rate: [0.08, 0.5]
 echoes: [2, 3, 3, 4, 4, 4, 4, 5, 5, 6, 6, 6, 6, 6, 6, 6, 7, 8, 8, 10, 12, 12, 15]
 coils: [1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 20, 24, 32, 32]
@@ -10,7 +10,7 @@ span: [0.25, 5]         # of the echo train, in T2* of that tissue
 long_trains: 0.12       # share that span at least 0.6 of the most
 tesla: [0.5, 7]
 noise: [0.003, 0.07]    # in each coil, beside a tissue signal of 1
-grain: [0.007, 0.07]    # voxel-sized variation of the object itself, seen by all coils
+grain: [0.015, 0.08]    # voxel-sized variation of the object itself, seen by all coils
 fat: 0.45               # share of examples with fat
 bipolar: 0.15           # share with opposite phase errors in odd and even echoes
 echo_phases: 0.3        # share in which each echo has a smooth phase of its own

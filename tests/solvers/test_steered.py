@@ -7,16 +7,15 @@ from torch import nn
 from admm_t2star import PhaseCoherentPrior, UnrolledADMM, load_model
 from admm_t2star.solvers.route import Route
 from admm_t2star.solvers.steps.coils import refined
-from admm_t2star.solvers.steps.decay import less_floor
+from admm_t2star.solvers.steps.decay import DecayFit, less_floor, plain_fit, with_contrast_restored
 from admm_t2star.solvers.steps.equalise import DataTerm, equalised
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
-from tests.support import disc_problem, random_complex
+from tests.support import check_gradients_of_the_five_weights, disc_problem, random_complex
 
 
-def route_of(change, stages=10, extra=None):
+def route_of(change, stages=10, extra=None, gaps=1):
     """The stages run when the one at each turn changes the echoes by `change(turn)` misfits."""
-    route, level, taken = Route(stages, extra), 1.0, []
-    for turn, index in enumerate(route):
+    route, level, taken = Route(stages, extra, gaps), 1.0, []
+    for index, turn in route:
         level += 0.01 * change(turn)
         route.observe(torch.full((1, 2, 8, 8), level + 0j), torch.tensor([0.01]))
         taken.append(index)
@@ -25,6 +24,11 @@ def route_of(change, stages=10, extra=None):
 
 def test_a_scan_that_has_settled_skips_to_the_last_stages():
     assert route_of(lambda turn: 0) == [0, 1, 2, 3, 8, 9]
+
+
+def test_a_nearly_full_scan_stops_where_a_sparse_one_goes_on():
+    sparse, dense = (route_of(lambda turn: 0.1, gaps=gaps) for gaps in (1, 0.1))
+    assert len(dense) == 6 < len(sparse)
 
 
 def test_a_hard_scan_goes_on_until_it_settles_but_not_for_ever():
@@ -91,20 +95,26 @@ def test_taking_out_the_floor_undoes_the_bias_of_a_rician_magnitude():
     assert less_floor(measured, torch.tensor(0.1)).item() == pytest.approx(0.3, rel=0.01)
 
 
+@pytest.mark.parametrize("brightness", [1, 0.05])
+def test_a_lesion_gets_its_contrast_back_and_flat_tissue_stays_smoothed(brightness):
+    times, rate = torch.linspace(0.003, 0.037, 6).double(), torch.full((128, 128), 30.0).double()
+    lesions = (torch.arange(128) % 16 < 3)[:, None] & (torch.arange(128) % 16 < 3)
+    noise = random_complex(1, 6, 128, 128)
+    noise *= 0.05 / noise.abs().square().mean().sqrt()
+    sizes = brightness * (torch.exp(-times[:, None, None] * (rate + 45 * lesions)) + noise).abs()
+    smoothed = torch.stack([torch.zeros_like(rate), (rate + 40 * lesions) * times.mean()])[None]
+    restored = with_contrast_restored(DecayFit(smoothed), sizes, times, torch.tensor(0.05))
+    found, plain = (maps[0, 1] / times.mean() for maps in (restored.maps, plain_fit(sizes, times)))
+    assert plain[lesions].mean() < 72
+    assert found[lesions].mean() == pytest.approx(75, abs=2)
+    assert found[~lesions].std() < 0.1 * plain[~lesions].std()
+
+
 def test_gradcheck_of_a_steered_model():
     prior = PhaseCoherentPrior(3, width=4, steered=True)
     nn.init.normal_(prior.refiner.leave, std=0.05)
     model = UnrolledADMM(prior, stages=3, steered=True).double()
-    problem, s0, _ = disc_problem()
-    names = [f"log_weights.{name}.value" for name in WEIGHT_NAMES]
-
-    def loss(*values):
-        solution = torch.func.functional_call(model, dict(zip(names, values, strict=True)), problem)
-        return (solution.r2star + solution.s0)[0][s0 > 0].mean()
-
-    values = [model.get_parameter(name).detach().requires_grad_() for name in names]
-    assert torch.autograd.gradcheck(loss, values, eps=1e-7, atol=1e-6)
-    assert all(g.abs().sum() > 1e-5 for g in torch.autograd.grad(loss(*values), values))
+    check_gradients_of_the_five_weights(model)
 
 
 @pytest.mark.parametrize("steered", [False, True])

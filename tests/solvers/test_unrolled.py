@@ -7,8 +7,7 @@ from torch import nn
 
 from admm_t2star import MagnitudePrior, PhaseCoherentPrior, Problem, UnrolledADMM, load_model
 from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
-from tests.support import disc_problem
+from tests.support import check_gradients_of_the_five_weights, disc_problem
 
 
 @pytest.fixture(params=["phase-coherent", "paper"])
@@ -23,16 +22,7 @@ def model(request):
 
 
 def test_gradcheck_of_the_five_weights(model):
-    problem, s0, _ = disc_problem()
-    names = [f"log_weights.{name}.value" for name in WEIGHT_NAMES]
-
-    def loss(*values):
-        solution = torch.func.functional_call(model, dict(zip(names, values, strict=True)), problem)
-        return (solution.r2star + solution.s0)[0][s0 > 0].mean()
-
-    values = [model.get_parameter(name).detach().requires_grad_() for name in names]
-    assert torch.autograd.gradcheck(loss, values, eps=1e-7, atol=1e-6)
-    assert all(g.abs().sum() > 1e-5 for g in torch.autograd.grad(loss(*values), values))
+    check_gradients_of_the_five_weights(model)
 
 
 def test_gradcheck_of_the_kspace(model):

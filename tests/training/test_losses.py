@@ -21,3 +21,13 @@ def test_each_microbleed_in_tissue_adds_the_error_of_its_mean():
     scores = Loss(r2star=0, echoes=0, microbleeds=2)(solution(estimate), example)
     assert scores["loss"].item() == pytest.approx(2 * (0.15 + 0.2))
     assert scores["error"].item() == pytest.approx((0.5 + 0.4 + 0.1 + 0.2) / 5)
+
+
+def test_the_mean_of_dark_tissue_counts_beside_that_of_all():
+    truth, estimate = torch.full((1, 1, 4), 40.0), torch.tensor([[[50.0, 46, 40, 40]]])
+    reference = solution(truth)
+    reference.echoes[..., :2] = 0.125  # which gives these voxels half the weight
+    loss = Loss(r2star=0, echoes=0, bias=1)(
+        solution(estimate), Supervised(None, reference, truth > 0)
+    )
+    assert loss["loss"].item() == pytest.approx(0.2 / 3 + 0.25 * 0.2)

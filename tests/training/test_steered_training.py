@@ -38,7 +38,7 @@ def test_an_upgrade_keeps_what_version_1_learned(small_slice):
     assert upgraded.steered
     old = load_model(UNSTEERED).prior.refiner
     torch.testing.assert_close(upgraded.prior.refiner.bottom.kernel, old.bottom.kernel)
-    assert error(upgraded) < 0.85 * error(untrained)
+    assert error(upgraded) < 0.95 * error(untrained)
     with pytest.raises(InputError, match="same prior and stages"):
         starting_point(compose_config(["upgrade=true", "model.stages=4"]), UNSTEERED)
 

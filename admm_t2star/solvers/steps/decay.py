@@ -11,6 +11,7 @@ from torch import Tensor
 
 from admm_t2star.operators import compiled
 from admm_t2star.operators.wavelets import WaveletFrame
+from admm_t2star.solvers.coarse import coarsen, spread
 from admm_t2star.solvers.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.phase import field_map
 from admm_t2star.solvers.problem import Solution
@@ -26,6 +27,8 @@ from admm_t2star.solvers.steps.prox import (
 _NOISE_FLOOR = 2.0
 # Bounds the log-signal, which a fit of pure noise can otherwise take anywhere.
 _LOG_LIMIT = 12.0
+# R2* times the mean echo time. Structure that stands out by more is seldom noise.
+_DISTINCT = 0.4
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,21 @@ def decay_step(
     frame = WaveletFrame(start.maps, orders)
     maps, dual = regularised_pair(quadratic, weights, frame, budget, start.maps, start.dual, step)
     return DecayFit(maps, dual)
+
+
+def with_contrast_restored(
+    fit: DecayFit, magnitudes: Tensor, echo_times: Tensor, error: Tensor
+) -> DecayFit:
+    """The plain fit where R2* stands out from its surroundings, as an l1 norm shrinks lesions.
+
+    So does the `error` of the complex echoes, given for a signal of 1: it raises the late ones,
+    and the fit then trusts them more. To second order, a floor of √2 times it undoes both.
+    """
+    rate, first = fit.maps[:, 1:], magnitudes[:, :1] + SIGNAL_FLOOR
+    around = spread(coarsen(first * rate) / coarsen(first), rate.shape)
+    distinct = ((rate - around) / _DISTINCT) ** 4
+    plain = plain_fit(less_floor(magnitudes, 2**0.5 * error * first.clamp(max=1)), echo_times)
+    return DecayFit(fit.maps.lerp(plain, distinct / (1 + distinct)))
 
 
 def decay_objective(

@@ -138,7 +138,8 @@ class Simulator:
             echoes = with_bipolar_offsets(echoes, rng)
         if rng.random() < self.echo_phases:
             echoes = with_echo_phases(echoes, 1 / zoom, rng)
-        echoes = echoes + complex_noise(echoes.shape, grain, rng)
+        # In a lesion, grain would outlast the signal and teach the model to read it low.
+        echoes = echoes + complex_noise(echoes.shape, grain, rng) * (lesions == 0)
         return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None]
 
 

@@ -58,7 +58,7 @@ def receive(
     outer = outer_samples(grid_radius(shape), mask)
     noise = noise_level(covariance(full.transpose(0, 1)[:, outer]))
     centre = resize_centred(full, (min(LARGEST, *shape),) * 2)
-    retained = 1 - (1 - retained_signal) * log_uniform(rng, 0.1, 1.3)
+    retained = 1 - (1 - retained_signal) * log_uniform(rng, 0.25, 3.25)
     matrix = compression_matrix(covariance(centre.transpose(0, 1).flatten(1)), noise, retained)
     # A window may lie in a dim or a bright part of the image, which has one scale.
     brightness = rng.lognormal(0, 0.2) if rng.random() < 0.8 else log_uniform(rng, 0.25, 2)
