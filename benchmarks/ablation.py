@@ -25,7 +25,7 @@ VARIANTS = {
     "Soft thresholds in place of joint shrinkage": [f"{PRIOR}SeparateShrinkage"],
     "Locally low rank in place of joint shrinkage": [f"{PRIOR}LocallyLowRank"],
 }
-WATCHED = ("rat-10", "rat-shaded", "kidney-philips", "kidney-philips-12")
+WATCHED = ("rat-10", "rat-shaded", "rat-poor-shim", "kidney-ge", "kidney-philips-12")
 PHANTOM = Simulation(shape=(128, 128), calibration=16, seed=400)
 
 

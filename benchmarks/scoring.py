@@ -13,7 +13,8 @@ from benchmarks import bart
 from benchmarks.cases import RESULTS, Case
 
 Setting = TypeVar("Setting", Weights, str)
-MAX_ITERATIONS = 80
+# About as many FISTA steps for each; `joint` takes fewer in an iteration.
+MAX_ITERATIONS, MAX_JOINT_ITERATIONS = 80, 260
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def score(case: Case, method: str, setting: Weights | str | None = None) -> Scor
                     case.echo_times,
                     method=method,
                     weights=setting,
-                    max_iterations=MAX_ITERATIONS,
+                    max_iterations=MAX_JOINT_ITERATIONS if method == "joint" else MAX_ITERATIONS,
                 )
             r2star, s0, converged = maps.r2star, maps.s0, maps.converged
         values = [case.error(r2star), case.s0_error(s0), case.bias(r2star), converged]

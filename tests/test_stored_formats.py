@@ -1,4 +1,4 @@
-"""Files as version 1 of each format wrote them. Add to tests/stored; never rewrite it."""
+"""Files as each version of each format wrote them. Add to tests/stored; never rewrite it."""
 
 import shutil
 
@@ -45,3 +45,13 @@ def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
     log = np.genfromtxt(tmp_path / "metrics.csv", delimiter=",", names=True)
     assert log["step"].tolist() == [0, 1, 1, 2, 2]
     assert abs(log["lambda1"][1] / log["lambda1"][0] - 1) > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+def test_weights_of_version_2_give_the_maps_they_gave():
+    maps = reconstruct(STORED / "scan.npz", weights=STORED / "weights-2.safetensors")
+    with np.load(STORED / "weights-2-maps.npz") as stored:
+        tissue = stored["s0"] > 0.4 * stored["s0"].max()
+        assert tissue.mean() > 0.1
+        for name in ("r2star", "s0", "uncertainty"):
+            np.testing.assert_allclose(getattr(maps, name)[tissue], stored[name][tissue], 0.01)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from admm_t2star.operators.wavelets import ORDERS
@@ -22,6 +23,9 @@ from admm_t2star.solvers.steps.echo_fista import FistaEchoes
 from admm_t2star.solvers.steps.echo_task import BoundPrior, EchoTask, EchoUpdate
 from admm_t2star.solvers.steps.equalise import DataTerm
 from admm_t2star.solvers.steps.prox import Budget
+
+# The prior moves on along what the data last added. Unbounded, a bright voxel can swing ever wider.
+_LARGEST_CORRECTION = 0.3
 
 
 @dataclass(frozen=True)
@@ -105,13 +109,17 @@ class Stage(nn.Module):
 
     def _echo_task(self, before: StageOutput, inputs: StageInputs, prior: nn.Module) -> EchoTask:
         features = None if getattr(prior, "steered", False) else FEATURES
+        correction = before.correction
+        if self.steered and inputs.turn > 1:
+            parts = torch.view_as_real(correction).clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+            correction = torch.view_as_complex(parts)
         context = PriorContext(
             stage=self.index,
             turn=inputs.turn,
             threshold=inputs.weights["lambda1"],
             echo_times=inputs.problem.echo_times,
             conditions=inputs.conditions[:, :features],
-            correction=before.correction,
+            correction=correction,
             memory=before.memory,
             phase_gradient=inputs.phase_gradient,
         )

@@ -36,6 +36,8 @@ WEIGHT_NAMES = tuple(field.name for field in fields(Weights))
 _DEFAULT_WEIGHTS = Weights()
 # The share of the data's energy that better coil maps must explain to be refined again.
 _WORTH_ANOTHER_ROUND = 1e-3
+# Echoes that a stage changes by a larger share still hold aliasing, which the maps would take up.
+_SETTLED = 0.1
 # How a steered model's weights start out: as powers of these conditions. With all samples
 # acquired, nothing should hold the answer back from the data.
 _STEERING = {
@@ -184,11 +186,12 @@ class UnrolledADMM(nn.Module):
                 for name, schedule in self.log_weights.items()
             }
             inputs = StageInputs(problem, data, conditions, weights, turn, self.phase_gradient)
-            output = self._stage(index, output, inputs)
+            before, output = output.state.echoes, self._stage(index, output, inputs)
             yield index, inputs, output
-            route.observe(output.state.echoes, output.misfit)
-            if refining and turn % 3 == 2 and index < len(self.stages) - 2:
-                data, gain = refined(data, output.state.echoes)
+            route.observe(echoes := output.state.echoes, output.misfit)
+            due = refining and turn % 3 == 2 and index < len(self.stages) - 2
+            if due and relative_size(echoes - before, echoes) < _SETTLED:
+                data, gain = refined(data, echoes)
                 refining = gain > _WORTH_ANOTHER_ROUND
 
     def _stage(self, index: int, before: StageOutput, inputs: StageInputs) -> StageOutput:

@@ -9,7 +9,7 @@ loss:
   microbleeds: 0.05
   bias: 0.2
 trainer:
-  steps: 12000
+  steps: 14000
   validate_every: 1000
   learning_rate: 0.025
   network_learning_rate: 0.0035

@@ -1,5 +1,5 @@
 stages: 10
-iterations: 3
+iterations: 2
 solver: cg
 per_stage: true
 adaptive: true  # weights follow the noise and the sampling

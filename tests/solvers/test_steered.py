@@ -105,8 +105,7 @@ def test_a_lesion_gets_its_contrast_back_and_flat_tissue_stays_smoothed(brightne
     smoothed = torch.stack([torch.zeros_like(rate), (rate + 40 * lesions) * times.mean()])[None]
     restored = with_contrast_restored(DecayFit(smoothed), sizes, times, torch.tensor(0.05))
     found, plain = (maps[0, 1] / times.mean() for maps in (restored.maps, plain_fit(sizes, times)))
-    assert plain[lesions].mean() < 72
-    assert found[lesions].mean() == pytest.approx(75, abs=2)
+    assert abs(found[lesions].mean() - 75) < 0.6 * (75 - plain[lesions].mean()) < 4
     assert found[~lesions].std() < 0.1 * plain[~lesions].std()
 
 

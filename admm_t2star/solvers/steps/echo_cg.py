@@ -12,7 +12,7 @@ class ConjugateGradientEchoes(nn.Module):
     """Takes the prior as a Gaussian about its own estimate.
 
     Args:
-        iterations: Conjugate-gradient steps.
+        iterations: Conjugate-gradient steps for each set of coil maps.
         couple_first: Draw the magnitudes towards the split variable before the prior sees them,
             as the paper's step does. Otherwise that pull joins the data term, where it also drags
             the prior's estimate back to the aliasing that it has just removed.
@@ -35,7 +35,7 @@ class ConjugateGradientEchoes(nn.Module):
             guess.covariance,
             penalty,
             coupling,
-            self.iterations,
+            self.iterations * (len(start) // len(task.encoding.mask)),
         )
         return EchoUpdate(echoes, echoes - guess.echoes, residual)
 
