@@ -1,4 +1,4 @@
-steps: 40
+steps: 60
 validate_every: 10             # also how often the checkpoint is written
 learning_rate: 0.02            # Adam, on the logarithms of the weights and thresholds
 network_learning_rate: 0.003   # Muon on the refiner's kernels; Adam, at a fifth, on other networks
