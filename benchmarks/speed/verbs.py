@@ -6,15 +6,17 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks import bart
 from benchmarks.cases import ABDOMEN, Case
-from benchmarks.record import CORES, measure, r2star_in
+from benchmarks.record import CORES, Usage, measure, r2star_in
 from benchmarks.speed.inputs import save_abdomen, save_images, save_volume, through_spokes
 from benchmarks.speed.session import BART, OURS, Session
 
+TURNS = 5
 # No output file holds the objective, so this prints it on the way.
 _PRINTING_THE_OBJECTIVE = """
 import sys
@@ -49,9 +51,7 @@ def recon(session: Session) -> Iterator[Timing]:
     case, slices = session.case(), 2 if session.tiny else 16
     task, volume = f"`recon`, per slice of {slices}", session.work / "volume.npz"
     save_volume(case, slices, volume)
-    for name, tree in session.versions():
-        output = session.work / "recon" / name
-        usage = measure("recon", volume, "-o", output, tree=tree)
+    for name, usage, output in _in_turns(session, task, ["recon", volume]):
         error = statistics.fmean(map(case.error, r2star_in(output)))
         yield Timing(task, name, usage.seconds / slices, error, usage.gigabytes)
     if session.bart:
@@ -66,7 +66,7 @@ def recon(session: Session) -> Iterator[Timing]:
 def one_slice(session: Session) -> Iterator[Timing]:
     case = session.case()
     scan = case.save(session.work / "slice.npz")
-    yield from _timed(session, "`recon`, one slice", case, ["recon", scan], 3)
+    yield from _timed(session, "`recon`, one slice", case, ["recon", scan])
 
 
 def joint(session: Session) -> Iterator[Timing]:
@@ -134,16 +134,22 @@ def _listed(echo_times: np.ndarray) -> str:
     return ",".join(f"{1e3 * time:g}" for time in echo_times) + "ms"
 
 
-def _timed(
-    session: Session, task: str, case: Case | None, line: list[object], repeats: int = 1
-) -> Iterator[Timing]:
-    for name, tree in session.versions():
-        output = session.work / re.sub(r"\W+", "-", f"{task} {name}")
-        count = 1 if session.tiny else repeats
-        runs = [measure(*line, "-o", output, "--overwrite", tree=tree) for _ in range(count)]
-        seconds = statistics.median(run.seconds for run in runs)
+def _timed(session: Session, task: str, case: Case | None, line: list[object]) -> Iterator[Timing]:
+    for name, usage, output in _in_turns(session, task, line):
         error = None if case is None else case.error(r2star_in(output))
-        yield Timing(task, name, seconds, error, runs[0].gigabytes)
+        yield Timing(task, name, usage.seconds, error, usage.gigabytes)
+
+
+def _in_turns(session: Session, task: str, line: list[object]) -> Iterator[tuple[str, Usage, Path]]:
+    """Each version's median run and its folder. Turns spread a busy spell of the host over all."""
+    trees = dict(session.versions())
+    outputs = {name: session.work / re.sub(r"\W+", "-", f"{task} {name}") for name in trees}
+    runs: dict[str, list[Usage]] = {name: [] for name in trees}
+    for _ in range(1 if session.tiny else TURNS):
+        for name, tree in trees.items():
+            runs[name].append(measure(*line, "-o", outputs[name], "--overwrite", tree=tree))
+    for name, usages in runs.items():
+        yield name, sorted(usages, key=lambda run: run.seconds)[len(usages) // 2], outputs[name]
 
 
 def cells(timings: list[Timing]) -> Iterator[list[object]]:
