@@ -12,6 +12,7 @@ import numpy as np
 
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
+from admm_t2star.io.output.quick_gzip import QuickGzip
 
 SIDECAR_VERSION = 2
 SCANNER_SPACE = 1
@@ -67,7 +68,9 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
 
     def write(suffix: str, volume: np.ndarray, units: str, extra: dict[str, Any]) -> None:
         stem = f"{prefix}_{suffix}"
-        _image(volume, maps, space).to_filename(f"{stem}.nii.gz")
+        with Path(f"{stem}.nii.gz").open("wb") as file:
+            _image(volume, maps, space).to_stream(stream := QuickGzip(file))
+            stream.finish()
         sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
         Path(f"{stem}.json").write_text(sidecar + "\n")
 
