@@ -39,6 +39,8 @@ bench-volume: $(READY)
 bench-accuracy: $(READY)
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.uncertainty
+	$(BIN)/python -m benchmarks.sampling_design
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.ablation
 
