@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 FOLDER = Path("admm_t2star/operators/native")
 
@@ -15,4 +15,9 @@ native = Extension(
     py_limited_api=True,
     optional=True,
 )
-setup(ext_modules=[native], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+setup(
+    # configs/ lies outside the package, where discovery does not look.
+    packages=[*find_packages(include=["admm_t2star", "admm_t2star.*"]), "admm_t2star.configs"],
+    ext_modules=[native],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
