@@ -97,7 +97,9 @@ def _parts(matrix: Any, layout: torch.layout) -> tuple[Tensor, ...]:
 def _planned(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> tuple[Any, Any]:
     """torchkbnufft's functions, and a module that holds their tables."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # it is written in TorchScript
+        warnings.simplefilter("ignore", DeprecationWarning)
+        # It is written in TorchScript, which torch deprecates with a FutureWarning since 2.14.
+        warnings.filterwarnings("ignore", r"`torch\.jit\.", FutureWarning)
         import torchkbnufft  # half a second, which Cartesian scans are spared
 
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")  # said once
