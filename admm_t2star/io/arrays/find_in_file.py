@@ -8,6 +8,7 @@ from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import mask_option
 from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
+from admm_t2star.io.arrays.image_axis import with_image_axis_named
 from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
 from admm_t2star.io.formats.bart import BART, bart_axes
 from admm_t2star.io.formats.detect import open_arrays
@@ -51,6 +52,7 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
     axes, warnings = options.axes, list[str]()
     if axes is None and file.format == BART:
         kspace, axes = kspace.squeezed(), bart_axes(kspace, cartesian=cartesian)
+        axes = with_image_axis_named(kspace, axes, warnings)
     elif axes is None:
         axes = _stated_axes(file, name, kspace, cartesian, header)
     if axes is None:
