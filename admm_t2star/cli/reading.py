@@ -12,6 +12,11 @@ def add_reading(
 ) -> None:
     add = parser.add_argument_group("what the file lacks or gets wrong").add_argument
     add("--seq", type=Path, metavar="FILE", help="the Pulseq sequence that was played")
+    add(
+        "--seq-axes",
+        metavar="X,Y,Z",
+        help="where the scanner played the sequence's axes (Siemens default: read-,phase-,slice-)",
+    )
     add("--te", help=TE_HELP)
     add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
     add("--axes", help="of an array, such as ky,kz,coil,echo")

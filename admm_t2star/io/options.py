@@ -26,6 +26,8 @@ class ReadOptions:
         mask: File of a k-space sampling mask; samples outside it count as not acquired.
         voxel_size: Millimetres along the written axes.
         seq: The Pulseq file that was played, which places every readout.
+        seq_axes: The file's directions along which the scanner played the sequence's x, y and z,
+            such as "read,phase-,slice".
         interleaved: Consecutive readouts are the echoes, whatever the counters say.
         bipolar: The second, fourth, ... echoes are reversed but not flagged.
         kspace_centre: The "sample", "line" or "partition" at k = 0, as the file counts them.
@@ -45,6 +47,7 @@ class ReadOptions:
     mask: Path | None = None
     voxel_size: tuple[float, float, float] | None = None
     seq: Path | None = None
+    seq_axes: str | None = None
     interleaved: bool = False
     bipolar: bool = False
     kspace_centre: Mapping[str, int] | None = None

@@ -24,6 +24,8 @@ _SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")
 def read_scan(path: Path, options: ReadOptions = _NO_OPTIONS) -> Scan:
     """Open a k-space file, whose format is told from its content. The samples stay on disk."""
     path = Path(path).absolute()  # later passes must survive a change of directory
+    if options.seq is None:
+        options.refuse("seq_axes", because="no sequence is given with --seq")
     with reading(path):
         file = open_kspace(path, options)
         if isinstance(file, RawFile):

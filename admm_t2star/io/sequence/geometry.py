@@ -39,7 +39,7 @@ def header_fov(raw: RawFile, playout: Playout, notes: Notes) -> np.ndarray:
 def locate(rows: np.ndarray, readouts: np.ndarray, encoding: Encoding) -> float | None:
     """Sets slices, positions and directions in place; returns the millimetres between slices.
 
-    The scanner plays the sequence's x, y and z along the file's read, phase and slice.
+    The directions of `rows` must be those of the sequence's x, y and z.
     """
     order = [axis.along for axis in encoding.axes]
     offsets = 1e3 * readouts["offset"]

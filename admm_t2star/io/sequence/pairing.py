@@ -1,5 +1,6 @@
 """Tells which readout of a sequence each row of a scanner file is."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -31,35 +32,58 @@ def kinds(playout: Playout) -> tuple[np.ndarray, np.ndarray]:
     return noise, ~noise & (still | playout.flagged("NAV") | playout.flagged("OFF"))
 
 
-def paired(raw: RawFile, playout: Playout) -> tuple[RawFile, np.ndarray]:
-    """The file with one row for each readout, whose `source` is its own index, and for each row
-    the index in the sequence: -1 for noise that the scanner added.
+def paired(raw: RawFile, playout: Playout) -> tuple[RawFile, np.ndarray, np.ndarray]:
+    """The file with one row for each readout, whose `source` is its own index; for each row the
+    index in the sequence, or -1 for noise that the scanner added; and for each row the play of the
+    sequence that it belongs to, from 0.
 
     The scanner or a converter may also have left out the noise and the navigators.
     """
     table, samples = raw.table, playout.readouts["samples"]
     noise, navigator = kinds(playout)
-    last_noise = np.flatnonzero(table["noise"])[::-1][: noise.sum()]
-    own_noise = np.isin(np.arange(len(table)), last_noise)
-    for stored in map(np.flatnonzero, (~table["noise"] | own_noise, ~table["noise"])):
-        for left_out in (np.zeros_like(noise), navigator, noise, noise | navigator):
-            played = np.flatnonzero(~left_out)
-            starts = _first_pieces(table["samples"][stored], samples[played])
-            if starts is None or (table["noise"][stored[starts]] & ~noise[played]).any():
-                continue
-            index = np.full(len(table), -1)
-            index[stored[starts]] = played
-            kept = np.flatnonzero((index >= 0) | ~np.isin(np.arange(len(table)), stored))
-            rows, index = table[kept], index[kept]
-            rows["source"] = np.arange(len(rows))
-            rows["samples"] = np.where(index >= 0, samples[index], rows["samples"])
-            return replace(raw, table=rows, fetch=partial(_joined, raw, kept)), index
+    for stored, played, play in _candidates(table, playout, noise, navigator):
+        starts = _first_pieces(table["samples"][stored], samples[played])
+        if starts is None or (table["noise"][stored[starts]] & ~noise[played]).any():
+            continue
+        index, plays = np.full(len(table), -1), np.zeros(len(table), int)
+        index[stored[starts]], plays[stored[starts]] = played, play
+        kept = np.flatnonzero((index >= 0) | ~np.isin(np.arange(len(table)), stored))
+        rows, index = table[kept], index[kept]
+        rows["source"] = np.arange(len(rows))
+        rows["samples"] = np.where(index >= 0, samples[index], rows["samples"])
+        return replace(raw, table=rows, fetch=partial(_joined, raw, kept)), index, plays[kept]
     raise foreign(
         raw,
         playout,
         f"it acquires {_counted(samples[~noise & ~navigator])}, and the file holds "
         f"{_counted(table['samples'][~table['noise']])}",
     )
+
+
+def _candidates(
+    table: np.ndarray, playout: Playout, noise: np.ndarray, navigator: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Rows of the file, the sequence's readouts that they may be, and the play of each readout."""
+    samples = playout.readouts["samples"]
+    # The label ONCE is 1 for blocks of the first play alone, and 2 for those of the last.
+    once = playout.labels.get("ONCE", np.zeros(len(samples), int))
+    held = table["samples"][~table["noise"]].sum(dtype=int)
+    omissions = (np.zeros_like(noise), navigator, noise, noise | navigator)
+    counts = {1}
+    for left_out in omissions:
+        if each := samples[~left_out & (once == 0)].sum():
+            counts.add(max(int((held - samples[~left_out & (once != 0)].sum()) // each), 1))
+    for count in sorted(counts):
+        play, index = np.divmod(np.arange(count * len(samples)), len(samples))
+        is_played = np.select(
+            [once[index] == 1, once[index] == 2], [play == 0, play == count - 1], True
+        )
+        last_noise = np.flatnonzero(table["noise"])[::-1][: noise[index[is_played]].sum()]
+        own_noise = np.isin(np.arange(len(table)), last_noise)
+        for stored in map(np.flatnonzero, (~table["noise"] | own_noise, ~table["noise"])):
+            for left_out in omissions:
+                kept = is_played & ~left_out[index]
+                yield stored, index[kept], play[kept]
 
 
 def _first_pieces(stored: np.ndarray, played: np.ndarray) -> np.ndarray | None:

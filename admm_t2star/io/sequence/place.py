@@ -13,6 +13,7 @@ from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.grouping import groups, labels
+from admm_t2star.io.sequence.axes import sequence_axes
 from admm_t2star.io.sequence.belonging import compare_headers, compare_samples, is_signed
 from admm_t2star.io.sequence.echoes import SAME_TIME, clusters, means, nearest_approach
 from admm_t2star.io.sequence.encoding import Encoding, in_a_plane, on_a_grid
@@ -36,7 +37,7 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
     )
     playout, notes = play(options.seq), Notes(dict(raw.skipped), list(raw.warnings))
     signed = is_signed(raw, playout, notes)
-    raw, index = paired(raw, playout)
+    raw, index, plays = paired(raw, playout)
     table, every = raw.table.copy(), playout.readouts[index]
     times, nearest = nearest_approach(playout, every)
     _sort_by_kind(table, playout, index, times, notes)
@@ -44,7 +45,8 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
     rows, readouts, image = table[used], every[used], table["image"][used]
     _refuse_other_sequences(playout, readouts[image])
     if not signed:
-        compare_headers(raw, playout, rows[image], index[used][image], notes)
+        once = image & (plays[used] == 0)
+        compare_headers(raw, playout, rows[once], index[used][once], notes)
     if "DELAYS" in playout.tables.extensions and options.echo_times is None:
         notes.warnings.append(
             "the sequence has delays that can be changed at the scanner; if they were, give --te"
@@ -61,6 +63,9 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
     if not _are_whole_echoes(rows[image], times[used][image], steps[image], encoding):
         raise echo_planar(playout.path)
     _take_labels(rows, playout, index[used])
+    if plays.any():
+        rows["repetition"] = labels(plays[used], rows["repetition"])
+    rows["directions"] = sequence_axes(raw, options.seq_axes, notes) @ rows["directions"]
     spacing = locate(rows, readouts, encoding)
     space = encoded_space(raw, playout, encoding, fov, spacing)
     _put_on_axes(rows, encoding, space.matrix)
@@ -91,7 +96,9 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
         shifts[used] = np.where(rows["reversed"], -1, 1) * encoding.shifts
         placed = replace(placed, fetch=partial(_shifted, raw.fetch, shifts))
     if not signed:
-        compare_samples(placed, playout, every, encoded)
+        # Each play is checked, as the scan of a longer sequence could also divide into plays.
+        for play_rows in groups(plays[used]):
+            compare_samples(replace(placed, table=rows[play_rows]), playout, every, encoded)
     return placed
 
 

@@ -14,7 +14,8 @@ from admm_t2star.io.formats.pulseq.extensions import Extensions
 from admm_t2star.io.formats.pulseq.tables import Tables, read_tables
 from admm_t2star.io.formats.pulseq.waveforms import Gradient
 
-_LABELS = ("LIN", "PAR", "ECO", "AVG", "REP", "SET", "PHS", "NAV", "NOISE", "REF", "IMA", "OFF")
+_LABELS: tuple[str, ...] = ("LIN", "PAR", "ECO", "AVG", "REP", "SET", "PHS")
+_LABELS += ("NAV", "NOISE", "REF", "IMA", "OFF", "ONCE")
 # Areas are summed as whole multiples of this many cycles per metre, so that equal TRs stay equal.
 _QUANTUM = 1e-6
 

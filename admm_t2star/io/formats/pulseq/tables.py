@@ -31,6 +31,9 @@ _COLUMNS = {
 }
 _SECONDS = dict.fromkeys(("delay", "centre", "rise", "flat", "fall"), 1e-6) | {"dwell": 1e-9}
 _LARGEST_ID = 2**24
+_BINARY_START = b"\x01pulseq\x02"
+# Triggers and RF shims are not read, but they move no sample.
+_KNOWN_EXTENSIONS = {"LABELSET", "LABELINC", "ROTATIONS", "DELAYS", "TRIGGERS", "RF_SHIMS"}
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,11 @@ def read_tables(path: Path) -> Tables:
     if path.stat().st_size > limits.MAX_SEQUENCE_BYTES:
         raise InputError(f"{path.name} is too large to be a Pulseq file; check --seq")
     content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
+    if content.startswith((_BINARY_START, _BINARY_START[::-1])):
+        raise InputError(
+            f"{path.name} is a binary Pulseq file (.bseq), which cannot be read here; write the "
+            "sequence as text with Pulseq's seq.write, and give that .seq file"
+        )
     signed = content.partition(b"\n[SIGNATURE]")[0]
     parts = re.split(r"\n\[([A-Z]+)\]", re.sub(r"\n#.*", "\n", "\n" + content.decode("latin-1")))
     sections = dict(zip(parts[1::2], parts[2::2], strict=True))
@@ -99,6 +107,12 @@ def read_tables(path: Path) -> Tables:
     major, minor = (int(_words(sections["VERSION"])[name][0]) for name in ("major", "minor"))
     if major != 1 or not 2 <= minor <= 5:
         raise InputError(f"{path.name} is Pulseq {major}.{minor}; write it as version 1.2 to 1.5")
+    definitions = _words(sections.get("DEFINITIONS", ""))
+    if unknown := sorted({*definitions.get("RequiredExtensions", [])} - _KNOWN_EXTENSIONS):
+        raise InputError(
+            f"{path.name} requires the Pulseq extension {', '.join(unknown)}, which this release "
+            "does not know; upgrade admm-t2star, or write the sequence without it"
+        )
 
     lists, *kinds = re.split(r"\nextension +(\w+) +(\d+)", sections.get("EXTENSIONS", ""))
     sections["EXTENSIONS"] = lists
@@ -109,7 +123,7 @@ def read_tables(path: Path) -> Tables:
     pulses = _words(sections.get("RF", "")) if minor >= 5 else {}
     return Tables(
         version=minor,
-        definitions=_words(sections.get("DEFINITIONS", "")),
+        definitions=definitions,
         blocks=blocks,
         events={name: _by_id(table) for name, table in tables.items()},
         rf_uses={int(number): words[-1] for number, words in pulses.items()},
