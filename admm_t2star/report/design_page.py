@@ -26,7 +26,8 @@ def scan_time(design: Design) -> str:
 
 def render_design(design: Design, train: int, waveforms: Mapping[str, np.ndarray]) -> str:
     """`waveforms` has seconds and values `(2, n)` for each channel, in the TR numbered `train`."""
-    reasons = [("Untested", UNTESTED), *(("Warning", text) for text in design.warnings)]
+    reasons = [("Untested", UNTESTED), ("Scanner", made_for(design))]
+    reasons += [("Warning", text) for text in design.warnings]
     content = [
         verdict("Before you scan", reasons, doubt=True),
         section("Scan time", paragraph(scan_time(design)) + _time_bars(design)),
@@ -35,6 +36,15 @@ def render_design(design: Design, train: int, waveforms: Mapping[str, np.ndarray
         section("Protocol", facts(_facts(design))),
     ]
     return document("Scan design", content)
+
+
+def made_for(design: Design) -> str:
+    scanner = design.prescription.scanner
+    return (
+        f"It is written for the {scanner.name} interpreter, on rasters of "
+        f"{1e6 * scanner.gradient_raster:g} µs (gradients), {1e6 * scanner.rf_raster:g} µs (RF) "
+        f"and {1e6 * scanner.adc_raster:g} µs (receiver); see --interpreter."
+    )
 
 
 def _clock(seconds: float) -> str:

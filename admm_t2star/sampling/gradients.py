@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-TICK = 10e-6
 GAMMA = 42.576e6
 # The file keeps six digits of an amplitude, which must not be rounded past a limit.
 _HEADROOM = 0.9999
@@ -18,6 +17,7 @@ class Lobe:
 
     ramp: int
     flat: int
+    tick: float
 
     @property
     def ticks(self) -> int:
@@ -26,22 +26,23 @@ class Lobe:
     @property
     def width(self) -> float:
         """Area over amplitude, in seconds."""
-        return (self.ramp + self.flat) * TICK
+        return (self.ramp + self.flat) * self.tick
 
 
 class GradientLimits:
-    """From mT/m and T/m/s."""
+    """From mT/m, T/m/s and the length of a tick in seconds."""
 
-    def __init__(self, max_gradient: float, max_slew: float) -> None:
+    def __init__(self, max_gradient: float, max_slew: float, tick: float) -> None:
+        self.tick = tick
         self.amplitude = _HEADROOM * GAMMA * 1e-3 * max_gradient
         self.slew = _HEADROOM * GAMMA * max_slew
 
     def ramp(self, amplitude: float) -> int:
-        return math.ceil(amplitude / self.slew / TICK)
+        return math.ceil(amplitude / self.slew / self.tick)
 
     def shortest(self, area: float) -> int:
         """The fewest ticks in which a lobe of this area can be played."""
-        enough = math.ceil(area / self.amplitude / TICK) + 2 * self.ramp(self.amplitude)
+        enough = math.ceil(area / self.amplitude / self.tick) + 2 * self.ramp(self.amplitude)
         return bisect.bisect_left(
             range(enough), True, lo=2, key=lambda ticks: self._loads(area, ticks).min() <= 1
         )
@@ -50,10 +51,10 @@ class GradientLimits:
         """The lobe that stays furthest below the limits, in at most twice the shortest time."""
         ticks = min(ticks, 2 * self.shortest(area))
         ramp = int(self._loads(area, ticks).argmin()) + 1
-        return Lobe(ramp, ticks - 2 * ramp)
+        return Lobe(ramp, ticks - 2 * ramp, self.tick)
 
     def _loads(self, area: float, ticks: int) -> np.ndarray:
         """The share that is used of the nearer limit, for ramps of 1, 2, ... ticks."""
-        ramps = TICK * np.arange(1, ticks // 2 + 1)
-        amplitudes = area / (TICK * ticks - ramps)
+        ramps = self.tick * np.arange(1, ticks // 2 + 1)
+        amplitudes = area / (self.tick * ticks - ramps)
         return np.maximum(amplitudes / self.amplitude, amplitudes / ramps / self.slew)

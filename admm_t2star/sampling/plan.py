@@ -9,6 +9,8 @@ from admm_t2star.sampling.ordering import echo_trains
 from admm_t2star.sampling.prescription import Prescription
 from admm_t2star.sampling.timing import Timing, plan_timing
 
+_BANDWIDTH_TOLERANCE = 0.1
+
 
 @dataclass(frozen=True)
 class Design:
@@ -50,4 +52,10 @@ class Design:
 
     @property
     def warnings(self) -> list[str]:
-        return self.prescription.cautions()
+        found, met = self.prescription.cautions(), self.timing.readout.bandwidth
+        if abs(met / self.prescription.bandwidth - 1) > _BANDWIDTH_TOLERANCE:
+            found.append(
+                f"the receiver's raster makes the bandwidth {met:.0f} Hz per pixel, not "
+                f"{self.prescription.bandwidth:g}; another --oversampling may come nearer"
+            )
+        return found

@@ -1,7 +1,7 @@
 """What the user asks of a scan, checked, and the masks that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.sampling.density import Falloff, stratified_masks
+from admm_t2star.sampling.interpreters import INTERPRETERS, Interpreter
 from admm_t2star.sampling.masks import PATTERNS, Pattern, central_block, poisson_disk
 
 # Sides of the full centre: the least that ESPIRiT can use, enough, and the most that it reads.
@@ -22,6 +23,7 @@ _CHOICES = {
     "readout": ("monopolar", "bipolar"),
     "excitation": ("slab", "non-selective"),
     "pulseq_version": ("1.5", "1.4"),
+    "interpreter": tuple(INTERPRETERS),
 }
 _RANGES = {
     "rate": (Real, 0.001, 1, "a fraction"),
@@ -34,8 +36,13 @@ _RANGES = {
     "max_gradient": (Real, 1, 2000, "mT/m"),
     "max_slew": (Real, 1, 20_000, "T/m/s"),
     "dummies": (Integral, 0, 10_000, "a whole number"),
+    "gradient_raster": (Real, 1e-6, 1e-4, "seconds"),
+    "rf_raster": (Real, 1e-7, 2e-5, "seconds"),
+    "adc_raster": (Real, 1e-9, 2e-5, "seconds"),
 }
-_AUTOMATIC = ("calibration", "repetition_time", "dummies")
+_RASTERS = ("gradient_raster", "rf_raster", "adc_raster")
+_AUTOMATIC = ("calibration", "repetition_time", "dummies", *_RASTERS)
+_LONGEST_TICK = 2e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +69,10 @@ class Prescription:
         max_slew: T/m/s, likewise.
         dummies: TRs played before the first sample; by default 3 seconds of them.
         pulseq_version: "1.5", or "1.4" for older interpreters.
+        interpreter: "siemens" or "ge", which sets the rasters and the labels.
+        gradient_raster: Seconds, in place of the interpreter's.
+        rf_raster: Likewise.
+        adc_raster: Likewise, of the dwell time.
     """
 
     size: tuple[int, ...]
@@ -82,10 +93,19 @@ class Prescription:
     max_slew: float = 100.0
     dummies: int | None = None
     pulseq_version: Literal["1.5", "1.4"] = "1.5"
+    interpreter: Literal["siemens", "ge"] = "siemens"
+    gradient_raster: float | None = None
+    rf_raster: float | None = None
+    adc_raster: float | None = None
 
     def __post_init__(self) -> None:
         self._check_options()
         self._check_geometry()
+        if self.scanner.tick > _LONGEST_TICK:
+            raise InputError(
+                f"the gradient and RF rasters meet only every {1e6 * self.scanner.tick:g} µs; give "
+                "a --gradient-raster that is a multiple of --rf-raster"
+            )
         if len(self.echo_times) < 2:
             raise InputError("one echo shows no decay; give two or more with --te")
         if (needed := self._block(self.centre)) > self.samples:
@@ -99,6 +119,12 @@ class Prescription:
                 f"this scan has {readouts} readouts, and at most {_MOST_READOUTS} can be "
                 "written; lower --size or --rate"
             )
+
+    @property
+    def scanner(self) -> Interpreter:
+        """The interpreter, with any rasters that the user has set."""
+        own = {name: getattr(self, name) for name in _RASTERS if getattr(self, name) is not None}
+        return replace(INTERPRETERS[self.interpreter], **own)
 
     @property
     def plane(self) -> tuple[int, int]:
@@ -146,6 +172,11 @@ class Prescription:
             found.append(
                 f"some scanners refuse a readout of {points} points, which is no multiple of 4; "
                 "change the first number of --size"
+            )
+        if self.scanner.has_segments:
+            found.append(
+                "GE's interpreter adds a gap of about 0.117 ms after each TR, so the TR on the "
+                "scanner is that much longer; the echo times stay"
             )
         return found
 

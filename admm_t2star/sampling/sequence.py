@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pypulseq as pp
 
-from admm_t2star.sampling.gradients import GAMMA, TICK, Lobe
+from admm_t2star.sampling.gradients import GAMMA, Lobe
 from admm_t2star.sampling.plan import Design
 from admm_t2star.sampling.prescription import Prescription
 from admm_t2star.sampling.timing import (
@@ -21,6 +21,10 @@ from admm_t2star.sampling.timing import (
 
 _SPOILING_DEGREES = 117
 _HAMMING = 0.46
+# The TRID of each kind of segment.
+_NOISE_SEGMENT, _DUMMY_SEGMENT, _IMAGING_SEGMENT = 1, 2, 3
+# In Hz/m. It keeps a gradient's place in a segment, from which an exact 0 would be dropped.
+_NEXT_TO_NOTHING = 1e-4
 
 
 def write_sequence(path: Path, design: Design) -> None:
@@ -77,19 +81,20 @@ class _Player:
     def __init__(self, design: Design) -> None:
         scan, timing = design.prescription, design.timing
         self._order, self._timing, self._pulses = design.order, timing, 0
+        self._scanner = scanner = scan.scanner
         self._system = pp.Opts(
             max_grad=scan.max_gradient,
             grad_unit="mT/m",
             max_slew=scan.max_slew,
             slew_unit="T/m/s",
             gamma=GAMMA,
-            rf_dead_time=RF_DEAD_TIME * TICK,
-            rf_ringdown_time=RF_RINGDOWN * TICK,
-            adc_dead_time=ADC_DEAD_TIME * TICK,
-            grad_raster_time=TICK,
-            block_duration_raster=TICK,
-            rf_raster_time=1e-6,
-            adc_raster_time=1e-7,
+            rf_dead_time=RF_DEAD_TIME,
+            rf_ringdown_time=RF_RINGDOWN,
+            adc_dead_time=ADC_DEAD_TIME,
+            grad_raster_time=scanner.gradient_raster,
+            block_duration_raster=scanner.gradient_raster,
+            rf_raster_time=scanner.rf_raster,
+            adc_raster_time=scanner.adc_raster,
         )
         self.sequence = pp.Sequence(self._system, use_block_cache=False)
         self._trapezoid, self._label = cache(self._new_trapezoid), cache(self._new_label)
@@ -102,9 +107,10 @@ class _Player:
 
     def noise_scan(self) -> None:
         """Before any pulse, so that there is no signal to wait for."""
-        length = pp.make_delay(self._timing.readout.lobe.ticks * TICK)
+        length = pp.make_delay(self._timing.readout.lobe.ticks * self._timing.tick)
         for _ in range(NOISE_READOUTS):
-            self.sequence.add_block(self._receivers[0], length, self._label("NOISE", 1))
+            labels = [self._label("NOISE", 1), *self._segment(_NOISE_SEGMENT)]
+            self.sequence.add_block(self._receivers[0], length, *labels)
 
     def repetition(self, train: int, acquire: bool = True) -> None:
         timing, add = self._timing, self.sequence.add_block
@@ -113,7 +119,8 @@ class _Player:
         self._pulse.phase_offset = math.radians(degrees)
         slab = self._gradients(excitation.lobe, 0, 0, excitation.amplitude)
         first = [] if self._pulses else [self._label("NOISE", 0)]
-        add(self._pulse, *slab, pp.make_delay(excitation.ticks * TICK), *first)
+        first += self._segment(_IMAGING_SEGMENT if acquire else _DUMMY_SEGMENT)
+        add(self._pulse, *slab, pp.make_delay(excitation.ticks * self._timing.tick), *first)
         self._pulses += 1
         for index, (echo, receiver) in enumerate(zip(timing.echoes, self._receivers, strict=True)):
             self._move(train, index)
@@ -126,10 +133,15 @@ class _Player:
             add(*events)
         self._move(train, -1)
 
+    def _segment(self, number: int) -> list[SimpleNamespace]:
+        return [self._label("TRID", number)] if self._scanner.has_segments else []
+
     def _move(self, train: int, gap: int) -> None:
         lobe = self._timing.lobes[gap]
         amplitudes = (self._timing.areas[train, gap] / lobe.width).round(6).tolist()
-        length = pp.make_delay(self._timing.gaps[gap] * TICK)
+        if self._scanner.has_segments:
+            amplitudes = [amplitude or _NEXT_TO_NOTHING for amplitude in amplitudes]
+        length = pp.make_delay(self._timing.gaps[gap] * self._timing.tick)
         self.sequence.add_block(*self._gradients(lobe, *amplitudes), length)
 
     def _gradients(self, lobe: Lobe, *amplitudes: float) -> list[SimpleNamespace]:
@@ -140,8 +152,8 @@ class _Player:
         event = pp.make_trapezoid(
             axis,
             amplitude=amplitude,
-            rise_time=lobe.ramp * TICK,
-            flat_time=lobe.flat * TICK,
+            rise_time=lobe.ramp * self._timing.tick,
+            flat_time=lobe.flat * self._timing.tick,
             system=self._system,
         )
         event.id = self.sequence.register_grad_event(event)
@@ -156,8 +168,8 @@ class _Player:
         excitation = self._timing.excitation
         shared = {
             "flip_angle": math.radians(scan.flip_angle),
-            "delay": excitation.start * TICK,
-            "duration": excitation.pulse * TICK,
+            "delay": max(excitation.start * self._timing.tick, RF_DEAD_TIME),  # despite round-off
+            "duration": excitation.pulse * self._timing.tick,
             "system": self._system,
             "use": "excitation",
         }

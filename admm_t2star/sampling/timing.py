@@ -10,17 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from admm_t2star.errors import InputError
-from admm_t2star.sampling.gradients import GAMMA, TICK, GradientLimits, Lobe
+from admm_t2star.sampling.gradients import GAMMA, GradientLimits, Lobe
+from admm_t2star.sampling.interpreters import Interpreter
 from admm_t2star.sampling.prescription import Prescription
 
-# In ticks, and longer than scanners commonly need.
-RF_DEAD_TIME, RF_RINGDOWN, ADC_DEAD_TIME = 10, 6, 4
+# In seconds, and as long as scanners commonly need, or longer.
+RF_DEAD_TIME, RF_RINGDOWN, ADC_DEAD_TIME = 100e-6, 60e-6, 40e-6
 SLAB_TIME_BANDWIDTH = 8
 NOISE_READOUTS = 32
 
-_MICROSECOND, _DWELL_RASTER, _SHORTEST_DWELL = 1e-6, 1e-7, 1e-6
-# To the nearest microsecond. A little over half, because exact ties are common.
-_ROUNDING = 0.51e-6
+_SHORTEST_DWELL = 1e-6
+# To the nearest step of the receiver's delay. A little over half, because exact ties are common.
+_ROUNDING = 0.51
 _SLAB_PULSE, _HARD_PULSE, _MOST_B1_HZ = 2e-3, 0.2e-3, 12e-6 * GAMMA
 # Of the field of view, so that most of the slab's soft edge does not fold over.
 _SLAB_THICKNESS = 0.9
@@ -36,19 +37,20 @@ class Excitation:
     pulse: int
     amplitude: float
     ramp: int
+    interpreter: Interpreter
 
     @property
     def lobe(self) -> Lobe:
-        return Lobe(self.ramp, self.pulse)
+        return Lobe(self.ramp, self.pulse, self.interpreter.tick)
 
     @property
     def centre(self) -> float:
         """Seconds from the start of the TR."""
-        return (self.start + self.pulse / 2) * TICK
+        return (self.start + self.pulse / 2) * self.interpreter.tick
 
     @property
     def ticks(self) -> int:
-        return self.start + self.pulse + max(self.ramp, RF_RINGDOWN)
+        return self.start + self.pulse + max(self.ramp, self.interpreter.ticks(RF_RINGDOWN))
 
 
 @dataclass(frozen=True)
@@ -104,18 +106,24 @@ class Timing:
     dummies: int
 
     @property
+    def tick(self) -> float:
+        """Seconds."""
+        return self.excitation.interpreter.tick
+
+    @property
     def repetition_time(self) -> float:
-        return round(self.ticks * TICK, 9)
+        return round(self.ticks * self.tick, 9)
 
     def duration(self, trains: int) -> float:
         """Seconds of a whole scan in which this many TRs acquire."""
         noise = NOISE_READOUTS * self.readout.lobe.ticks
-        return (noise + (self.dummies + trains) * self.ticks) * TICK
+        return (noise + (self.dummies + trains) * self.ticks) * self.tick
 
 
 def plan_timing(scan: Prescription, order: np.ndarray) -> Timing:
     """For the lines and partitions `(TR, echo, 2)` of `order`."""
-    limits = GradientLimits(scan.max_gradient, scan.max_slew)
+    tick, rounding = scan.scanner.tick, _ROUNDING * scan.scanner.fine_tick
+    limits = GradientLimits(scan.max_gradient, scan.max_slew, tick)
     excitation, readout = _excitation(scan, limits), _readout(scan, limits)
     bipolar = scan.readout == "bipolar"
     signs = [-1 if bipolar and echo % 2 else 1 for echo in range(len(scan.echo_times))]
@@ -125,69 +133,72 @@ def plan_timing(scan: Prescription, order: np.ndarray) -> Timing:
 
     # The receiver's delay varies within a tick. Allowing for all of that keeps the shortest
     # times independent of those that were asked for, so that they are then accepted.
-    bounds = np.abs(areas_for([readout.lobe.ramp * TICK] * len(signs)))
-    bounds[..., 0] += readout.amplitude * TICK
+    bounds = np.abs(areas_for([readout.lobe.ramp * tick] * len(signs)))
+    bounds[..., 0] += readout.amplitude * tick
     largest = np.linalg.norm(bounds, axis=-1).max(0)
     needs = [limits.shortest(area) for area in largest]
 
     echoes, times, gaps, end = [], [], [], excitation.ticks
     for time, sign, need in zip(scan.echo_times, signs, needs, strict=False):
         lead = readout.to_centre(sign) - excitation.centre
-        if _place(time - lead, sign, readout).start < end + need:
-            time = TICK * (end + need + readout.lobe.ramp + math.ceil((lead - _ROUNDING) / TICK))
-        echoes.append(_place(time - lead, sign, readout))
+        if _place(time - lead, sign, readout, scan.scanner).start < end + need:
+            time = tick * (end + need + readout.lobe.ramp + math.ceil((lead - rounding) / tick))
+        echoes.append(_place(time - lead, sign, readout, scan.scanner))
         times.append(time)
         gaps.append(echoes[-1].start - end)
         end = echoes[-1].start + readout.lobe.ticks
     shortest = end + needs[-1]
-    ticks = shortest if scan.repetition_time is None else round(scan.repetition_time / TICK)
+    ticks = shortest if scan.repetition_time is None else round(scan.repetition_time / tick)
     _require(scan, times, ticks, shortest)
 
     gaps.append(ticks - end)
     lobes = [limits.gentlest(area, gap) for area, gap in zip(largest, gaps, strict=True)]
     areas = areas_for([echo.delay for echo in echoes])
-    settling = math.ceil(_SETTLING_SECONDS / (ticks * TICK))
+    settling = math.ceil(_SETTLING_SECONDS / (ticks * tick))
     dummies = settling if scan.dummies is None else scan.dummies
     return Timing(excitation, readout, echoes, gaps, lobes, areas, ticks, dummies)
 
 
 def _excitation(scan: Prescription, limits: GradientLimits) -> Excitation:
+    scanner = scan.scanner
+    tick, dead_time = scanner.tick, scanner.ticks(RF_DEAD_TIME)
+
     def even_ticks(*seconds: float) -> int:
-        return 2 * math.ceil(round(max(seconds) / (2 * TICK), 6))
+        return 2 * math.ceil(round(max(seconds) / (2 * tick), 6))
 
     hardest = scan.flip_angle / 360 / _MOST_B1_HZ
     if scan.excitation == "non-selective":
-        return Excitation(RF_DEAD_TIME, even_ticks(_HARD_PULSE, hardest), 0, 0)
+        return Excitation(dead_time, even_ticks(_HARD_PULSE, hardest), 0, 0, scanner)
     area = SLAB_TIME_BANDWIDTH / (_SLAB_THICKNESS * scan.field_of_view[2])
     pulse = even_ticks(_SLAB_PULSE, SLAB_TIME_BANDWIDTH * hardest, area / limits.amplitude)
-    amplitude = area / (pulse * TICK)
-    ramp = max(limits.ramp(amplitude), RF_DEAD_TIME)
-    return Excitation(ramp, pulse, amplitude, ramp)
+    amplitude = area / (pulse * tick)
+    ramp = max(limits.ramp(amplitude), dead_time)
+    return Excitation(ramp, pulse, amplitude, ramp, scanner)
 
 
 def _readout(scan: Prescription, limits: GradientLimits) -> Readout:
     points, extent = scan.size[0] * scan.oversampling, 1e3 / scan.voxel_size[0]
-    steps = round(1 / (scan.bandwidth * points * _DWELL_RASTER))
+    tick, raster = scan.scanner.tick, scan.scanner.adc_raster
+    steps = round(1 / (scan.bandwidth * points * raster))
     shortest = max(extent / (points * limits.amplitude), _SHORTEST_DWELL)
-    if steps < (fewest := math.ceil(round(shortest / _DWELL_RASTER, 6))):
-        highest = math.floor(1 / (points * fewest * _DWELL_RASTER))
+    if steps < (fewest := math.ceil(round(shortest / raster, 6))):
+        highest = math.floor(1 / (points * fewest * raster))
         cause = "--max-gradient allows" if shortest > _SHORTEST_DWELL else "a receiver samples"
         raise InputError(
             f"a readout of {scan.bandwidth:g} Hz per pixel is faster than {cause}; "
             f"the highest that can be met is --bandwidth {highest}"
         )
-    seconds = points * steps * _DWELL_RASTER
-    ramp = max(limits.ramp(extent / seconds), ADC_DEAD_TIME + 1)
-    lobe = Lobe(ramp, math.ceil(seconds / TICK) + 1)
-    return Readout(points, steps * _DWELL_RASTER, extent / seconds, lobe)
+    seconds = points * steps * raster
+    ramp = max(limits.ramp(extent / seconds), scan.scanner.ticks(ADC_DEAD_TIME) + 1)
+    lobe = Lobe(ramp, math.ceil(seconds / tick) + 1, tick)
+    return Readout(points, steps * raster, extent / seconds, lobe)
 
 
-def _place(opening: float, sign: int, readout: Readout) -> Echo:
+def _place(opening: float, sign: int, readout: Readout, scanner: Interpreter) -> Echo:
     """The receiver opens on a finer raster than the gradients have, within the first flat tick."""
-    tick, rest = divmod(
-        math.floor((opening + _ROUNDING) / _MICROSECOND), round(TICK / _MICROSECOND)
-    )
-    return Echo(tick - readout.lobe.ramp, sign, readout.lobe.ramp * TICK + rest * _MICROSECOND)
+    tick, fine = scanner.tick, scanner.fine_tick
+    whole, rest = divmod(math.floor(opening / fine + _ROUNDING), round(tick / fine))
+    return Echo(whole - readout.lobe.ramp, sign, readout.lobe.ramp * tick + rest * fine)
 
 
 def _areas(
@@ -204,7 +215,7 @@ def _areas(
     starts[:, 1:, 1:] = ends[:, :-1, 1:] = encoding
     starts[:, 0, 2] = excitation.amplitude * excitation.lobe.width / 2
     for echo, (sign, delay) in enumerate(zip(signs, delays, strict=True)):
-        before = delay + readout.to_centre(sign) - readout.lobe.ramp * TICK / 2
+        before = delay + readout.to_centre(sign) - readout.lobe.ramp * readout.lobe.tick / 2
         ends[:, echo, 0] = -sign * readout.amplitude * before
         starts[:, echo + 1, 0] = sign * readout.amplitude * (readout.lobe.width - before)
     ends[:, -1, 0] = signs[-1] * _SPOILING_CYCLES_PER_VOXEL * 1e3 / scan.voxel_size[0]
@@ -215,7 +226,8 @@ def _require(scan: Prescription, times: list[float], ticks: int, shortest: int) 
     def milliseconds(*seconds: float) -> str:
         return ",".join(f"{1e3 * value:.10g}" for value in seconds) + "ms"
 
-    repetition = f"--tr {milliseconds(shortest * TICK)}"
+    tick = scan.scanner.tick
+    repetition = f"--tr {milliseconds(shortest * tick)}"
     otherwise = "a higher --bandwidth, --max-gradient or --max-slew may allow less"
     late = [asked for asked, met in zip(scan.echo_times, times, strict=True) if asked != met]
     if late:
@@ -226,6 +238,6 @@ def _require(scan: Prescription, times: list[float], ticks: int, shortest: int) 
         )
     if ticks < shortest:
         raise InputError(
-            f"a TR of {milliseconds(ticks * TICK)} cannot be met; the shortest that can is "
+            f"a TR of {milliseconds(ticks * tick)} cannot be met; the shortest that can is "
             f"{repetition} ({otherwise})"
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from admm_t2star import design
+from admm_t2star import InputError, design
 
 GAMMA = 42.576e6
 SMALL = {"size": (16, 20, 15), "voxel_size": (2, 1.5, 3), "rate": 0.4, "dummies": 3}
@@ -17,6 +17,13 @@ PROTOCOLS = {
         "readout": "bipolar",
         "density": "uniform",
         "pulseq_version": "1.4",
+    },
+    "ge": {"echo_times": (0.004, 0.009002, 0.015), "repetition_time": 0.025, "interpreter": "ge"},
+    "own rasters": {
+        "echo_times": (0.004, 0.0091),
+        "gradient_raster": 6.4e-6,
+        "rf_raster": 0.8e-6,
+        "adc_raster": 0.2e-6,
     },
     # Every gap is as short as it can be, and the blips are as large as the readout's moves.
     "at the limits": {
@@ -38,7 +45,18 @@ class Played:
     def __init__(self, folder, options):
         self.folder, self.design = folder, design(output=folder, **options)
         self.scan = self.design.prescription
-        system = pp.Opts(rf_dead_time=100e-6, rf_ringdown_time=60e-6, adc_dead_time=40e-6)
+        usual = (4e-6, 2e-6, 2e-6) if options.get("interpreter") == "ge" else (1e-5, 1e-6, 1e-7)
+        names = ("gradient_raster", "rf_raster", "adc_raster")
+        self.rasters = gradient, rf, adc = list(map(options.get, names, usual))
+        system = pp.Opts(
+            rf_dead_time=100e-6,
+            rf_ringdown_time=60e-6,
+            adc_dead_time=40e-6,
+            grad_raster_time=gradient,
+            block_duration_raster=gradient,
+            rf_raster_time=rf,
+            adc_raster_time=adc,
+        )
         self.sequence = pp.Sequence(system)
         self.sequence.read(str(folder / "sequence.seq"))
         k, _, pulses, _, times = self.sequence.calculate_kspace()
@@ -72,6 +90,9 @@ def played(request, tmp_path_factory, shortest):
 
 def test_timing_check_passes(played):
     assert played.sequence.check_timing() == (True, [])
+    kinds = ("Gradient", "Radiofrequency", "Adc")
+    stated = [played.sequence.definitions[f"{kind}RasterTime"] for kind in kinds]
+    assert stated == pytest.approx(played.rasters)
     assert played.sequence.duration()[0] == pytest.approx(played.design.duration)
 
 
@@ -88,7 +109,8 @@ def test_all_axes_together_stay_within_the_limits(played):
 def test_echo_and_repetition_times_are_those_asked_for(played):
     centre = np.abs(played.steps[0]).argmin(-1)[..., None]
     since_pulse = np.take_along_axis(played.times, centre, -1)[..., 0] - played.pulses[3:, None]
-    assert np.abs(since_pulse - played.scan.echo_times).max() < 0.6e-6
+    step = next(n for n in range(1, 9) if round(n / played.rasters[1] / 1e6, 6).is_integer())
+    assert np.abs(since_pulse - played.scan.echo_times).max() < 0.6e-6 * step
     asked = played.scan.repetition_time or played.design.repetition_time
     assert np.abs(np.diff(played.pulses) - asked).max() < 1e-9
 
@@ -146,3 +168,23 @@ def test_pulse_tips_the_slab_by_the_flip_angle(played):
     turns = np.exp(2j * np.pi * slab * heights[:, None] * times.real)
     tips = 360 * np.abs(np.trapezoid(pulse * turns, times.real)) / played.scan.flip_angle
     assert tips == pytest.approx([1, 1, float(played.scan.excitation != "slab")], abs=0.02)
+
+
+def test_for_ge_every_tr_of_one_trid_has_the_same_events(played):
+    segments = []
+    for number in played.sequence.block_events:
+        block = played.sequence.get_block(number)
+        labels = {label.label: label.value for label in (block.label or {}).values()}
+        if "TRID" in labels:
+            segments.append([labels["TRID"]])
+        if segments:
+            lobes = [g and (g.rise_time, g.flat_time) for g in (block.gx, block.gy, block.gz)]
+            segments[-1].append((block.block_duration, not block.rf, not block.adc, *lobes))
+    expected = played.is_noise.sum() + len(played.pulses)
+    assert len(segments) == (expected if played.scan.interpreter == "ge" else 0)
+    assert len(set(map(tuple, segments))) == len({segment[0] for segment in segments})
+
+
+def test_rasters_that_never_meet_are_refused():
+    with pytest.raises(InputError, match="multiple of --rf-raster"):
+        design(**SMALL, echo_times=(0.004, 0.01), gradient_raster=9.7e-6, rf_raster=1.3e-6)

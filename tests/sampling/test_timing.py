@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from admm_t2star import InputError, design
-from admm_t2star.sampling.gradients import GAMMA, TICK, GradientLimits
+from admm_t2star.sampling.gradients import GAMMA, GradientLimits
+
+TICK = 10e-6
 
 
 def random_protocol(rng):
@@ -57,7 +59,7 @@ def test_shortest_lobe_matches_the_closed_form(area):
     gradient, slew = 24e-3 * GAMMA, 100 * GAMMA
     triangle = area < gradient**2 / slew
     ideal = 2 * (area / slew) ** 0.5 if triangle else area / gradient + gradient / slew
-    assert ideal <= GradientLimits(24, 100).shortest(area) * TICK <= ideal + 2 * TICK
+    assert ideal <= GradientLimits(24, 100, TICK).shortest(area) * TICK <= ideal + 2 * TICK
 
 
 @pytest.mark.parametrize(

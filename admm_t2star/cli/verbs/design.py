@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from admm_t2star.cli.flags import TE_HELP, add_output, given
 from admm_t2star.errors import InputError
 
-_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6}
+_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -41,12 +41,17 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--max-slew", type=float, metavar="X", help="T/m/s, all axes together (default 100)")
     add("--dummies", type=int, metavar="N", help="TRs to reach the steady state (default: 3 s)")
     add("--pulseq-version", choices=("1.5", "1.4"), help="of the file (default 1.5)")
+    add = parser.add_argument_group("scanner").add_argument
+    add("--interpreter", choices=("siemens", "ge"), help="that plays the file (default: siemens)")
+    add("--gradient-raster", metavar="TIME", help="default: 10us for siemens, 4us for ge")
+    add("--rf-raster", metavar="TIME", help="default: 1us for siemens, 2us for ge")
+    add("--adc-raster", metavar="TIME", help="default: 0.1us for siemens, 2us for ge")
 
 
 def run(options: Namespace) -> int:
     from admm_t2star.io.echo_times import parse_echo_times
     from admm_t2star.pipeline.design import FILES, design
-    from admm_t2star.report.design_page import UNTESTED, scan_time
+    from admm_t2star.report.design_page import UNTESTED, made_for, scan_time
     from admm_t2star.sampling.prescription import Prescription
 
     values = given(options, Prescription)
@@ -54,12 +59,15 @@ def run(options: Namespace) -> int:
     values["voxel_size"] = _numbers(options.voxel_size, float, "--voxel-size", "0.7,0.7,0.7")
     values["echo_times"] = parse_echo_times(options.te)
     if "tr" in options:
-        values["repetition_time"] = _seconds(options.tr)
+        values["repetition_time"] = _seconds(options.tr, "--tr", "41ms")
+    for name in {"gradient_raster", "rf_raster", "adc_raster"} & values.keys():
+        values[name] = _seconds(values[name], f"--{name.replace('_', '-')}", "2us")
     planned = design(output=options.output, overwrite=options.overwrite, **values)
     for message in planned.warnings:
         print(f"admm-t2star: warning: {message}", file=sys.stderr)
     print(scan_time(planned))
     print(f"Wrote {', '.join(FILES)} to {options.output}")
+    print(made_for(planned))
     print(UNTESTED)
     return 0
 
@@ -71,7 +79,9 @@ def _numbers(text: str, kind: type, flag: str, example: str) -> list[float]:
         raise InputError(f"cannot read {flag} {text}; write it like {example}") from None
 
 
-def _seconds(text: str) -> float:
-    if not (match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|ms|us)", text.strip().lower())):
-        raise InputError(f"cannot read --tr {text}; give one time with its unit, such as 41ms")
+def _seconds(text: str, flag: str, example: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|ms|us|µs|μs|ns)", text.strip().lower())):
+        raise InputError(
+            f"cannot read {flag} {text}; give one time with its unit, such as {example}"
+        )
     return float(match[1]) * _SECONDS[match[2]]

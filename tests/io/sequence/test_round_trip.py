@@ -30,9 +30,15 @@ def acquired(positions, times):
 
 
 @pytest.mark.filterwarnings("ignore::admm_t2star.errors.ReconstructionWarning")
-@pytest.mark.parametrize("readout", ["monopolar", "bipolar"])
-def test_a_designed_sequence_gives_the_phantoms_r2star(tmp_path, command, readout):
-    options = {"rate": 0.3, "calibration": 12, "dummies": 2, "bandwidth": 1000}
+@pytest.mark.parametrize(("readout", "vendor"), [("monopolar", "siemens"), ("bipolar", "ge")])
+def test_a_designed_sequence_gives_the_phantoms_r2star(tmp_path, command, readout, vendor):
+    options = {
+        "rate": 0.3,
+        "calibration": 12,
+        "dummies": 2,
+        "bandwidth": 1000,
+        "interpreter": vendor,
+    }
     design(SIZE, VOXEL, TE, readout=readout, output=tmp_path, **options)
     sequence, positions, times = as_played(tmp_path / "sequence.seq")
     data = acquired(positions, times)
