@@ -1,5 +1,6 @@
 """The noise of magnitude images and the floor that it raises, from air or from the decays."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -29,17 +30,20 @@ class _Voxels:
     last: Tensor
 
 
-def estimate_floor(sizes: Tensor, echo_times: Tensor) -> tuple[NoiseFloor, str]:
+def estimate_floor(sizes: Tensor, echo_times: Tensor, combined: int = 1) -> tuple[NoiseFloor, str]:
     """The floor, and whether it is from "air", from the "decays", or that of "one coil".
 
     Args:
         sizes: `(slice, echo, y, z)`, about 1 in tissue in the first echo and 0 where masked.
         echo_times: `(echo,)` seconds.
+        combined: How many images are known to be in each sum of squares. Each of them may be the
+            scanner's sum over coils.
     """
+    most = MOST_COILS * combined
     measured = sizes.ne(0).any(1)
     first, last = (local_mean(sizes[:, echo].square(), measured, 1.5) for echo in (0, -1))
     voxels = _Voxels(sizes.movedim(1, -1)[measured], first[measured], last[measured])
-    air = _in_air(voxels)
+    air = _in_air(voxels, most)
     if len(echo_times) > 2:
         variance = _variance_in_decays(sizes, echo_times)
     else:
@@ -49,7 +53,7 @@ def estimate_floor(sizes: Tensor, echo_times: Tensor) -> tuple[NoiseFloor, str]:
 
     # Normalisation, parallel imaging and filters can leave air with other noise than tissue.
     if air is None or not 2 / 3 < variance / air.variance < _RAISED:
-        power, share = _in_decays(voxels, echo_times, variance)
+        power, share = _in_decays(voxels, echo_times, variance, most)
         if power and (air is None or (share > 0.5 and not 0.5 < power / air.power < 2)):
             return NoiseFloor(variance, power), "decays"
         # A gain raises the floor and the variance alike, so each bears the other out.
@@ -76,7 +80,7 @@ def _variance_in_space(sizes: Tensor) -> float:
     return (float(differences.median()) / 0.6745) ** 2 if len(differences) else 0.0
 
 
-def _in_air(voxels: _Voxels) -> NoiseFloor | None:
+def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
     """Air is dark, does not decay, scatters as noise does, and no tissue sinks below it."""
     flat = (voxels.first < 0.5**2) & (voxels.first < 1.6 * voxels.last)
     if flat.sum() < max(_LEAST_AIR, len(flat) / 100):
@@ -86,7 +90,7 @@ def _in_air(voxels: _Voxels) -> NoiseFloor | None:
     flat &= around < 3 * around[flat].kthvalue(int(flat.sum()) // 5).values
     late = voxels.sizes[flat, -2:].square()
     power, scatter = float(late.mean()), float(late.diff().square().mean()) / 2
-    if not 0 < power**2 < 2 * MOST_COILS * scatter:  # their ratio is the number of coils
+    if not 0 < power**2 < 2 * most_coils * scatter:  # their ratio is the number of coils
         return None
     tissue = voxels.last[voxels.first > max(4 * power, 0.25**2)]
     if len(tissue) and (tissue < power / 3).float().mean() > 0.1:
@@ -94,7 +98,9 @@ def _in_air(voxels: _Voxels) -> NoiseFloor | None:
     return NoiseFloor(scatter / (2 * power), power)
 
 
-def _in_decays(voxels: _Voxels, echo_times: Tensor, variance: float) -> tuple[float, float]:
+def _in_decays(
+    voxels: _Voxels, echo_times: Tensor, variance: float, most_coils: int
+) -> tuple[float, float]:
     """The power that best explains the darkest decays, or 0; and its share of their last echo."""
     decaying = (voxels.first > 0.25**2) & (voxels.first > 2 * voxels.last)
     decaying &= voxels.sizes[:, 0].square() > voxels.first / 2  # not the air beside tissue
@@ -113,7 +119,11 @@ def _in_decays(voxels: _Voxels, echo_times: Tensor, variance: float) -> tuple[fl
         return squares.clamp(max=10 * len(echo_times)).sum((1, 2))
 
     # Noise near the floor scatters less, so `variance` may be half of what it should be.
-    powers = 2 * variance * (2 * MOST_COILS) ** torch.linspace(0, 1, 15)
+    powers = (
+        2
+        * variance
+        * (2 * most_coils) ** torch.linspace(0, 1, 1 + round(2 * math.log2(2 * most_coils)))
+    )
     coarse = misfits(powers)
     powers = powers[coarse.argmin()] * 2 ** torch.linspace(-0.5, 0.5, 17)
     fine = misfits(powers)

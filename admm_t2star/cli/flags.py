@@ -24,6 +24,13 @@ def add_output(parser: ArgumentParser, subject: bool = False, default: Path | No
         add("--subject", metavar="LABEL", default=None, help="lay out a BIDS derivative")
 
 
+def add_regions(parser: ArgumentParser, more_help: str = "") -> None:
+    text = (
+        f"a NIfTI label image on the grid of the maps, for a table of their statistics{more_help}"
+    )
+    parser.add_argument("--regions", type=Path, default=None, metavar="FILE", help=text)
+
+
 def add_weights(add: Any, *names: str) -> None:
     for name in names:
         add(WEIGHTS[name][0], dest=name, type=float, metavar="X", help=WEIGHTS[name][1])

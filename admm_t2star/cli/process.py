@@ -4,9 +4,12 @@ import codecs
 import ctypes
 import io
 import platform
+import signal
 import sys
+import threading
 import unicodedata
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
@@ -44,6 +47,22 @@ def return_freed_memory() -> None:
     """Give back what the slices left in the heap, where whole volumes cannot reuse it."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def unwinding_on_termination() -> Iterator[None]:
+    """Treat a scheduler's request to end, or a closed terminal, as Ctrl-C, which cleans up."""
+    is_main = threading.current_thread() is threading.main_thread()
+    asked = [getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP") if is_main]
+    # A signal that is ignored, as under nohup, stays so.
+    taken = [number for number in asked if number and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def spell_out_unprintable() -> None:

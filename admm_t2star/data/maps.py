@@ -13,6 +13,7 @@ class Maps:
     Attributes:
         r2star: 1/s.
         s0: Signal at TE = 0, in the units of the input.
+        s0_by_weighting: In a multi-parameter protocol, that of each weighting, by its label.
         field_hz: Off-resonance in Hz; None for a fit of magnitudes.
         residual: Norm of the misfit of the exponential over the norm of the echoes.
         support: Bool, the voxels that were reconstructed.
@@ -40,6 +41,7 @@ class Maps:
     echoes: np.ndarray | None = None
     uncertainty: np.ndarray | None = None
     tissue: np.ndarray | None = None
+    s0_by_weighting: dict[str, np.ndarray] = field(default_factory=dict)
     affine: np.ndarray | None = None
     voxel_size: tuple[float, float, float] | None = None
     converged: bool | None = None

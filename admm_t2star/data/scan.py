@@ -91,3 +91,10 @@ class Scan:
     @property
     def echoes(self) -> int:
         return self.mask.shape[0]
+
+    @property
+    def written_shape(self) -> tuple[int, ...]:
+        """That of its maps."""
+        geometry = self.geometry
+        stack = (self.slices, *(geometry.cropped or geometry.interpolated or self.matrix))
+        return tuple(stack[axis] for axis in geometry.axes)

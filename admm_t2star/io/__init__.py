@@ -2,5 +2,6 @@
 
 A file in `formats` gives either named arrays, which go to `arrays`, or a table of readouts, which
 goes to `readouts`, by way of `sequence` if a Pulseq file is given. `adjust` then applies what is
-the same for both. `images` reads the input of `fit`, and `output` writes.
+the same for both. `images` reads the input of `fit`, starting at its `inputs.py`; `bids` finds the
+scans of a data set; and `output` writes.
 """

@@ -1,7 +1,10 @@
 """The regularised fit of echoes that were reconstructed elsewhere."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +22,8 @@ from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceResult, slice_result
 from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.images.fit import fit_slice
-from admm_t2star.solvers.images.floor_model import NoiseFloor
+from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
+from admm_t2star.solvers.images.weightings import WeightedDecays
 
 # The scale and the noise are taken from evenly spread slices with about this many voxels.
 _SAMPLE_VOXELS = 2**20
@@ -31,23 +35,54 @@ _NO_UNCERTAINTY = (
 
 
 @dataclass(frozen=True)
+class FitOptions:
+    """The user's choices for `fit_images`.
+
+    Attributes:
+        weights: Of these, λ2 and λ3 are used.
+        noise_floor: The mean magnitude of air in the images' units; by default it is estimated.
+    """
+
+    weights: Weights
+    noise_floor: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_floor(self.noise_floor)
+
+    def apply(self, images: EchoImages, progress: Progress | None = None) -> Maps:
+        return fit_images(images, self.weights, progress, self.noise_floor)
+
+    def changes(self) -> dict[str, float]:
+        """The options that differ from their defaults, which stay the same when one is added."""
+        values = {**asdict(self.weights), "noise_floor": self.noise_floor}
+        usual = asdict(Weights())
+        return {name: value for name, value in values.items() if value != usual.get(name)}
+
+
+@dataclass(frozen=True)
 class _FitJob:
     echo_times: Tensor
     noise: NoiseFloor
     weights: Weights
     knows_noise: bool
+    model: Callable[..., Decays]
 
-    def __call__(self, item: tuple[int, Tensor, Tensor | None]) -> SliceResult:
+    def __call__(self, item: tuple[int, Tensor, Tensor | None]) -> tuple[SliceResult, np.ndarray]:
+        """The slice's result, and the S0 `(weighting, y, z)` of each of its echo trains."""
         index, sizes, phase = item
         lambdas = (self.weights.lambda2, self.weights.lambda3)
         seed = index if self.knows_noise else None
-        solution = fit_slice(sizes, phase, self.echo_times, self.noise, *lambdas, seed)
+        solution, s0 = fit_slice(
+            sizes, phase, self.echo_times, self.noise, *lambdas, seed, self.model
+        )
         # Signal is told from air by three times this: the floor and three deviations above it.
         noise = self.noise.level / 3 + self.noise.variance**0.5
         result = slice_result(solution, sizes[0, 0].ne(0).float(), noise, keep_echoes=False)
         if phase is None:
             del result.images["field_hz"]
-        return result
+        # Where the first S0 is not extrapolated, as in air, the others are not either.
+        shares = (s0[0] / solution.s0).numpy()
+        return result, shares * result.images["s0"]
 
 
 def fit_images(
@@ -60,18 +95,18 @@ def fit_images(
 
     `noise_floor` is the mean magnitude of air in the images' units; by default it is estimated.
     """
-    if noise_floor is not None and not 0 <= noise_floor < math.inf:
-        raise InputError(f"--noise-floor is {noise_floor}; give the mean magnitude of air, or 0")
+    _check_floor(noise_floor)
     progress = progress or Progress()
     shape = images.magnitude.shape[1:]
     axis = min((2, 1, 0), key=shape.__getitem__)
     magnitude = np.moveaxis(images.magnitude, axis + 1, 0)
+    trains = (images, *images.other_weightings)
     phase = None if images.phase is None else np.moveaxis(images.phase, axis + 1, 0)
     times = torch.tensor(images.echo_times, dtype=torch.float32)
 
     sample = _sample(magnitude)
     scale = tissue_level(sample[:, 0][sample[:, 0] > 0])
-    noise, source = estimate_floor(sample.div_(scale), times)
+    noise, source = estimate_floor(sample.div_(scale), times, images.combined)
     knows_noise = len(times) > 2 or source == "air"
     if noise_floor is not None:
         if noise_floor >= scale:
@@ -80,11 +115,24 @@ def fit_images(
                 "mean magnitude of air in the units of the images"
             )
         noise, source = NoiseFloor.at_level(noise.variance, noise_floor / scale), "given"
-    job = _FitJob(times, noise, weights, knows_noise)
+    lengths = tuple(len(train.echo_times) for train in trains)
+    model = partial(WeightedDecays, trains=lengths) if images.other_weightings else Decays
+    every_time = torch.tensor(np.concatenate([train.echo_times for train in trains])).float()
+    job = _FitJob(every_time, noise, weights, knows_noise, model)
+    s0_by_weighting = {
+        train.weighting: np.zeros(shape, np.float32) for train in trains if train.weighting
+    }
 
     def item(index: int) -> tuple[int, Tensor, Tensor | None]:
         angles = None if phase is None else torch.tensor(phase[index][None]).contiguous()
-        return index, torch.tensor(magnitude[index][None]).contiguous() / scale, angles
+        sizes = [np.moveaxis(train.magnitude, axis + 1, 0)[index] for train in trains]
+        # A voxel that is masked in one weighting is left out of all.
+        measured = np.all([echoes.any(0) for echoes in sizes], 0)
+        return (
+            index,
+            torch.tensor((np.concatenate(sizes) * measured)[None]).contiguous() / scale,
+            angles,
+        )
 
     matrix = (magnitude.shape[2], magnitude.shape[3])
     x, y, z = np.linalg.norm(images.affine[:3, :3], axis=0).tolist()
@@ -102,9 +150,11 @@ def fit_images(
             if isinstance(result, BaseException):
                 volume.failed[index] = str(result)
             else:
-                volume.add(index, result)
+                volume.add(index, result[0])
+                for s0, found in zip(s0_by_weighting.values(), result[1], strict=False):
+                    np.moveaxis(s0, axis, 0)[index] = found * scale
             progress.advance()
-    provenance = {
+    provenance: dict[str, Any] = {
         "EstimationAlgorithm": "regularised fit",
         "Weights": {"lambda2": weights.lambda2, "lambda3": weights.lambda3},
         "RelativeNoise": (2 * noise.variance) ** 0.5,
@@ -112,9 +162,19 @@ def fit_images(
         "NoiseFloorSource": source,
         "InputFiles": list(images.sources),
     }
+    if images.combined > 1:
+        provenance["CombinedImages"] = images.combined
+    if s0_by_weighting:
+        provenance["Weightings"] = {each.weighting: each.echo_times.tolist() for each in trains}
     doubts = _floor_warnings(noise, source, scale, sample)
     maps = volume.maps([*images.warnings, *doubts], provenance)
-    return maps if knows_noise else replace(maps, notes=(_NO_UNCERTAINTY,))
+    notes = (*images.notes, *(maps.notes if knows_noise else [_NO_UNCERTAINTY]))
+    return replace(maps, notes=notes, s0_by_weighting=s0_by_weighting)
+
+
+def _check_floor(level: float | None) -> None:
+    if level is not None and not 0 <= level < math.inf:
+        raise InputError(f"--noise-floor is {level}; give the mean magnitude of air, or 0")
 
 
 def _sample(magnitude: np.ndarray) -> Tensor:

@@ -11,6 +11,7 @@ import pytest
 
 from admm_t2star import __version__
 from tests.io.ismrmrd_files import write_slice
+from tests.study_files import validated
 from tests.support import ROOT, measured_data, relative_error
 
 
@@ -109,13 +110,7 @@ def test_bids_output_passes_the_validator(small_slice, save_scan, tmp_path, comm
             command("recon", scan, "-o", tmp_path / "bids", "--subject", subject, "--echoes")[0]
             == 0
         )
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    result = subprocess.run(
-        [validator, "--json", tmp_path / "bids"], capture_output=True, text=True
-    )
-    report = json.loads(result.stdout)
-    assert not [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
-    assert sorted(report["summary"]["subjects"]) == ["01", "02"]
+    assert sorted(validated(tmp_path / "bids")["subjects"]) == ["01", "02"]
 
 
 def test_simulated_formats_give_the_same_maps(tmp_path, command):

@@ -1,41 +1,40 @@
-"""Fit maps to NIfTI echoes that are already reconstructed."""
+"""Fit maps to echo images that are already reconstructed, as NIfTI or DICOM."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from admm_t2star.cli.flags import TE_HELP, add_output, add_weights, given
+from admm_t2star.cli.fitting import add_fitting, fitting_options
+from admm_t2star.cli.flags import add_output, add_regions
+from admm_t2star.cli.process import unwinding_on_termination
 from admm_t2star.cli.reading import reading_options
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs", nargs="+", type=Path, help="a 4D file, or dcm2niix's files or folder"
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        help="a 4D file, a file per echo, or a NIfTI or DICOM folder",
     )
     add_output(parser, subject=True)
-    parser.add_argument("--te", help=TE_HELP)
-    add = parser.add_argument
     add("--series", default=None, help="which scan: its number, or a piece of its files' names")
-    add(
-        "--noise-floor",
-        type=float,
-        default=None,
-        metavar="X",
-        help="the mean magnitude of air, or 0 for no floor (default: estimated)",
-    )
-    add_weights(add, "lambda2", "lambda3")
+    add_regions(parser)
+    add_fitting(parser)
 
 
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar, report_run
-    from admm_t2star.io.images.read import read_echo_images
-    from admm_t2star.pipeline.image_fit import fit_images
+    from admm_t2star.io.images.inputs import read_inputs
     from admm_t2star.pipeline.output import RunOutput
-    from admm_t2star.solvers.admm import Weights
 
-    weights = Weights(**given(options, Weights))
-    times = reading_options(options).get("echo_times")
-    images = read_echo_images(options.inputs, times, options.series)
-    output = RunOutput(options.output, options.inputs[0], options.subject, options.overwrite, None)
-    maps = fit_images(images, weights, SliceBar(), options.noise_floor)
+    fit, times = fitting_options(options), reading_options(options).get("echo_times")
+    with unwinding_on_termination():  # so that no converted DICOM is left behind
+        images, source = read_inputs(options.inputs, times, options.series, options.subject)
+    labels = images.read_labels(options.regions)
+    output = RunOutput(
+        options.output, source, options.subject, options.overwrite, None, regions=labels
+    )
+    maps = fit.apply(images, SliceBar())
     output.write(maps, None, space=images.space)
     return report_run(maps, options.output, output)

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from admm_t2star.cli.flags import WEIGHTS, add_output, add_weights, given
+from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights, given
 from admm_t2star.cli.process import return_freed_memory
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.solving import METHODS, add_solving
@@ -14,6 +14,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_output(parser, subject=True)
     add = parser.add_argument
     add("--echoes", dest="keep_echoes", action="store_true", help="also write magnitude and phase")
+    add_regions(parser)
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -28,6 +29,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar, report_run
+    from admm_t2star.io.images.label_image import read_labels
     from admm_t2star.io.options import ReadOptions
     from admm_t2star.io.read import read_scan
     from admm_t2star.pipeline.method import Settings
@@ -44,7 +46,12 @@ def run(options: Namespace) -> int:
     )
     scan = read_scan(options.input, ReadOptions(**reading_options(options)))
     echoes = scan.echoes if settings.keep_echoes else 0
-    output = RunOutput(options.output, options.input, options.subject, options.overwrite, echoes)
+    labels = options.regions and read_labels(
+        options.regions, scan.written_shape, scan.geometry.affine
+    )
+    output = RunOutput(
+        options.output, options.input, options.subject, options.overwrite, echoes, regions=labels
+    )
     outcome = run_scan(scan, settings, output.work, SliceBar())
     return_freed_memory()
     output.write(outcome.maps, scan)

@@ -77,9 +77,7 @@ def _first_echoes(scan: Scan, count: int) -> Scan:
 
 def _rescaled(scan: Scan, affine: np.ndarray, size: tuple[float, float, float]) -> np.ndarray:
     """The same directions and the same centre, with other voxels."""
-    geometry = scan.geometry
-    stack = (scan.slices, *(geometry.cropped or geometry.interpolated or scan.matrix))
-    centre = np.array([stack[axis] // 2 for axis in geometry.axes])
+    centre = np.array(scan.written_shape) // 2
     result = affine.copy()
     result[:3, :3] *= size / np.linalg.norm(affine[:3, :3], axis=0)
     result[:3, 3] += (affine[:3, :3] - result[:3, :3]) @ centre

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.files import names
-from admm_t2star.io.images.parts import MOST_PARTS
 from admm_t2star.io.images.series import Series
+from admm_t2star.io.images.volumes import MOST_PARTS
+from admm_t2star.io.images.weightings import weighting_labels
 
 # The series of one scan start within this many seconds.
 _SAME_START = 2.0
@@ -18,8 +20,10 @@ _SAME_START = 2.0
 
 def choose_scan(
     found: Sequence[Series], wanted: str | None, echoes: int | None, warnings: list[str]
-) -> dict[str, Series]:
-    """The series of one scan by part, the magnitudes or else the real parts first.
+) -> dict[str, dict[str, Series]]:
+    """The series of one scan by weighting and part, the magnitudes or else the real parts first.
+
+    Only a multi-parameter protocol has several weightings. That of any other scan is "".
 
     Args:
         wanted: A series number, or a piece of the files' names.
@@ -37,8 +41,17 @@ def choose_scan(
             f"{names(file for series in found for file in series.files)}; add them"
         )
     offered = leaders if wanted is None else _matching(leaders, wanted)
-    best = max(_fitness(series, echoes) for series in offered)
-    offered = [series for series in offered if _fitness(series, echoes) == best]
+    scans = _by_scan(_fittest(offered, None))
+    weightings = weighting_labels([scan[0] for scan in scans])
+    if weightings and scans[0][0].echoes > 1:
+        if scans[0][0].first.bids_name is None:
+            warnings.append(
+                f"{_listed([scan[0] for scan in scans])} were taken as weightings of one protocol, "
+                "which share one R2*; --series chooses one alone"
+            )
+        parts = [_with_its_parts(scan, leaders, found, warnings) for scan in scans]
+        return dict(zip(weightings, parts, strict=True))
+    offered = _fittest(offered, echoes)
     if offered[0].echoes < 2:
         raise InputError(
             f"there is only one echo of a scan in {names(series.first for series in offered)}, "
@@ -46,11 +59,18 @@ def choose_scan(
         )
     scans = _by_scan(offered)
     if len(scans) > 1:
+        listed = _listed([scan[0] for scan in scans], described=True)
         raise InputError(
-            f"there are {len(scans)} different scans: {_listed([scan[0] for scan in scans])}; "
+            f"there are {len(scans)} different scans: {listed}; "
             "choose one with --series NUMBER or --series PIECE_OF_NAME, or name its files"
         )
-    leader, *copies = scans[0]
+    return {"": _with_its_parts(scans[0], leaders, found, warnings)}
+
+
+def _with_its_parts(
+    versions: list[Series], leaders: list[Series], found: Sequence[Series], warnings: list[str]
+) -> dict[str, Series]:
+    leader, *copies = versions
     if copies:
         warnings.append(
             f"the scan is there {len(copies) + 1} times; the least processed was taken, "
@@ -73,9 +93,17 @@ def _matching(leaders: list[Series], wanted: str) -> list[Series]:
         matches = [s for s in leaders if any(f.path.name == wanted for f in s.files)] or [
             s for s in leaders if any(wanted in str(f.path) for f in s.files)
         ]
+        matches = matches or [series for series in leaders if wanted in series.description]
     if not matches:
-        raise InputError(f"--series {wanted} matches no magnitudes; there are {_listed(leaders)}")
+        raise InputError(
+            f"--series {wanted} matches no magnitudes; there are {_listed(leaders, described=True)}"
+        )
     return matches
+
+
+def _fittest(offered: list[Series], echoes: int | None) -> list[Series]:
+    best = max(_fitness(series, echoes) for series in offered)
+    return [series for series in offered if _fitness(series, echoes) == best]
 
 
 def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
@@ -86,7 +114,8 @@ def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
         not is_time_series,
         series.echoes == echoes,
         len(series.times) > 1 or series.first.echo is not None,
-        not labels.is_spin_echo(series.first.sidecar),
+        not is_spin_echo(series.first.sidecar),
+        bool(series.first.coils),  # the scanner's own combination often spoils the phase
     )
 
 
@@ -110,7 +139,7 @@ def _by_scan(leaders: Sequence[Series]) -> list[list[Series]]:
 
 def _is_version_of(one: Series, other: Series) -> bool:
     mine, theirs = one.first.sidecar, other.first.sidecar
-    if not _go_together(one, other):
+    if not _go_together(one, other) or weighting_labels([one, other]):
         return False
     if labels.processing(mine) == labels.processing(theirs):  # as when dcm2niix has run twice
         return filecmp.cmp(one.first.path, other.first.path, shallow=False)
@@ -122,6 +151,8 @@ def _go_together(one: Series, other: Series) -> bool:
     comparable = len(one.times) == len(other.times)
     return (
         one.echoes == other.echoes
+        and one.first.coils.keys() == other.first.coils.keys()
+        and len({s.first.bids_name.weighting for s in (one, other) if s.first.bids_name}) < 2
         and one.first.shares_grid(other.first)
         and (not comparable or np.allclose(sorted(one.times), sorted(other.times), rtol=1e-3))
         and (_gap(one, other) or 0) <= _SAME_START
@@ -140,14 +171,17 @@ def _distance(part: Series, leader: Series) -> tuple[float, ...]:
     return step < 0, abs(step), part.first.family != leader.first.family
 
 
-def _listed(found: Sequence[Series]) -> str:
-    def described(series: Series) -> str:
+def _listed(found: Sequence[Series], described: bool = False) -> str:
+    """For a message. Only one that is not stored may be `described` in the scanner's words."""
+
+    def entry(series: Series) -> str:
         files = [file.path.name for file in series.files]
         if sum(other.first.path.name == files[0] for other in found) > 1:
             files[0] = str(series.first.path)
         facts = [" to ".join(dict.fromkeys((files[0], files[-1]))), f"{series.echoes} echo(es)"]
         facts += sorted(labels.processing(series.first.sidecar) & {"NORM", "DERIVED"})
+        facts += [series.description] * (described and bool(series.description))
         number = "" if series.number is None else f" {series.number}"
         return f"series{number} ({', '.join(facts)})"
 
-    return " and ".join(map(described, found))
+    return " and ".join(map(entry, found))

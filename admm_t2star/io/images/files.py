@@ -1,20 +1,18 @@
 """The NIfTI files that were named or found, described without reading their voxels."""
 
 import math
-import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from admm_t2star.errors import InputError
-from admm_t2star.io.faults import reading
+from admm_t2star.io.bids.names import NIFTI, Name
+from admm_t2star.io.bids.sidecars import Sidecars
 from admm_t2star.io.formats.nifti import NiftiHeader, read_header, read_volumes
 from admm_t2star.io.images import labels
-from admm_t2star.io.text import parse_json, read_text
 
-_NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 _MOST_NAMED = 12
 
 
@@ -26,6 +24,7 @@ class ImageFile:
         sidecar: Empty if there is none.
         times: The echo times in its sidecar, in seconds.
         is_named: Whether the user named the file, not just its folder.
+        coils: If each coil has a file, all of them by coil; this one stands for the first.
     """
 
     path: Path
@@ -33,10 +32,27 @@ class ImageFile:
     sidecar: labels.Sidecar
     times: tuple[float, ...]
     is_named: bool
+    coils: Mapping[str, "ImageFile"] = field(default_factory=dict)
 
     @property
     def stem(self) -> str:
-        return _NIFTI.sub("", self.path.name)
+        return NIFTI.sub("", self.path.name)
+
+    @property
+    def bids_name(self) -> Name | None:
+        name = Name.parse(self.stem)
+        return name if name and name.get("sub") else None
+
+    @property
+    def number(self) -> int | None:
+        """Of its DICOM series."""
+        stated = self.sidecar.get("SeriesNumber")
+        return stated if type(stated) is int else None
+
+    @property
+    def members(self) -> list["ImageFile"]:
+        """The files that it stands for."""
+        return list(self.coils.values()) or [self]
 
     @property
     def echo(self) -> int | None:
@@ -48,14 +64,19 @@ class ImageFile:
 
     @property
     def count(self) -> int:
-        """Of its 3D volumes."""
-        return math.prod(self.header.shape[3:])
+        """Of its 3D volumes along the first axis beyond space."""
+        return next((size for size in self.header.shape[3:] if size > 1), 1)
+
+    @property
+    def layers(self) -> int:
+        """The length of a second axis beyond space, on which coils or time points lie."""
+        return math.prod(self.header.shape[3:]) // self.count
 
     @property
     def is_image(self) -> bool:
-        """Numbers, on at most one axis beyond space."""
+        """Numbers, on at most two axes beyond space."""
         further = [size for size in self.header.shape[3:] if size > 1]
-        return self.header.dtype.kind in "iufc" and len(further) < 2
+        return self.header.dtype.kind in "iufc" and len(further) <= 2
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each `(x, y, z)`, as float32 or complex64."""
@@ -69,13 +90,22 @@ class ImageFile:
         return mine.grid == theirs.grid and np.allclose(mine.affine, theirs.affine, atol=1e-2)
 
 
-def find_files(paths: Sequence[Path]) -> list[ImageFile]:
-    named: dict[Path, bool] = {}
-    for path in map(Path, paths):
-        named |= dict.fromkeys(_in_folder(path), False) if path.is_dir() else {path: True}
-    # A shell's pattern such as gre_e* also finds the sidecars.
-    images = [path for path in named if path.suffix.lower() not in (".json", ".bval", ".bvec")]
-    return [_described(path, named[path]) for path in images or named]
+def describe_files(paths: Mapping[Path, bool]) -> list[ImageFile]:
+    """From each path, and whether the user named it."""
+    sidecars, files = Sidecars(), []
+    for path, is_named in paths.items():
+        header, sidecar = read_header(path), sidecars.of(path)
+        files.append(ImageFile(path, header, sidecar, _stated_times(sidecar), is_named))
+    return files
+
+
+def grouped(
+    files: Iterable[ImageFile], key: Callable[[ImageFile], Hashable]
+) -> list[list[ImageFile]]:
+    groups = defaultdict(list)
+    for file in files:
+        groups[key(file)].append(file)
+    return list(groups.values())
 
 
 def names(files: Iterable[ImageFile]) -> str:
@@ -84,26 +114,6 @@ def names(files: Iterable[ImageFile]) -> str:
     if len(found) > _MOST_NAMED:
         found = [*found[: _MOST_NAMED - 1], f"and {len(found) - _MOST_NAMED + 1} more"]
     return ", ".join(found)
-
-
-def _in_folder(folder: Path) -> list[Path]:
-    """Its images; if it has none, those of the nearest folders below."""
-    with reading(folder):
-        next(folder.iterdir(), None)  # glob passes over a folder that may not be read
-        for pattern in ("[!.]*", "[!.]*/[!.]*", "[!.]*/[!.]*/[!.]*"):
-            if found := [path for path in folder.glob(pattern) if _NIFTI.search(path.name)]:
-                return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(9), str(p)))
-    raise InputError(
-        f"there are no .nii or .nii.gz images in {folder}; convert DICOM with dcm2niix first"
-    )
-
-
-def _described(path: Path, is_named: bool) -> ImageFile:
-    header, beside = read_header(path), path.with_name(f"{_NIFTI.sub('', path.name)}.json")
-    sidecar = parse_json(read_text(beside), beside) if beside.is_file() else {}
-    if not isinstance(sidecar, dict):
-        raise InputError(f"{beside.name} is not a JSON object; correct or remove it")
-    return ImageFile(path, header, sidecar, _stated_times(sidecar), is_named)
 
 
 def _stated_times(sidecar: labels.Sidecar) -> tuple[float, ...]:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from admm_t2star.io.bids.names import Name
+
 MAGNITUDE, PHASE, REAL, IMAGINARY = "magnitude", "phase", "real", "imaginary"
 # dcm2niix adds the whole word to the scanner's letter. Philips also writes M for "modality".
 _IN_IMAGE_TYPE = {"PHASE": PHASE, "REAL": REAL, "IMAGINARY": IMAGINARY}
@@ -17,11 +19,13 @@ _IN_NAME = {
 _ANY_PART = "|".join(_IN_NAME.values())
 # dcm2niix appends a letter to a name that is taken, and a trigger time or _Eq_1 after the part.
 _ECHO = re.compile(r"(?:^|[_.-])(?:echo[_-]?|e)(\d+)(?=[a-z]?(?:[_.-]|$))")
+_OTHER_ENTITY = re.compile(r"(?:^|_)(?:sub|ses|task|acq|rec)-[a-z0-9]+")
 _TAIL = r"(?:_t\d+|_eq_\d+)*[a-z]?$"
 _COMPUTED_TYPE = re.compile(
     r"\b(?:MAP|FIELDMAPHZ|M[NI]?IP|MINIP|PROJECTION|SWI|SW M|SW P|WATER|FAT|W|F|ADC|SCREEN SAVE)\b"
 )
 _COMPUTED_NAME = re.compile(r"(?:map|mask|_dseg|_residual|_uncertainty|_fieldmaphz|_phasediff)$")
+_COMBINATION = re.compile(r"(?<![a-z])(?:rms|rss|sos|mean|avg|average|sum|comb|combined)(?![a-z])")
 _COMPUTED_UNITS = {"hz", "rad/s", "s", "ms", "1/s", "ppm"}
 
 Sidecar = Mapping[str, Any]
@@ -57,7 +61,10 @@ def mentioned_part(stem: str) -> str | None:
 def echo_number(stem: str, sidecar: Sidecar) -> int | None:
     if type(stated := sidecar.get("EchoNumber")) is int:
         return stated
-    found = _ECHO.findall(stem.lower())
+    if (name := Name.parse(stem)) and name.get("sub") and (label := name.get("echo")):
+        return int(label) if label.isdecimal() else None
+    # A BIDS label, as in sub-e01, is no echo number.
+    found = _ECHO.findall(_OTHER_ENTITY.sub("", stem.lower()))
     return int(found[-1]) if found else None
 
 
@@ -77,9 +84,9 @@ def is_computed(stem: str, sidecar: Sidecar) -> bool:
     return not is_described and bool(_COMPUTED_NAME.search(stem.lower()))
 
 
-def is_spin_echo(sidecar: Sidecar) -> bool:
-    words = re.findall(r"[A-Z]+", str(sidecar.get("ScanningSequence")))
-    return "SE" in words and "GR" not in words
+def is_combination(stem: str, sidecar: Sidecar) -> bool:
+    """Whether it is called a mean, a sum or the like. Beside plain echoes, it is one of those."""
+    return bool(_COMBINATION.search(f"{stem} {_image_type(sidecar)}".lower()))
 
 
 def processing(sidecar: Sidecar) -> frozenset[str]:

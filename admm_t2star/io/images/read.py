@@ -1,19 +1,25 @@
 """Echo images that are already reconstructed, as NIfTI files with JSON sidecars."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import clipping_level, cut_off_level
 from admm_t2star.io.images.choice import choose_scan
-from admm_t2star.io.images.files import ImageFile, find_files, names
+from admm_t2star.io.images.coils import with_coils_gathered
+from admm_t2star.io.images.files import ImageFile, describe_files, names
+from admm_t2star.io.images.label_image import read_labels
+from admm_t2star.io.images.order import has_stated_order
 from admm_t2star.io.images.parts import magnitude_and_phase
+from admm_t2star.io.images.search import find_paths, subjects_files
 from admm_t2star.io.images.series import Series, sort_into_series
+from admm_t2star.io.images.volumes import MOST_PARTS
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class EchoImages:
         space: The NIfTI code of the affine; with 0, only its voxel size means anything.
         warnings: What the user should know about how the files were understood.
         sources: The names of the files that were used.
+        notes: What is worth saying but casts no doubt.
+        combined: How many coils and time points each magnitude is the root sum of squares of.
+        weighting: Its label, in a multi-parameter protocol.
+        other_weightings: The protocol's other echo trains, on the same grid.
     """
 
     magnitude: np.ndarray
@@ -37,52 +47,135 @@ class EchoImages:
     space: int
     warnings: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    combined: int = 1
+    weighting: str = ""
+    other_weightings: tuple["EchoImages", ...] = ()
+
+    def read_labels(self, path: Path | None) -> np.ndarray | None:
+        """The label image at `path`, if there is one, which must be on the grid of these images."""
+        affine = self.affine if self.space else None
+        return None if path is None else read_labels(path, self.magnitude.shape[1:], affine)
 
 
 def read_echo_images(
-    paths: Sequence[Path], echo_times: Sequence[float] | None, series: str | None = None
+    paths: Sequence[Path],
+    echo_times: Sequence[float] | None,
+    series: str | None = None,
+    subject: str | None = None,
 ) -> EchoImages:
     """Read a 4D NIfTI, or one file per echo, or a folder that holds them.
 
     Args:
+        paths: Files and folders.
         echo_times: Seconds, in place of the sidecars'. They follow the echo numbers in the sidecars
             or file names, and without those the order of the files.
         series: Chooses among several scans, by series number or a piece of the files' names.
+        subject: A BIDS label. Files that are named as another subject's are never read.
     """
     warnings: list[str] = []
-    files, count = find_files(paths), None if echo_times is None else len(echo_times)
+    count = None if echo_times is None else len(echo_times)
+    own = subjects_files(find_paths(paths), subject, series)
+    files = with_coils_gathered(describe_files(own), count)
     if not (images := [file for file in files if file.is_image]):
         raise InputError(f"{names(files)}: not a 3D or 4D numeric image; put echoes on axis four")
     found = sort_into_series(images, count)
-    scan = choose_scan(found, series, count, warnings)
-    leader = next(iter(scan.values()))
-    warnings += _left_out(files, found, scan)
+    scans = choose_scan(found, series, count, warnings)
+    warnings += _left_out(files, found, list(scans.values()))
+    leaders = {label: next(iter(scan.values())) for label, scan in scans.items()}
+    first, longest = next(iter(leaders.values())).first, max(s.echoes for s in leaders.values())
+    read = []
+    for label, leader in leaders.items():
+        if not leader.first.shares_grid(first):
+            raise InputError(
+                f"the weightings {leader.first.path.name} and {first.path.name} differ in size or "
+                "position; resample them to one grid, or fit one alone"
+            )
+        # A weighting with fewer echoes has the first ones of the longest train.
+        given = (
+            echo_times[: leader.echoes]
+            if echo_times is not None and count == longest
+            else echo_times
+        )
+        read.append(replace(_read_scan(scans[label], given), weighting=label))
+    return _as_one(read, warnings)
+
+
+def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -> EchoImages:
+    leader, warnings, notes = next(iter(scan.values())), list[str](), list[str]()
     times = _echo_times(leader, echo_times, warnings)
-    magnitude, phase = magnitude_and_phase(scan, warnings)
-    if (np.diff(times) < 0).any():
-        order = np.argsort(times)
-        times, magnitude = times[order], magnitude[order]
-        phase = None if phase is None else phase[order]
+    magnitude, phase, combined = magnitude_and_phase(scan, warnings, notes)
+    order = _ascending(leader, times, magnitude, warnings)
+    if (np.diff(order) < 0).any():
+        magnitude, phase = magnitude[order], None if phase is None else phase[order]
     warnings += _doubts(leader, magnitude)
-    sources = tuple(file.path.name for part in scan.values() for file in part.files)
+    files = (member for part in scan.values() for file in part.files for member in file.members)
     header = leader.first.header
-    return EchoImages(magnitude, phase, times, header.affine, header.space, (*warnings,), sources)
+    return EchoImages(
+        magnitude,
+        phase,
+        np.sort(times),
+        header.affine,
+        header.space,
+        warnings=tuple(warnings),
+        sources=tuple(file.path.name for file in files),
+        notes=tuple(notes),
+        combined=combined,
+    )
+
+
+def _ascending(
+    series: Series, times: np.ndarray, magnitude: np.ndarray, warnings: list[str]
+) -> np.ndarray:
+    """The indices that sort the echoes by time. A rising signal overrules the order of names."""
+    order = np.argsort(times)
+    if not series.has_file_per_echo or has_stated_order(series.files):
+        return order
+    levels = magnitude.sum((1, 2, 3), dtype=float)
+    if levels[order[-1]] <= levels[order[0]]:
+        return order
+    order = np.argsort(-levels)
+    warnings.append(
+        "the files state no echo numbers, and their signal rose with the echo time, so they were "
+        f"taken from the brightest to the darkest: {names(series.files[n] for n in order)}"
+    )
+    return order
+
+
+def _as_one(weightings: list[EchoImages], warnings: list[str]) -> EchoImages:
+    """The weighting that tells most comes first: one with phase, many echoes and much signal."""
+
+    def worth(images: EchoImages) -> tuple[bool, int, float]:
+        return (
+            images.phase is not None,
+            len(images.echo_times),
+            images.magnitude[0].sum(dtype=float),
+        )
+
+    first, *others = sorted(weightings, key=worth, reverse=True) if weightings[1:] else weightings
+    return replace(
+        first,
+        warnings=tuple(dict.fromkeys(warnings + [w for each in weightings for w in each.warnings])),
+        notes=tuple(dict.fromkeys(note for each in weightings for note in each.notes)),
+        sources=tuple(name for each in weightings for name in each.sources),
+        other_weightings=tuple(replace(other, phase=None) for other in others),
+    )
 
 
 def _left_out(
-    files: Sequence[ImageFile], found: Sequence[Series], scan: Mapping[str, Series]
+    files: Sequence[ImageFile], found: Sequence[Series], scans: Sequence[Mapping[str, Series]]
 ) -> list[str]:
-    used = {file for series in scan.values() for file in series.files}
+    used = {file for scan in scans for series in scan.values() for file in series.files}
     left = [file for file in files if file not in used]
     # The list is cut short, so one file of each series comes before its further echoes.
     left.sort(key={file for series in found for file in series.files[1:]}.__contains__)
     messages = []
     if left:
         messages.append(f"these files are not echoes to fit and were left out: {names(left)}")
-    leader = next(iter(scan.values()))
-    has_phase = labels.PHASE in scan or {labels.REAL, labels.IMAGINARY} <= scan.keys()
+    leader = next(iter(scans[0].values()))
+    has_phase = any(labels.PHASE in s or {labels.REAL, labels.IMAGINARY} <= s.keys() for s in scans)
     others = [s for s in found if s.part != labels.MAGNITUDE and s.first.shares_grid(leader.first)]
-    if others and not has_phase and leader.first.count in (1, leader.echoes):
+    if others and not has_phase and not 1 < leader.volumes_per_echo <= MOST_PARTS:
         messages.append(
             f"there is no field map: {names(file for s in others for file in s.files)} "
             f"do not give the phase of these {leader.echoes} echoes"
@@ -125,7 +218,7 @@ def _doubts(series: Series, magnitude: np.ndarray) -> list[str]:
         found.append(
             "the last echo is brighter than the first; check the order and scaling of the echoes"
         )
-    if labels.is_spin_echo(series.first.sidecar):
+    if is_spin_echo(series.first.sidecar):
         found.append("the sidecars call these spin echoes, whose decay gives R2, not R2*")
     if len({str(file.sidecar.get("SeriesNumber")) for file in series.files if file.sidecar}) > 1:
         found.append(

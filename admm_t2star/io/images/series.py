@@ -1,12 +1,12 @@
 """Files sorted into series: one part of the complex image, over the echoes of one scan."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import is_signed, looks_like_phase
-from admm_t2star.io.images.files import ImageFile
+from admm_t2star.io.images.files import ImageFile, grouped
+from admm_t2star.io.images.order import in_order, less_unnumbered, only_echoes
 
 # Images that differ in one of these are not echoes of one decay.
 _CONTRAST = ("RepetitionTime", "FlipAngle", "InversionTime", "ScanningSequence")
@@ -25,7 +25,13 @@ class Series:
 
     @property
     def number(self) -> int | None:
-        return _series_number(self.first)
+        return self.first.number
+
+    @property
+    def description(self) -> str:
+        """As typed at the scanner. It may name the patient, so it must not reach the output."""
+        sidecar = self.first.sidecar
+        return str(sidecar.get("SeriesDescription", sidecar.get("ProtocolName", "")))
 
     @property
     def times(self) -> list[float]:
@@ -40,19 +46,27 @@ class Series:
     def echoes(self) -> int:
         return len(self.files) if self.has_file_per_echo else sum(f.count for f in self.files)
 
+    @property
+    def volumes_per_echo(self) -> int:
+        """In one coil's files: time points, coils or stacked parts."""
+        return self.first.layers * (self.first.count if self.has_file_per_echo else 1)
+
 
 def sort_into_series(files: Sequence[ImageFile], echoes: int | None) -> list[Series]:
     """Files that are no echoes are in none. `echoes` is the number of times that the user gave."""
     files = [file for file in files if not _is_computed(file)] or files
     parts = {file: _part(file, files) for file in files}
     found = []
-    for same_part in _grouped(files, parts.__getitem__):
+    for same_part in grouped(files, parts.__getitem__):
+        families = grouped(same_part, lambda file: file.family)
+        kept = {file for family in families for file in less_unnumbered(family, echoes)}
+        same_part = [file for file in same_part if file in kept]
         if all(file.is_named for file in same_part) and _is_one_train(same_part):
             trains = [same_part]
         else:
             trains = _trains(same_part, files)
         part = parts[same_part[0]]
-        found += [Series(part, _in_order(_less_maps(train, echoes))) for train in trains]
+        found += [Series(part, in_order(only_echoes(train, echoes))) for train in trains]
     return found
 
 
@@ -85,34 +99,34 @@ def _part(file: ImageFile, others: Sequence[ImageFile]) -> str:
 
 def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[list[ImageFile]]:
     # A file that has lost its sidecar stays with its namesakes.
-    numbers = {f.family: _series_number(f) for f in (*everything, *files) if f.sidecar}
+    numbers = {f.family: f.number for f in (*everything, *files) if f.sidecar}
 
     def series(file: ImageFile) -> Hashable:
-        number = _series_number(file) if file.sidecar else numbers.get(file.family)
+        number = file.number if file.sidecar else numbers.get(file.family)
         return file.family if number is None else number
 
-    trains = _grouped(files, series)
+    trains = grouped(files, series)
     for key in (lambda f: labels.processing(f.sidecar), lambda f: f.family, lambda f: f.path):
         trains = [
             piece
             for train in trains
-            for piece in (_grouped(train, key) if _repeats_an_echo(train) else [train])
+            for piece in (grouped(train, key) if _repeats_an_echo(train) else [train])
         ]
     # Echoes may each have a series or a name of their own.
-    alone = [train[0] for train in trains if len(train) == 1 and train[0].count == 1]
+    alone = [train[0] for train in trains if len(train) == 1 and _is_one_echo(train[0])]
     trains = [train for train in trains if train[0] not in alone]
-    for alike in _grouped(alone, _likeness):
+    for alike in grouped(alone, _likeness):
         trains += [alike] if _is_one_train(alike) else [[file] for file in alike]
     return trains
 
 
-def _series_number(file: ImageFile) -> int | None:
-    stated = file.sidecar.get("SeriesNumber")
-    return stated if type(stated) is int else None
+def _is_one_echo(file: ImageFile) -> bool:
+    return file.count == 1 or len(file.times) == 1
 
 
 def _likeness(file: ImageFile) -> Hashable:
-    return file.header.grid, _contrast(file), labels.processing(file.sidecar), bool(file.times)
+    shape = file.header.grid, file.count, len(file.coils)
+    return shape, _contrast(file), labels.processing(file.sidecar), bool(file.times)
 
 
 def _contrast(file: ImageFile) -> str:
@@ -132,30 +146,6 @@ def _is_one_train(files: Sequence[ImageFile]) -> bool:
         not _repeats_an_echo(files)
         and len(set(numbers)) in (len(numbers), 1)
         and all(file.shares_grid(files[0]) for file in files)
+        and len({file.bids_name.weighting for file in files if file.bids_name}) < 2
         and len({_contrast(file) for file in files if file.sidecar}) < 2
     )
-
-
-def _less_maps(files: list[ImageFile], echoes: int | None) -> list[ImageFile]:
-    """Philips numbers its own maps among the echoes, but gives them no echo time."""
-    if len(files) == echoes or sum(len(file.times) for file in files) < 2:
-        return files
-    return [file for file in files if file.times or not file.sidecar]
-
-
-def _in_order(files: list[ImageFile]) -> tuple[ImageFile, ...]:
-    """A shell sorts echo 10 before echo 2, so the order of the paths comes last."""
-    # dcm2niix may leave the first echo without a number.
-    for keys in ([-1 if f.echo is None else f.echo for f in files], [f.times for f in files]):
-        if len(set(keys)) == len(keys) and () not in keys:
-            return tuple(files[index] for index in sorted(range(len(keys)), key=keys.__getitem__))
-    return tuple(files)
-
-
-def _grouped(
-    files: Sequence[ImageFile], key: Callable[[ImageFile], Hashable]
-) -> list[list[ImageFile]]:
-    groups = defaultdict(list)
-    for file in files:
-        groups[key(file)].append(file)
-    return list(groups.values())

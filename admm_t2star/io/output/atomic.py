@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from admm_t2star.errors import InputError
@@ -24,6 +24,24 @@ def atomic_file(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def remove_drafts(folder: Path, older_than: float) -> None:
+    """Remove what a killed `atomic_file` left. Drafts since that time may be another process's."""
+    for path in folder.glob(".[0-9]*-*"):
+        with suppress(FileNotFoundError):
+            is_draft = path.name[1:].partition("-")[0].isdecimal() and path.is_file()
+            if is_draft and path.stat().st_mtime < older_than:
+                path.unlink()
+
+
+def was_interrupted(folder: Path, name: str) -> bool:
+    """Whether the `OutputFolder` of this name was killed while it moved its files into place."""
+    return _journal_of(folder, name).exists()
+
+
+def _journal_of(folder: Path, name: str) -> Path:
+    return folder / f".{name}.publishing"
+
+
 class OutputFolder:
     """A set of files that appear together, and replace nothing unasked.
 
@@ -37,7 +55,7 @@ class OutputFolder:
     def __init__(self, folder: Path, name: str, patterns: Iterable[str], overwrite: bool) -> None:
         self.folder, self._patterns, self._overwrite = folder, list(patterns), overwrite
         self._staging = folder / f".{name}.staging"
-        self._journal = folder / f".{name}.publishing"
+        self._journal = _journal_of(folder, name)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file; give a folder with -o")
         self._check()
@@ -52,13 +70,15 @@ class OutputFolder:
             names = [p.relative_to(self._staging) for p in self._staging.rglob("*") if p.is_file()]
             earlier = self._check()
             # A kill between two moves must not make the same command refuse its own files.
-            with atomic_file(self._journal) as draft:
+            with atomic_file(journal := self._staging / self._journal.name) as draft:
                 draft.write_text(json.dumps([str(name) for name in {*names, *earlier}]))
+            journal.replace(self._journal)
             for name in names:
                 (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (self._staging / name).replace(self.folder / name)
             for name in set(earlier) - set(names):
                 (self.folder / name).unlink()  # it would pass for a result of this run
+            shutil.rmtree(self._staging, ignore_errors=True)
             self._journal.unlink()
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)

@@ -8,7 +8,17 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
 
 # BIDS has no suffix for a residual or an uncertainty, and a field map under anat/ is ours alone.
-_IGNORED = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
+_IGNORED: tuple[str, ...] = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
+_IGNORED += ("*_regions.tsv",)
+# Nor has it names for a study's summary, or for the maps of a time series, which stay under func/.
+STUDY_FILES: tuple[str, ...] = (
+    "/index.html",
+    "/summary.tsv",
+    "/regions.tsv",
+    "/logs",
+    "*_report.html",
+)
+STUDY_FILES += tuple(f"**/func/*_{name}.*" for name in ("R2starmap", "T2starmap", "S0map"))
 
 
 def subject_prefix(label: str) -> str:
@@ -19,8 +29,17 @@ def subject_prefix(label: str) -> str:
     return f"sub-{label}/anat/sub-{label}"
 
 
-def describe_dataset(folder: Path) -> None:
-    """Add the data set's own files, keeping what they already say."""
+def is_another_dataset(folder: Path) -> bool:
+    """Whether the folder is described as raw data, or as another program's output."""
+    description = folder / "dataset_description.json"
+    return description.is_file() and b"admm-t2star" not in description.read_bytes()
+
+
+def describe_dataset(folder: Path, ignored: tuple[str, ...] = ()) -> None:
+    """Add the data set's own files, keeping what they already say.
+
+    `ignored` are further patterns of files that BIDS has no name for.
+    """
     description = folder / "dataset_description.json"
     if not description.exists():
         content = {
@@ -34,4 +53,4 @@ def describe_dataset(folder: Path) -> None:
     ignore = folder / ".bidsignore"
     lines = ignore.read_text().splitlines() if ignore.exists() else []
     with atomic_file(ignore) as draft:
-        draft.write_text("\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
+        draft.write_text("\n".join(dict.fromkeys([*lines, *_IGNORED, *ignored])) + "\n")

@@ -1,5 +1,6 @@
 """Maps as NIfTI files with JSON sidecars, named as BIDS names them."""
 
+import glob
 import json
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +15,7 @@ from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
 from admm_t2star.io.output.quick_gzip import QuickGzip
 
-SIDECAR_VERSION = 2
+SIDECAR_VERSION = 3
 SCANNER_SPACE = 1
 _SOFTWARE = "admm-t2star"
 _SUFFIXES = (
@@ -37,6 +38,13 @@ def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
     parts = [f"echo-{n}_part-{part}_MEGRE" for n in echoes for part in ("mag", "phase")]
     names = [*_SUFFIXES, *parts]
     return [f"{prefix}_{name}{end}" for name in names for end in (".nii.gz", ".json")]
+
+
+def written_weightings(prefix: Path) -> Iterator[str]:
+    """The names of the files with each weighting's S0 that this package wrote there."""
+    for sidecar in prefix.parent.glob(f"{glob.escape(prefix.name)}_desc-*_S0map.json"):
+        if b'"Weighting": ' in sidecar.read_bytes():
+            yield from (sidecar.name, f"{sidecar.stem}.nii.gz")
 
 
 def written_echoes(prefix: Path) -> Iterator[int]:
@@ -85,16 +93,24 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
             job.result()
 
 
-def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
-    """Each file's suffix, volume, units and own entries in its sidecar."""
+def quantities(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
+    """Each map's suffix, volume, units and own entries in its sidecar."""
     yield "R2starmap", maps.r2star, "1/s", {}
     yield "T2starmap", maps.t2star, "s", {}
-    yield "S0map", maps.s0, "arbitrary", {}
+    first = next(iter(maps.s0_by_weighting), None)
+    yield "S0map", maps.s0, "arbitrary", {"Weighting": first} if first else {}
+    for label, s0 in maps.s0_by_weighting.items():
+        yield f"desc-{label}_S0map", s0, "arbitrary", {"Weighting": label}
     if maps.field_hz is not None:
         yield "fieldmap", maps.field_hz, "Hz", {}
     if maps.uncertainty is not None:
         yield "uncertainty", maps.uncertainty, "1/s", {"Description": _INTERVAL}
     yield "residual", maps.residual, "arbitrary", {}
+
+
+def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
+    """As `quantities`, with the masks and the echoes."""
+    yield from quantities(maps)
     yield "desc-support_mask", maps.support.view(np.uint8), "arbitrary", {"Type": "ROI"}
     if maps.tissue is not None:
         yield "desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", {"Type": "ROI"}

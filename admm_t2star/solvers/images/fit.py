@@ -1,5 +1,6 @@
 """One slice of echo images to maps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -34,25 +35,32 @@ def fit_slice(
     lambda2: float,
     lambda3: float,
     seed: int | None,
-) -> Solution:
+    model: Callable[..., Decays] = Decays,
+) -> tuple[Solution, Tensor]:
     """The regularised fit of magnitudes `(1, echo, y, z)`, which are 0 where they were masked.
 
     Air is not iterated on. Its R2* is 0, with the widest interval. `seed` chooses the noise that
     the uncertainty is simulated with; with None there is no uncertainty.
+    `model` makes the `Decays`. If it has several echo trains, `phase` is that of the first.
+
+    Returns:
+        The maps with the first train's S0 and echoes, and each train's S0 `(1, train, y, z)`.
     """
     measured = sizes[:, :1] > 0
     signal = _stands_out(sizes[:, 0], noise)
     # Only a voxel with signal has a floor under it. Noise alone is fitted as a flat decay.
-    floor = _local_floor(sizes, measured[:, 0], noise.power)[:, None] * signal[:, None]
-    decays = Decays(sizes, echo_times, noise.variance, floor, measured.to(sizes.dtype))
-    level = sizes.mean(1).clamp(min=SIGNAL_FLOOR).log()
+    last_echo = sizes[:, int(echo_times.argmax())]
+    floor = _local_floor(last_echo, measured[:, 0], noise.power)[:, None] * signal[:, None]
+    decays = model(sizes, echo_times, noise.variance, floor, measured.to(sizes.dtype))
+    first = decays.first_train
+    level = sizes[:, first].mean(1).clamp(min=SIGNAL_FLOOR).log()
     maps = torch.stack([level, torch.zeros_like(level)], 1)
     widest = _WIDEST / float(echo_times[1] - echo_times[0])
     uncertainty = torch.full_like(level, widest)
 
     if signal.any():
         box = (..., _span(signal[0].any(1)), _span(signal[0].any(0)))
-        part = Decays(sizes[box], echo_times, noise.variance, floor[box], decays.weight[box])
+        part = model(sizes[box], echo_times, noise.variance, floor[box], decays.weight[box])
         plain = part.voxelwise_fit()
         solve = partial(_from_filled_start, lambda2=lambda2, lambda3=lambda3, signal=signal[box])
         found = solve(part, plain)
@@ -64,16 +72,17 @@ def fit_slice(
             width = half_width(part, plain, found, signal[box], rough, seed)
             uncertainty[box] = torch.where(signal[box], width.clamp(max=widest), widest)
 
-    echoes = sizes + 0j if phase is None else torch.polar(sizes, phase)
+    echoes = sizes[:, first] + 0j if phase is None else torch.polar(sizes[:, first], phase)
     misfit = (decays.predict(maps)[1] - sizes).square().sum(1)
-    return Solution(
+    solution = Solution(
         r2star=maps[:, 1] / echo_times.mean(),
         s0=log_signal(maps * maps.new_tensor([1, 0]).view(2, 1, 1), echo_times[:1])[:, 0].exp(),
-        field_hz=torch.zeros_like(level) if phase is None else field_map(echoes, echo_times),
+        field_hz=torch.zeros_like(level) if phase is None else field_map(echoes, echo_times[first]),
         residual=(misfit / (sizes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
         echoes=echoes,
         uncertainty=None if seed is None else uncertainty,
     )
+    return solution, solution.s0[:, None] * (decays.levels(maps) - maps[:, :1]).clamp(max=20).exp()
 
 
 def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
@@ -83,9 +92,9 @@ def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
     return (excess > 12) | ((excess > 1) & (smoothed(excess.clamp(max=12), 1.0) > 2))
 
 
-def _local_floor(sizes: Tensor, measured: Tensor, power: float) -> Tensor:
+def _local_floor(last_echo: Tensor, measured: Tensor, power: float) -> Tensor:
     """Noise varies over the image: where the last echo is darker, the floor must be lower."""
-    last = local_mean(sizes[:, -1].square(), measured, 2.0)
+    last = local_mean(last_echo.square(), measured, 2.0)
     return (last * (1 + 0.4 * last / (power + SIGNAL_FLOOR**2))).clamp(max=power)
 
 
@@ -106,7 +115,11 @@ def _from_filled_start(
     """Air and masked voxels would take hundreds of sweeps to be filled in, so they start so."""
     where = signal[:, None]
     filled = local_mean(plain, where, 2.0)
-    air = local_mean(decays.magnitudes.mean(1), ~signal, 2.0).clamp(min=SIGNAL_FLOOR).log()
+    air = (
+        local_mean(decays.magnitudes[:, decays.first_train].mean(1), ~signal, 2.0)
+        .clamp(min=SIGNAL_FLOOR)
+        .log()
+    )
     filled[:, 0] = torch.where(decays.weight[:, 0] > 0, air + filled[:, 1], filled[:, 0])
     start = torch.where(where, plain, filled)
     return regularise(_restrained(decays, plain, signal), start, lambda2, lambda3, tolerance)

@@ -59,9 +59,27 @@ class Decays:
     floor: Tensor
     weight: Tensor
 
+    @property
+    def first_train(self) -> slice:
+        """The echoes whose S0 is in the decay maps."""
+        return slice(None)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of one voxel's residuals."""
+        return len(self.echo_times) - 2
+
+    def levels(self, maps: Tensor) -> Tensor:
+        """log S0 of each echo train, `(batch, train, y, z)`, for decay maps `(batch, 2, y, z)`."""
+        return maps[:, :1]
+
+    def log_echoes(self, maps: Tensor) -> Tensor:
+        """The logarithm of the signal without noise, `(batch, echo, y, z)`."""
+        return log_signal(maps, self.echo_times)
+
     def predict(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The power of the signal, the mean magnitude, and its variance over `variance`."""
-        signal = log_signal(maps, self.echo_times).mul_(2).exp_()
+        signal = self.log_echoes(maps).mul_(2).exp_()
         total = signal + self.floor
         share = 1 - self.floor / 2 / total
         mean = total.addcmul_(share, self.floor.clamp(max=self.variance), value=-1).sqrt_()
@@ -74,14 +92,11 @@ class Decays:
         pull = (self.magnitudes - mean).mul_(slope)
         # The curvature is raised so that no echo asks for more than a factor of e in one step.
         weights = slope.square_().maximum(pull)
-        times = relative_times(self.echo_times).flatten()
-        powers = torch.stack([torch.ones_like(times), -times, times**2])
-        a, b, c = _over_echoes(powers, weights).mul_(self.weight).unbind(1)
+        curvature, descent = self._moments(weights, pull)
+        a, b, c = curvature.mul_(self.weight).unbind(1)
         level, rate = maps.unbind(1)
         at_maps = torch.stack([a * level + b * rate, b * level + c * rate], 1)
-        return VoxelQuadratic(
-            a, b, c, at_maps.addcmul_(_over_echoes(powers[:2], pull), self.weight)
-        )
+        return VoxelQuadratic(a, b, c, at_maps.addcmul_(descent, self.weight))
 
     def deviation(self, maps: Tensor) -> Tensor:
         """That of the voxelwise R2* × mean TE near `maps`, `(batch, y, z)`, for a variance of 1."""
@@ -92,14 +107,26 @@ class Decays:
 
     def voxelwise_fit(self) -> Tensor:
         """The decay maps of each voxel by itself, by Gauss-Newton steps."""
+        maps = self._start()
+        for _ in range(_VOXELWISE_STEPS):
+            maps = self.linearised(maps).prox(maps, _DAMPING * self.variance + SIGNAL_FLOOR)
+        return maps
+
+    def _start(self) -> Tensor:
         excess = self.magnitudes.square() - self.floor
         clear = excess > 2 * (2 * self.variance * self.floor).sqrt()
         clear[:, :2] = True
         sizes = excess.maximum(self.floor / 16 + self.variance / 16).sqrt()
-        maps = plain_fit(sizes, self.echo_times, clear.to(sizes.dtype).cumprod(1))
-        for _ in range(_VOXELWISE_STEPS):
-            maps = self.linearised(maps).prox(maps, _DAMPING * self.variance + SIGNAL_FLOOR)
-        return maps
+        return plain_fit(sizes, self.echo_times, clear.to(sizes.dtype).cumprod(1))
+
+    def _moments(self, weights: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """The misfit's curvature `(batch, 3, y, z)` and its descent `(batch, 2, y, z)`."""
+        return self._sums(relative_times(self.echo_times).flatten(), weights, pull)
+
+    @staticmethod
+    def _sums(times: Tensor, weights: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        powers = torch.stack([torch.ones_like(times), -times, times**2])
+        return _over_echoes(powers, weights), _over_echoes(powers[:2], pull)
 
 
 def _over_echoes(rows: Tensor, images: Tensor) -> Tensor:

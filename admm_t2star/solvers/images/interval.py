@@ -68,7 +68,7 @@ def _local_noise(decays: Decays, plain: Tensor, signal: Tensor) -> tuple[Tensor,
     Both come from differences of residuals, in which a smooth misfit of the model cancels.
     """
     total, count = torch.zeros((2, *signal.shape), dtype=plain.dtype, device=plain.device)
-    freedom, likeness = len(decays.echo_times) - 2, [0.0, 0.0]
+    freedom, likeness = decays.freedom, [0.0, 0.0]
     _, mean, share = decays.predict(plain)
     residual = (decays.magnitudes - mean) * share.rsqrt()
 

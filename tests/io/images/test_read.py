@@ -81,7 +81,7 @@ def test_parts_stacked_in_each_echo(tmp_path, order):
     save_series(tmp_path, "R2_+_phase_e{}", stacks, "OTHER")
     images = read_echo_images([tmp_path], None)
     assert_read(images, phase=None if order == "mm" else PHASE)
-    assert "volumes" in images.warnings[0]
+    assert "volumes" in (images.notes if order == "mm" else images.warnings)[0]
 
 
 @pytest.mark.parametrize("names", [("gre_e1", "gre_e2", "gre_e10"), ("gre", "gre_e2", "gre_e3")])

@@ -1,0 +1,29 @@
+"""The flags that say how echo images are fitted, which `fit` and `bids` share."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from admm_t2star.cli.flags import TE_HELP, add_weights, given
+
+if TYPE_CHECKING:
+    from admm_t2star.pipeline.image_fit import FitOptions
+
+
+def add_fitting(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--te", help=TE_HELP)
+    add(
+        "--noise-floor",
+        type=float,
+        default=None,
+        metavar="X",
+        help="the mean magnitude of air, or 0 for no floor (default: estimated)",
+    )
+    add_weights(add, "lambda2", "lambda3")
+
+
+def fitting_options(options: Namespace) -> "FitOptions":
+    from admm_t2star import Weights
+    from admm_t2star.pipeline.image_fit import FitOptions
+
+    return FitOptions(Weights(**given(options, Weights)), options.noise_floor)

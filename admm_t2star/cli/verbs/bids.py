@@ -1,0 +1,55 @@
+"""Fit every multi-echo gradient-echo scan of a BIDS data set."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from admm_t2star.cli.fitting import add_fitting, fitting_options
+from admm_t2star.cli.flags import add_regions
+from admm_t2star.cli.reading import reading_options
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dataset", type=Path, help="the root of the BIDS data set")
+    add("derivatives", type=Path, help="the output folder")
+    add(
+        "level",
+        choices=("participant", "group"),
+        help="participant fits the scans; group only writes the index and the tables again",
+    )
+    add(
+        "--participant-label",
+        "--participant_label",
+        nargs="+",
+        action="extend",
+        default=None,
+        metavar="LABEL",
+        help="only these subjects",
+    )
+    add("--series", default=None, help="only scans with this piece in their names, such as acq-qsm")
+    add(
+        "--jobs",
+        type=int,
+        default=None,
+        metavar="N",
+        help="scans at once (default: the cores, up to 4)",
+    )
+    add("--overwrite", action="store_true", default=False, help="fit finished scans again")
+    add_regions(parser, "; {sub}, {ses} and the like stand for each scan's labels")
+    add_fitting(parser)
+
+
+def run(options: Namespace) -> int:
+    from admm_t2star.cli.display import ScanBar, report_study
+    from admm_t2star.pipeline.study.request import Request
+    from admm_t2star.pipeline.study.run import run_study, summarise_study
+    from admm_t2star.pipeline.study.scan import ScanJob
+
+    if options.level == "group":
+        return report_study(summarise_study(options.derivatives), options.derivatives)
+    times = reading_options(options).get("echo_times")
+    request = Request(fitting_options(options), times, options.regions)
+    job = ScanJob(options.derivatives, request, options.overwrite)
+    chosen = options.participant_label, options.series
+    records = run_study(options.dataset, job, *chosen, options.jobs, ScanBar())
+    return report_study(records, options.derivatives)

@@ -1,0 +1,67 @@
+"""The entities and the suffix of a BIDS file name."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
+_NAME = re.compile(r"((?:[a-z]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)")
+_SUBJECT = re.compile(r"sub-([A-Za-z0-9+]+)(?:_|$)")
+_WITHIN_A_SCAN = ("echo", "part", "coil")
+# File collections whose flip angles and MT states are weightings of one decay.
+_WEIGHTED_SUFFIXES = ("MPM", "VFA", "MTS")
+# BIDS recommends these as the `acq` label of an MPM collection's weightings.
+_WEIGHTING = re.compile(r"(?:PD|T1|MT)w|^(?:pd|t1|mt)w?$|^(?:PD|T1|MT)$")
+
+
+@dataclass(frozen=True)
+class Name:
+    """Such as `sub-01_echo-2_MEGRE`, with the entities in their order."""
+
+    entities: tuple[tuple[str, str], ...]
+    suffix: str
+
+    @classmethod
+    def parse(cls, stem: str) -> "Name | None":
+        """None if the name, which has no extension, is not of this form."""
+        if not (match := _NAME.fullmatch(stem)):
+            return None
+        return cls(tuple(re.findall(r"([a-z]+)-([^_]+)_", match[1])), match[2])
+
+    def get(self, entity: str) -> str | None:
+        return dict(self.entities).get(entity)
+
+    @property
+    def scan(self) -> "Name":
+        """What the names of all files of one scan share."""
+        kept = {key: label for key, label in self.entities if key not in _WITHIN_A_SCAN}
+        if self.suffix in _WEIGHTED_SUFFIXES:
+            kept |= {"flip": "", "mt": "", "acq": _WEIGHTING.sub("", kept.get("acq", ""))}
+        # Early BIDS gave the phase of a time series a suffix of its own.
+        suffix = "bold" if self.suffix == "phase" else self.suffix
+        return Name(tuple((key, kept[key]) for key, _ in self.entities if kept.get(key)), suffix)
+
+    @property
+    def weighting(self) -> str:
+        """A label for the file's weighting in a multi-parameter scan, or else "" for none."""
+        if self.suffix not in _WEIGHTED_SUFFIXES:
+            return ""
+        named = _WEIGHTING.search(self.get("acq") or "")
+        settings = "".join(key + label for key, label in self.entities if key in ("flip", "mt"))
+        return (named[0] if named else "") + settings
+
+
+def joined(entities: tuple[tuple[str, str], ...]) -> str:
+    return "_".join(f"{key}-{label}" for key, label in entities)
+
+
+def subject_of(path: Path) -> str | None:
+    """The label in a file's name, or else in that of one of the three folders above it."""
+    found = (_SUBJECT.match(NIFTI.sub("", part)) for part in path.absolute().parts[:-5:-1])
+    return next((match[1] for match in found if match), None)
+
+
+def subject_folders(dataset: Path) -> dict[str, Path]:
+    """By label, in order."""
+    folders = sorted(path for path in dataset.glob("sub-*") if path.is_dir())
+    return {folder.name.removeprefix("sub-"): folder for folder in folders}

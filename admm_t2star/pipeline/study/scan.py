@@ -1,0 +1,108 @@
+"""One scan of a study: whether it is done, and its fit."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.study import CHECK, FAILED, INCOMPLETE, NO_WARNINGS, ScanRecord
+from admm_t2star.errors import InputError
+from admm_t2star.io.bids.dataset import BidsScan
+from admm_t2star.io.images.read import read_echo_images
+from admm_t2star.io.output.atomic import atomic_file, was_interrupted
+from admm_t2star.io.output.records import read_record, record_name, record_text
+from admm_t2star.io.output.regions import SUFFIX as REGIONS
+from admm_t2star.pipeline.executors import failure_reason
+from admm_t2star.pipeline.output import MapFiles
+from admm_t2star.pipeline.study.request import Request
+
+
+@dataclass(frozen=True)
+class ScanJob:
+    """Brings one scan's output up to date. Its faults become its record, and stop no other scan.
+
+    Attributes:
+        derivatives: The output folder.
+        request: The options.
+        overwrite: Whether finished scans are fitted again.
+    """
+
+    derivatives: Path
+    request: Request
+    overwrite: bool
+
+    def __call__(self, scan: BidsScan) -> tuple[ScanRecord, bool]:
+        """The scan's record, and whether an earlier run had finished it."""
+        path = self.derivatives / record_name(scan.label)
+        earlier = read_record(path)
+        if earlier is not None and not any(map(self._exists, earlier.files)):
+            earlier = None
+            path.unlink()
+        try:
+            return self._updated(scan, earlier)
+        except InputError as error:
+            reason = str(error)
+        except MemoryError:
+            reason = "out of memory; lower --jobs"
+        except OSError:  # a fault of the output folder would meet every scan
+            raise
+        except Exception as error:
+            reason = f"{type(error).__name__}: {failure_reason(error)}"
+        failure = ScanRecord(prefix=scan.prefix, verdict=FAILED, messages=(reason,))
+        if earlier is None:  # otherwise the record goes on describing the maps that are there
+            with atomic_file(path) as draft:
+                draft.write_text(record_text(failure))
+        return failure, False
+
+    def _updated(self, scan: BidsScan, earlier: ScanRecord | None) -> tuple[ScanRecord, bool]:
+        inputs = self.request.inputs_checksum(scan)
+        if earlier is not None and earlier.succeeded and not self.overwrite:
+            is_whole = not was_interrupted(self.derivatives, scan.label)
+            if is_whole and earlier.inputs != inputs:
+                raise InputError(
+                    "its files have changed since its maps were made; fit it again with "
+                    f"--participant-label {scan.name.get('sub')} --overwrite"
+                )
+            if is_whole and all(map(self._exists, earlier.files)):
+                return earlier, True
+        return self._fitted(scan, inputs, self.overwrite or earlier is not None), False
+
+    def _fitted(self, scan: BidsScan, inputs: str, overwrite: bool) -> ScanRecord:
+        record_file = record_name(scan.label)
+        report = Path(f"{scan.prefix}_report.html")
+        table = () if self.request.regions is None else (f"{scan.prefix}{REGIONS}",)
+        output = MapFiles(self.derivatives, scan.prefix, report, scan.label, overwrite, None, table)
+        subject = Path(scan.prefix).parts[0].removeprefix("sub-")
+        if scan.name.get("sub") != subject:
+            raise InputError(f"its files lie in the folder of sub-{subject}; move or rename them")
+        images = read_echo_images(scan.files, self.request.echo_times)
+        labels = images.read_labels(self.request.labels_of(scan))
+        maps = self.request.fit.apply(images)
+        with output.publish(maps, None, images.space, labels) as staging:
+            files = sorted(
+                p.relative_to(staging).as_posix() for p in staging.rglob("*") if p.is_file()
+            )
+            record = replace(
+                _record(scan, maps),
+                files=tuple(files),
+                inputs=inputs,
+                options=self.request.checksum(),
+            )
+            (staging / record_file).parent.mkdir()
+            (staging / record_file).write_text(record_text(record))
+        return record
+
+    def _exists(self, name: str) -> bool:
+        return (self.derivatives / name).exists()
+
+
+def _record(scan: BidsScan, maps: Maps) -> ScanRecord:
+    r2star = maps.r2star[maps.support if maps.tissue is None else maps.tissue]
+    return ScanRecord(
+        prefix=scan.prefix,
+        verdict=INCOMPLETE if maps.failed_slices else CHECK if maps.warnings else NO_WARNINGS,
+        messages=maps.warnings,
+        median_r2star=round(float(np.median(r2star)), 3) if r2star.size else None,
+        tissue_voxels=r2star.size,
+    )

@@ -1,0 +1,48 @@
+"""The index page of a study, which links to each scan's report."""
+
+from collections import Counter
+from collections.abc import Sequence
+from html import escape
+from urllib.parse import quote
+
+from admm_t2star.data.study import CHECK, FAILED, INCOMPLETE, NO_WARNINGS, ScanRecord
+from admm_t2star.report.layout import document, verdict
+
+_WORST_FIRST = {
+    FAILED: "failed",
+    INCOMPLETE: "with failed slices",
+    CHECK: "to check",
+    NO_WARNINGS: "without warnings",
+}
+_HEADER = ("Scan", "Verdict", "Median R2* in tissue, 1/s", "Warnings")
+_STYLE = (
+    "<style>.scans { border-collapse: collapse; margin-top: 1.5em }"
+    ".scans :is(th, td) { padding: .3em 1.5em .3em 0; border-bottom: 1px solid #ddd }"
+    ".scans td { vertical-align: top } .scans td:not(:last-child) { white-space: nowrap }</style>"
+)
+
+
+def tally(records: Sequence[ScanRecord]) -> str:
+    """Such as "12 scans: 1 failed, 11 without warnings"."""
+    counts = Counter(record.verdict for record in records)
+    parts = [f"{counts[name]} {words}" for name, words in _WORST_FIRST.items() if counts[name]]
+    return f"{len(records)} scan{'s' * (len(records) != 1)}: {', '.join(parts)}"
+
+
+def render_study(records: Sequence[ScanRecord]) -> str:
+    """One row for each scan, with those that need a look first."""
+    failures = [("Failed", record.label) for record in records if record.verdict == FAILED]
+    box = verdict(tally(records), failures, any(r.verdict != NO_WARNINGS for r in records))
+    rows = (_row(record) for name in _WORST_FIRST for record in records if record.verdict == name)
+    header = "".join(f"<th>{name}</th>" for name in _HEADER)
+    table = f'<table class="scans"><tr>{header}</tr>{"".join(rows)}</table>'
+    return document("R2* maps of a study", [_STYLE, box, table])
+
+
+def _row(record: ScanRecord) -> str:
+    name = escape(record.label)
+    if report := next((file for file in record.files if file.endswith(".html")), None):
+        name = f'<a href="{quote(report)}">{name}</a>'
+    median = "" if record.median_r2star is None else f"{record.median_r2star:.1f}"
+    cells = (name, escape(record.verdict), median, "<br>".join(map(escape, record.messages)))
+    return f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
