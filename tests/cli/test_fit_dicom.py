@@ -1,11 +1,13 @@
 """`fit` on DICOM, through the real dcm2niix."""
 
 import gzip
+import signal
 import tempfile
 
 import numpy as np
 import pytest
 
+from admm_t2star.io.images import inputs
 from tests.io.dicom_files import PATIENT, write_classic, write_enhanced
 from tests.study_files import TE, assert_field, assert_rate, echoes, load, save, sidecar
 
@@ -60,6 +62,12 @@ def test_a_missing_slice_is_not_passed_over(tmp_path, refusal):
     write_classic(tmp_path / "in", echoes(), 4, slices=3)
     min((tmp_path / "in").iterdir()).unlink()
     assert "differ in size" in refusal("fit", tmp_path / "in", "-o", tmp_path / "out")
+
+
+def test_a_request_to_end_removes_the_converted_files(tmp_path, command, monkeypatch):
+    write_classic(tmp_path / "in", echoes(), 4)
+    monkeypatch.setattr(inputs, "read_echo_images", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert command("fit", tmp_path / "in", "-o", tmp_path / "out")[0] == 130
 
 
 def test_a_folder_of_other_files(tmp_path, refusal):

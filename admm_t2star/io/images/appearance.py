@@ -31,6 +31,30 @@ def is_modulus(size: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> boo
     return bool(size @ modulus > 0.98 * np.linalg.norm(size) * np.linalg.norm(modulus))
 
 
+def combination_among(echoes: np.ndarray) -> int | None:
+    """The index of the image in `(echo, x, y, z)` that combines the rest, plainly or by squares.
+
+    A true echo can lie near their mean too, but it has noise of its own, so it never matches to
+    within round-off.
+    """
+    if len(echoes) < 3:
+        return None
+    values = np.array([_thinned(echo, _MOST_VOXELS // 8) for echo in echoes])
+    misses = np.full(len(values), np.inf)
+    for power in (1, 2):
+        total = (values**power).sum(0)
+        for index, own in enumerate(values):
+            rest = np.maximum(total - own**power, 0) ** (1 / power)
+            miss = own - rest * (own @ rest) / max(rest @ rest, np.finfo(float).tiny)
+            misses[index] = min(misses[index], np.linalg.norm(miss))
+    best, second = np.argsort(misses)[:2]
+    round_off = 1e-5 * np.linalg.norm(values[best])
+    if (values == values.round()).all():
+        round_off = 0.5 * np.count_nonzero(values[best]) ** 0.5
+    # In images that are all proportional, every one would match.
+    return int(best) if misses[best] <= round_off < misses[second] / 5 else None
+
+
 def clipping_level(first_echo: np.ndarray) -> float | None:
     top = float(first_echo.max())
     if top in _CEILINGS and (first_echo == top).sum() > 0.01 * (first_echo > top / 4).sum():
@@ -48,8 +72,8 @@ def cut_off_level(first_echo: np.ndarray, last_echo: np.ndarray) -> float | None
     return float(lowest[0]) if has_gap and (in_tissue == 0).mean() > 0.01 else None
 
 
-def _thinned(image: np.ndarray) -> np.ndarray:
-    step = image.size // _MOST_VOXELS | 1  # odd, so that it does not keep to a few columns
+def _thinned(image: np.ndarray, most: int = _MOST_VOXELS) -> np.ndarray:
+    step = image.size // most | 1  # odd, so that it does not keep to a few columns
     values = image.ravel("F")[::step]
     return np.nan_to_num(
         abs(values) if values.dtype.kind == "c" else values, posinf=0, neginf=0

@@ -40,6 +40,10 @@ def _coil(file: ImageFile) -> tuple[str, str]:
         if (rest := re.sub(mark, "", file.stem, count=1)) != file.stem:
             return stated, rest
     if not (found := list(_IN_NAME.finditer(file.stem))):
+        # Within one series, the sidecars alone can tell single coils apart.
+        is_single = isinstance(stated, str) and re.fullmatch(r"[A-Za-z]*\d+", stated)
+        if is_single and file.number is not None and file.times:
+            return str(stated), f"series{file.number} {labels.marked_part(file.stem)}"
         return "", file.stem
     last = found[-1]
     return "".join(last.groups("")), file.stem[: last.start()] + file.stem[last.end() :]

@@ -54,6 +54,14 @@ def in_order(files: Sequence[ImageFile]) -> tuple[ImageFile, ...]:
     return tuple(files)
 
 
+def are_named_by_time(files: Sequence[ImageFile], echoes: int | None) -> bool:
+    """Whether each of the user's `echoes` has one file, and only a number after TE says which."""
+    numbers = [_number_after_te(file.stem) for file in files]
+    is_bare = all(not file.times and file.echo is None and file.count != echoes for file in files)
+    rests = {(file.path.parent, _AFTER_TE.sub("", file.stem), file.header.shape) for file in files}
+    return len(files) == echoes and is_bare and len(rests) == 1 and _tell_all_apart(numbers)
+
+
 def has_stated_order(files: Sequence[ImageFile]) -> bool:
     """Whether echo numbers or echo times give the order."""
     return any(map(_tell_all_apart, _stated_orders(files)))

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.images import labels
-from admm_t2star.io.images.appearance import clipping_level, cut_off_level
+from admm_t2star.io.images.appearance import clipping_level, combination_among, cut_off_level
 from admm_t2star.io.images.choice import choose_scan
 from admm_t2star.io.images.coils import with_coils_gathered
 from admm_t2star.io.images.files import ImageFile, describe_files, names
@@ -106,7 +107,12 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
     times = _echo_times(leader, echo_times, warnings)
     magnitude, phase, combined = magnitude_and_phase(scan, warnings, notes)
     order = _ascending(leader, times, magnitude, warnings)
-    if (np.diff(order) < 0).any():
+    times = np.sort(times)
+    if echo_times is None and (extra := combination_among(magnitude)) is not None:
+        name = leader.files[extra].path.name if leader.has_file_per_echo else f"volume {extra + 1}"
+        warnings.append(f"this is a combination of the echoes, and was left out: {name}")
+        order, times = order[order != extra], times[order != extra]
+    if not np.array_equal(order, np.arange(len(magnitude))):
         magnitude, phase = magnitude[order], None if phase is None else phase[order]
     warnings += _doubts(leader, magnitude)
     files = (member for part in scan.values() for file in part.files for member in file.members)
@@ -114,7 +120,7 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
     return EchoImages(
         magnitude,
         phase,
-        np.sort(times),
+        times,
         header.affine,
         header.space,
         warnings=tuple(warnings),
@@ -218,6 +224,9 @@ def _doubts(series: Series, magnitude: np.ndarray) -> list[str]:
         found.append(
             "the last echo is brighter than the first; check the order and scaling of the echoes"
         )
+    numbers = {file.echo for file in series.files if file.bids_name and file.echo is not None}
+    if missing := sorted(set(range(1, min(max(numbers, default=0), limits.MAX_ECHOES))) - numbers):
+        found.append(f"echo {', '.join(map(str, missing))} is missing, and the others were fitted")
     if is_spin_echo(series.first.sidecar):
         found.append("the sidecars call these spin echoes, whose decay gives R2, not R2*")
     if len({str(file.sidecar.get("SeriesNumber")) for file in series.files if file.sidecar}) > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import is_signed, looks_like_phase
 from admm_t2star.io.images.files import ImageFile, grouped
-from admm_t2star.io.images.order import in_order, less_unnumbered, only_echoes
+from admm_t2star.io.images.order import are_named_by_time, in_order, less_unnumbered, only_echoes
 
 # Images that differ in one of these are not echoes of one decay.
 _CONTRAST = ("RepetitionTime", "FlipAngle", "InversionTime", "ScanningSequence")
@@ -61,7 +61,8 @@ def sort_into_series(files: Sequence[ImageFile], echoes: int | None) -> list[Ser
         families = grouped(same_part, lambda file: file.family)
         kept = {file for family in families for file in less_unnumbered(family, echoes)}
         same_part = [file for file in same_part if file in kept]
-        if all(file.is_named for file in same_part) and _is_one_train(same_part):
+        are_named = all(file.is_named for file in same_part)
+        if are_named_by_time(same_part, echoes) or (are_named and _is_one_train(same_part)):
             trains = [same_part]
         else:
             trains = _trains(same_part, files)

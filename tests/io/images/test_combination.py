@@ -49,6 +49,13 @@ def test_a_file_for_each_coil(tmp_path, magnitude, phase, marks):
     assert len(images.sources) == 32 and len(images.warnings) == 1
 
 
+def test_coils_that_only_their_sidecars_tell_apart(tmp_path):
+    for c, train in enumerate(BY_COIL):
+        for number, end, values in ((4, "", abs(train)), (5, "_ph", np.angle(train))):
+            save_scan(tmp_path, f"img{c}{{}}{end}", values, CoilString=f"H{c}", SeriesNumber=number)
+    assert_combined(read_echo_images([tmp_path], None))
+
+
 def test_coils_are_preferred_to_the_scanners_combination_and_must_be_complete(tmp_path):
     save_scan(tmp_path, "gre_e{}", abs(BY_COIL.sum(0)), SeriesNumber=4)
     for c, train in enumerate(BY_COIL):

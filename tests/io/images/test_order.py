@@ -28,6 +28,37 @@ def test_a_combined_image_is_no_echo(tmp_path, pattern, name, sidecar):
         assert images.warnings[0].endswith(f"left out: {name}.nii")
 
 
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("stored", [np.asarray, np.round])
+def test_an_unmarked_combination_is_known_by_its_values(tmp_path, power, stored):
+    save_series(tmp_path, "gre_e{}", stored(MAGNITUDE))
+    combined = np.mean(MAGNITUDE**power, 0) ** (1 / power)
+    save(tmp_path / "gre_e4.nii", stored(combined), EchoTime=0.0093)
+    images = read_echo_images([tmp_path], None)
+    np.testing.assert_allclose(images.magnitude, stored(MAGNITUDE), rtol=1e-5)
+    assert tuple(images.echo_times) == TE and images.warnings[0].endswith(": gre_e4.nii")
+
+
+@pytest.mark.parametrize("spread", [0, 30])
+def test_a_middle_echo_without_noise_is_no_combination(tmp_path, spread):
+    rates = 20 + spread * np.linspace(0, 1, MAGNITUDE.shape[1])[:, None, None]
+    save_series(
+        tmp_path, "gre_e{}", MAGNITUDE[0] * np.exp(-np.multiply.outer([0, 0.005, 0.01], rates))
+    )
+    assert len(read_echo_images([tmp_path], None).echo_times) == 3
+
+
+def test_a_gap_among_bids_echoes_is_named(tmp_path):
+    save_series(tmp_path, "sub-1_echo-{}_MEGRE", MAGNITUDE, numbers=(1, 2, 4))
+    assert "echo 3 is missing" in read_echo_images([tmp_path], None).warnings[0]
+
+
+def test_a_time_series_for_each_te(tmp_path):
+    for name, echo in zip(("TE4", "TE9", "TE15"), MAGNITUDE, strict=True):
+        save(tmp_path / f"bold_{name}.nii", np.stack([echo] * 5, -1))
+    assert_read(read_echo_images([tmp_path], TE), phase=None)
+
+
 @pytest.mark.parametrize(
     "names",
     [
