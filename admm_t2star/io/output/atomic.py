@@ -24,9 +24,12 @@ def atomic_file(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def remove_drafts(folder: Path, older_than: float) -> None:
-    """Remove what a killed `atomic_file` left. Drafts since that time may be another process's."""
-    for path in folder.glob(".[0-9]*-*"):
+def remove_drafts(pattern: Path, older_than: float) -> None:
+    """Remove what a killed `atomic_file` left of the files whose names match `pattern`.
+
+    Drafts since the time `older_than` may be those of another process.
+    """
+    for path in pattern.parent.glob(f".[0-9]*-{pattern.name}"):
         with suppress(FileNotFoundError):
             is_draft = path.name[1:].partition("-")[0].isdecimal() and path.is_file()
             if is_draft and path.stat().st_mtime < older_than:

@@ -7,6 +7,7 @@ from admm_t2star._version import __version__
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
 
+OWN_FILES = _DESCRIPTION, _IGNORE = "dataset_description.json", ".bidsignore"
 # BIDS has no suffix for a residual or an uncertainty, and a field map under anat/ is ours alone.
 _IGNORED: tuple[str, ...] = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
 _IGNORED += ("*_regions.tsv",)
@@ -31,7 +32,7 @@ def subject_prefix(label: str) -> str:
 
 def is_another_dataset(folder: Path) -> bool:
     """Whether the folder is described as raw data, or as another program's output."""
-    description = folder / "dataset_description.json"
+    description = folder / _DESCRIPTION
     return description.is_file() and b"admm-t2star" not in description.read_bytes()
 
 
@@ -40,7 +41,7 @@ def describe_dataset(folder: Path, ignored: tuple[str, ...] = ()) -> None:
 
     `ignored` are further patterns of files that BIDS has no name for.
     """
-    description = folder / "dataset_description.json"
+    description = folder / _DESCRIPTION
     if not description.exists():
         content = {
             "Name": "T2* and R2* maps",
@@ -50,7 +51,7 @@ def describe_dataset(folder: Path, ignored: tuple[str, ...] = ()) -> None:
         }
         with atomic_file(description) as draft:
             draft.write_text(json.dumps(content, indent=2) + "\n")
-    ignore = folder / ".bidsignore"
+    ignore = folder / _IGNORE
     lines = ignore.read_text().splitlines() if ignore.exists() else []
     with atomic_file(ignore) as draft:
         draft.write_text("\n".join(dict.fromkeys([*lines, *_IGNORED, *ignored])) + "\n")

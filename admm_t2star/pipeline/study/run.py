@@ -79,8 +79,8 @@ def run_study(
         if record.verdict == FAILED and is_chosen and label not in labels:
             (folder / records.record_name(stored.pop(label).label)).unlink(missing_ok=True)
     summary.write_summary(folder, stored | ended)
-    for place in (folder, folder / records.FOLDER):
-        remove_drafts(place, older_than=began)
+    for name in (*bids.OWN_FILES, *summary.FILES, records.record_name("sub-*")):
+        remove_drafts(folder / name, older_than=began)
     return [ended[label] for label in sorted(ended)]
 
 
