@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from admm_t2star import Simulation, Weights, load_model, train
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
+from admm_t2star.solvers.weights import WEIGHT_NAMES
 from benchmarks.cases import PANEL, RAT_NAME, RESULTS, panel_case, phantom_case, rat_case
 from benchmarks.record import table
 from benchmarks.scoring import score

@@ -9,13 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from admm_t2star.solvers.factory import build_model
 
 from admm_t2star import ReconstructionWarning, Simulation, Weights, prepare, reconstruct, train
-from admm_t2star.pipeline.method import retained_signal_for
+from admm_t2star.pipeline.method import Stopping, retained_signal_for
 from admm_t2star.simulation.phantom import PROTOCOLS
-from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.exact import regularised_fit
-from admm_t2star.solvers.factory import build_model
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.training.config import compose_config
 from benchmarks.cases import RAT_NAME, Case, phantom_case, rat_case

@@ -3,10 +3,14 @@ defaults:
   - data: simulator
   - model: default
   - sampling: poisson
+  - sampler: none
   - loss: default
   - trainer: default
+  - optimizer: default
+  - callbacks: none
+  - logger: none
   - experiment: default
 
 seed: 0
 pretrained: true  # start from the shipped weights when the model is theirs
-upgrade: false    # carry the unsteered weights of --weights over into the steered model
+upgrade: false    # carry weights of version 1, given by --weights, over into the default model

@@ -9,7 +9,7 @@ import torch
 
 from admm_t2star import Problem
 from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
+from admm_t2star.solvers.weights import WEIGHT_NAMES
 
 ROOT = Path(__file__).parents[1]
 UNSTEERED = ROOT / "tests" / "stored" / "shipped-1.safetensors"

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from admm_t2star.calibration.espirit import Eigenmaps, interpolate, unit
-from admm_t2star.solvers.elementwise import polar, power
+from admm_t2star.operators.elementwise import polar, power
 
 _SECOND_EIGENVALUE = 0.7
 # With fewer coils, a second image would use up all that they know about the first.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from admm_t2star.operators.elementwise import power
 from admm_t2star.operators.fourier import ifft2c, resize_centred
-from admm_t2star.solvers.elementwise import power
 
 CROP = 0.8
 _KERNEL = 6

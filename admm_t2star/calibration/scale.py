@@ -24,9 +24,14 @@ def holds_signal(centre: Tensor, outer_covariance: Tensor) -> bool:
 
 
 def tissue_level(magnitudes: Tensor) -> float:
+    """`signal_median` as a number."""
+    return float(signal_median(magnitudes))
+
+
+def signal_median(magnitudes: Tensor) -> Tensor:
     """The signal-weighted median, which air does not move and a bright spot hardly does."""
     ordered = magnitudes.flatten().sort().values
     # Dropping the faintest voxels keeps a large field of noise from outweighing a small object.
     ordered = ordered[ordered >= 0.1 * ordered[int(0.995 * (len(ordered) - 1))]]
     total = ordered.cumsum(0)
-    return float(ordered[torch.searchsorted(total, total[-1] / 2)])
+    return ordered[torch.searchsorted(total, total[-1] / 2)]

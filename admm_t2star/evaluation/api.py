@@ -29,10 +29,9 @@ from admm_t2star.evaluation.tables import regions_csv, trials_csv
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
-from admm_t2star.pipeline.method import Settings
+from admm_t2star.pipeline.method import Settings, Stopping
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.report.evaluation_page import render_evaluation
-from admm_t2star.solvers.convergence import Stopping
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
 _RATES = (0.1, 0.2)

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.api import FilePath
-from admm_t2star.pipeline.method import Method, Settings, choose_method
-from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.pipeline.method import Method, Settings, Stopping, choose_method
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.unrolled import UnrolledADMM
 

@@ -1,25 +1,33 @@
 """Multi-coil Cartesian SENSE with a mask per echo."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.operators.encoding import Encoding, combine_coils, converted
 from admm_t2star.operators.fourier import PLANE, centring_ramp, gaussian_blur
 
 
 class CartesianSense(Encoding):
-    """A = mask · FFT · maps, unitary and centred at N//2.
+    """A = mask · FFT · maps, with a unitary FFT that is centred at N//2.
 
     Args:
         maps: `(batch, coil, y, z)` complex sensitivities, used as given.
-        mask: `(batch, echo, ky, kz)`, nonzero where acquired.
-        gains: A factor up to 1 for each sample, shaped like `mask`; by default 1.
+        mask: `(batch, echo, ky, kz)`: bool, or floats from 0 to 1 that multiply the samples.
+        gains: A further factor up to 1 for each sample, shaped like `mask`; by default 1.
     """
 
     def __init__(self, maps: Tensor, mask: Tensor, gains: Tensor | None = None) -> None:
-        self.maps = maps.detach()
-        self.mask = mask.bool()
+        if maps.ndim != 4 or mask.shape[:1] + mask.shape[2:] != maps.shape[:1] + maps.shape[2:]:
+            raise InputError(
+                f"the maps are {tuple(maps.shape)} and the mask is {tuple(mask.shape)}; give "
+                "(batch, coil, y, z) and (batch, echo, y, z)"
+            )
+        self.maps, self._reweighting = maps, gains
+        self.mask = mask if mask.is_floating_point() else mask.bool()
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
         self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
@@ -41,13 +49,25 @@ class CartesianSense(Encoding):
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
         neighbours = gaussian_blur(self.mask.to(maps.dtype), radius).real * 2 * torch.pi * radius**2
         factors = neighbours.clamp(min=1).rsqrt()
-        return CartesianSense(maps, self.mask, self._gains * factors), factors
+        gains = factors if self._reweighting is None else self._reweighting * factors
+        return CartesianSense(maps, self.mask, gains), factors
 
-    def to(self, device: torch.device) -> "CartesianSense":
-        return CartesianSense(self.maps.to(device), self.mask.to(device), self._gains.to(device))
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "CartesianSense":
+        return self._mapped(lambda tensor: converted(tensor, device, dtype))
+
+    def select(self, index: int) -> "CartesianSense":
+        return self._mapped(lambda tensor: tensor[index, None])
+
+    def coil_images(self, samples: Tensor) -> Tensor:
+        images = samples.new_empty(samples.shape)
+        for echo, gain in enumerate((self._gains * self._ramp).split(1, 1)):
+            images[:, echo] = torch.fft.ifft2(samples[:, echo] * gain, norm="ortho") * self._ramp
+        return images
 
     @property
-    def norm_squared(self) -> float:
+    def norm_squared(self) -> Tensor:
         return self._peak_sensitivity
 
     @property
@@ -56,7 +76,8 @@ class CartesianSense(Encoding):
 
     @property
     def diversity(self) -> Tensor:
-        return self.mask.any(1).float().mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
+        covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
+        return covered.mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
 
     @property
     def _convolutions(self) -> list[Convolution]:
@@ -65,16 +86,11 @@ class CartesianSense(Encoding):
             self._tables[:] = map(Convolution, torch.fft.ifftshift(self._gains**2, PLANE))
         return self._tables
 
-    def coil_images(self, samples: Tensor) -> Tensor:
-        images = samples.new_empty(samples.shape)
-        for index, gain in enumerate(self._gains[0] * self._ramp):
-            images[index] = torch.fft.ifft2(samples[index] * gain, norm="ortho").mul_(self._ramp)
-        return images
-
     @property
     def _ramp(self) -> Tensor:
         """Folded into the maps and the gains, it spares shifting each coil's image."""
         return centring_ramp(self.maps.shape[-2:], self.maps.dtype, self.maps.device)
 
-    def _first_slice(self) -> "CartesianSense":
-        return CartesianSense(self.maps[:1], self.mask[:1], self._gains[:1])
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "CartesianSense":
+        gains = None if self._reweighting is None else function(self._reweighting)
+        return CartesianSense(function(self.maps), function(self.mask), gains)

@@ -1,8 +1,10 @@
 """The kernels in native/, where they were built. Each has an equal in torch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import wraps
 from importlib import import_module
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +19,12 @@ except ImportError:
 WIDTHS = (*(_native.widths() if _native else ()), 0)
 lanes = WIDTHS[0]
 _MOST_PLANES = 1024
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Unsuitable(Exception):
+    """Raised for arguments that a kernel cannot take, so that the torch reference runs."""
 
 
 def serves(*tensors: Tensor, kernel: str = "convolve") -> bool:
@@ -45,10 +53,27 @@ def run(kernel: str, *arguments: Any) -> None:
     getattr(_native, kernel)(lanes, torch.get_num_threads(), *arguments)
 
 
-def infers(*tensors: Tensor, planes: int = 1) -> bool:
-    """Whether `voxelwise` can take these tensors and this many planes. It keeps no graph."""
-    fitting = 0 < planes <= _MOST_PLANES
-    return fitting and not in_graph(*tensors) and serves(*tensors, kernel="voxelwise")
+def with_kernel(
+    kernel: Callable[..., Any],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Decorates a torch function with a compiled equal that takes the same arguments.
+
+    The kernel runs where it was built, the tensors suit it and no gradient is needed.
+    """
+
+    def decorate(reference: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(reference)
+        def function(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+            given = (x for x in (*arguments, *named.values()) if isinstance(x, Tensor))
+            tensors = [x for x in given if x.dtype != torch.long]
+            if serves(*tensors, kernel="apply_formula") and not in_graph(*tensors):
+                with suppress(Unsuitable):
+                    return kernel(*arguments, **named)
+            return reference(*arguments, **named)
+
+        return function
+
+    return decorate
 
 
 def like(tensor: Tensor) -> Tensor:
@@ -70,8 +95,10 @@ def voxelwise(
         arrays: What it reads and writes. The first is `(batch, plane, ...)`, and sets the voxels.
         n: With `m`, the sizes that the formula leaves open, such as the number of echoes.
     """
+    if not (0 < n <= _MOST_PLANES and 0 < m <= _MOST_PLANES):
+        raise Unsuitable
     rows = [memory(x.reshape(len(x), -1)) if isinstance(x, Tensor) else [[x]] for x in numbers]
     batch = max(map(len, rows))
     table = np.hstack([np.broadcast_to(x, (batch, len(x[0]))) for x in rows], dtype=np.float32)
     sizes = (len(arrays[0]), n, m, arrays[0].shape[2:].numel())
-    run("voxelwise", formula, sizes, np.ascontiguousarray(table), *map(memory, arrays))
+    run("apply_formula", formula, sizes, np.ascontiguousarray(table), *map(memory, arrays))

@@ -2,14 +2,17 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
+from admm_t2star.operators.compiled import in_graph
 from admm_t2star.operators.convolution import Convolution, Factors
+from admm_t2star.operators.elementwise import inner, per_slice, power
 
 
 def combine_coils(images: Tensor, factors: Tensor) -> Tensor:
@@ -21,15 +24,29 @@ def combine_coils(images: Tensor, factors: Tensor) -> Tensor:
     return total
 
 
+def converted(
+    tensor: Tensor, device: torch.device | str | None, dtype: torch.dtype | None
+) -> Tensor:
+    """On `device`, and in the precision of the real `dtype`. Bools and integers keep their type."""
+    if dtype is None or not (tensor.is_floating_point() or tensor.is_complex()):
+        return tensor.to(device)
+    return tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
+
+
+def sum_over_echoes(coil_images: Tensor, echoes: Tensor) -> Tensor:
+    """Σ coil image · conj(echo): from `(batch, echo, coil, y, z)` to `(batch, coil, y, z)`."""
+    return combine_coils(coil_images.transpose(1, 2), echoes.conj().resolve_conj()[:, None])
+
+
 class Encoding(ABC):
     """The linear map A from echo images `(batch, echo, y, z)` to multi-coil samples.
 
     Samples are `(batch, echo, coil, ky, kz)` on a Cartesian grid and `(batch, echo, coil, sample)`
-    off it. Gradients flow to images and samples; maps and sampling are constants.
+    off it. Gradients flow to images, samples, maps and a float mask, but not to a trajectory.
 
     Attributes:
         maps: `(batch, coil, y, z)` complex coil sensitivities.
-        mask: Bool, the acquired samples: shaped like the samples, without the coil axis.
+        mask: Nonzero where a sample was acquired; shaped like the samples, without the coil axis.
     """
 
     maps: Tensor
@@ -37,15 +54,25 @@ class Encoding(ABC):
 
     @abstractmethod
     def forward(self, images: Tensor) -> Tensor:
-        """A x."""
+        """A x: from complex images `(batch, echo, y, z)` to samples."""
 
     @abstractmethod
     def adjoint(self, samples: Tensor) -> Tensor:
-        """Aᴴ y."""
+        """Aᴴ y: from samples to complex images `(batch, echo, y, z)`."""
 
     @abstractmethod
-    def to(self, device: torch.device) -> "Encoding":
-        """The same operator on another device."""
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "Encoding":
+        """The same operator on another device, or in the precision of another real dtype."""
+
+    @abstractmethod
+    def select(self, index: int) -> "Encoding":
+        """One slice, as a batch of one."""
+
+    @abstractmethod
+    def coil_images(self, samples: Tensor) -> Tensor:
+        """The adjoint of the sampling alone: from samples to `(batch, echo, coil, y, z)`."""
 
     @abstractmethod
     def reweighted(self, maps: Tensor, radius: float) -> tuple["Encoding", Tensor]:
@@ -56,8 +83,8 @@ class Encoding(ABC):
 
     @property
     @abstractmethod
-    def norm_squared(self) -> float:
-        """An upper bound on the largest eigenvalue of AᴴA; near 1 for unit-norm maps."""
+    def norm_squared(self) -> Tensor:
+        """`(batch,)`, a bound on the largest eigenvalue of AᴴA; near 1 for unit-norm maps."""
 
     @property
     @abstractmethod
@@ -69,66 +96,50 @@ class Encoding(ABC):
     def diversity(self) -> Tensor:
         """`(batch,)`, the k-space that any echo covers over what one covers; 1 for a fixed mask."""
 
-    @cached_property
-    def _peak_sensitivity(self) -> float:
-        return float((self.maps * self.maps.conj()).real.sum(1).max())
-
     def normal(self, images: Tensor) -> Tensor:
-        """AᴴA x, with a backward pass that saves nothing."""
+        """AᴴA x, for complex images `(batch, echo, y, z)`."""
+        if in_graph(self.maps, self.mask):
+            # The coil images are recomputed in the backward pass, since they would fill the memory.
+            return checkpoint(lambda x: self.adjoint(self.forward(x)), images, use_reentrant=False)
         return _SelfAdjoint.apply(images, self)
 
     def energy(self, images: Tensor) -> Tensor:
-        """‖A x‖² for each slice of the samples, without a graph."""
-        if self._convolutions is None:
-            return _inner_products(images, self._normal(images.detach()), len(self.mask))
-        slices = zip(self._convolutions, self._factors, images.split(1), strict=True)
-        return torch.stack([each.energy(maps, echoes, "image") for each, maps, echoes in slices])
+        """‖A x‖² of each slice, `(batch, 1, 1, 1)`. Without a graph, half the work of AᴴA."""
+        if in_graph(images, self.maps, self.mask) or self._convolutions is None:
+            return per_slice(inner(images, self.normal(images)), len(self.mask))
+        energies = [each.energy(maps, x, "image") for each, maps, x in self._by_slice(images)]
+        return torch.stack(energies).view(-1, 1, 1, 1)
 
     def with_maps(self, maps: Tensor) -> Self:
-        """The same sampling and gains, and their tables, with other maps."""
+        """The same sampling with other sensitivities `(batch, coil, y, z)`."""
         other = copy.copy(self)
-        other.maps = maps.detach()
-        for stale in ("_peak_sensitivity", "_factors"):
-            vars(other).pop(stale, None)
+        other.maps = maps
+        vars(other).pop("_factors", None)
         return other
 
-    def coil_adjoint(self, echoes: Tensor, samples: Tensor) -> Tensor:
-        """Bᴴ y, where B is A as a function of the maps `(coil, y, z)`, for a batch of one.
+    def coil_normal(self, echoes: Tensor) -> Callable[[Tensor], Tensor]:
+        """BᴴB, where B is A as a function of the maps, for fixed echoes `(batch, echo, y, z)`."""
+        swapped = self.with_maps(echoes)
 
-        Args:
-            echoes: `(echo, y, z)`, held fixed.
-            samples: `(echo, coil, ...)`.
-        """
-        return (self.coil_images(samples) * echoes[..., None, :, :].conj()).sum(-4)
+        def in_torch(maps: Tensor) -> Tensor:
+            return sum_over_echoes(self.coil_images(self.with_maps(maps).forward(echoes)), echoes)
 
-    def coil_normal(self, echoes: Tensor, maps: Tensor) -> Tensor:
-        """BᴴB s for the B of `coil_adjoint`, without a graph."""
-        return self.coil_normal_for(echoes[None])(maps[None])[0]
+        def apply(maps: Tensor) -> Tensor:
+            if in_graph(echoes, maps, self.mask) or self._convolutions is None:
+                return checkpoint(in_torch, maps, use_reentrant=False)
+            return _joined([each.between(f, x, "term") for each, f, x in swapped._by_slice(maps)])
 
-    def coil_normal_for(self, echoes: Tensor) -> Callable[[Tensor], Tensor]:
-        """`coil_normal` for many maps in turn. Both they and the echoes have the batch axis."""
-        if (convolutions := self._convolutions) is None:
-            return lambda maps: self.coil_adjoint(echoes, self.with_maps(maps).forward(echoes)[0])
-        return partial(convolutions[0].between, Factors(echoes), echo="term")
+        return apply
 
     def _normal(self, images: Tensor) -> Tensor:
         """AᴴA x, called without a graph."""
         if self._convolutions is None:
             return self.adjoint(self.forward(images))
-        slices = zip(self._convolutions, self._factors, images.split(1), strict=True)
-        results = [each.between(maps, echoes, "image") for each, maps, echoes in slices]
-        return results[0] if len(results) == 1 else torch.cat(results)
+        return _joined([each.between(maps, x, "image") for each, maps, x in self._by_slice(images)])
 
-    def coil_images(self, samples: Tensor) -> Tensor:
-        """The adjoint of the sampling alone, from `(echo, coil, ...)` to `(echo, coil, y, z)`."""
-        flat = self.with_maps(torch.ones_like(self.maps[:1, :1]))
-        return torch.stack([flat.adjoint(coil[None])[0] for coil in samples.split(1, 1)], 1)
-
-    def _first_slice(self) -> "Encoding":
-        """As a batch of one."""
-        first = self.with_maps(self.maps[:1])
-        first.mask = self.mask[:1]
-        return first
+    @property
+    def _peak_sensitivity(self) -> Tensor:
+        return power(self.maps).sum(1).amax((1, 2))
 
     @property
     def _convolutions(self) -> Sequence[Convolution] | None:
@@ -137,14 +148,20 @@ class Encoding(ABC):
 
     @cached_property
     def _factors(self) -> list[Factors]:
-        return [Factors(maps) for maps in self.maps.split(1)]
+        return [Factors(maps) for maps in self.maps.chunk(len(self.mask))]
+
+    def _by_slice(self, images: Tensor) -> Iterator[tuple[Convolution, Factors, Tensor]]:
+        assert self._convolutions is not None
+        return zip(self._convolutions, self._factors, images.chunk(len(self.mask)), strict=True)
 
 
-def _inner_products(first: Tensor, second: Tensor, count: int) -> Tensor:
-    return (first.detach().conj() * second).real.reshape(count, -1).sum(1)
+def _joined(slices: list[Tensor]) -> Tensor:
+    return slices[0] if len(slices) == 1 else torch.cat(slices)
 
 
 class _SelfAdjoint(torch.autograd.Function):
+    """AᴴA is its own backward pass, which therefore saves nothing."""
+
     @staticmethod
     def forward(ctx: Any, images: Tensor, encoding: Encoding) -> Tensor:
         ctx.encoding = encoding

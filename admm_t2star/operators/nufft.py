@@ -8,7 +8,7 @@ from torch import Tensor
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.operators.encoding import Encoding, combine_coils, converted
 from admm_t2star.operators.off_grid import OffGridFourier
 
 _POWER_ITERATIONS = 20
@@ -154,10 +154,11 @@ class NufftSense(Encoding):
     """
 
     def __init__(self, maps: Tensor, trajectory: Trajectory) -> None:
-        self.maps, self.trajectory = maps.detach(), trajectory
+        self.maps, self.trajectory = maps, trajectory
         self.mask = trajectory.mask.expand(len(maps), -1, -1)
 
     def weigh(self, measured: Tensor) -> Tensor:
+        """Measured samples `(batch, echo, coil, sample)`, weighted as `forward` gives them."""
         return measured * self.trajectory.weights.sqrt()[:, None]
 
     def forward(self, images: Tensor) -> Tensor:
@@ -174,15 +175,23 @@ class NufftSense(Encoding):
         trajectory, factors = self.trajectory.thinned(radius)
         return NufftSense(maps, trajectory), factors.expand(self.mask.shape)
 
-    def to(self, device: torch.device) -> "NufftSense":
-        if device == self.maps.device:
-            return self
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "NufftSense":
         own = self.trajectory
-        moved = Trajectory(own.points.to(device), own.shape, own.mask.to(device))
-        return NufftSense(self.maps.to(device), moved)
+        if (points := converted(own.points, device, dtype)) is not own.points:
+            weights = converted(own.weights, device, dtype)
+            own = Trajectory(points, own.shape, own.mask.to(device), weights)
+        return NufftSense(converted(self.maps, device, dtype), own)
+
+    def select(self, index: int) -> "NufftSense":
+        return NufftSense(self.maps[index, None], self.trajectory)
+
+    def coil_images(self, samples: Tensor) -> Tensor:
+        return torch.stack([self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))], 1)
 
     @property
-    def norm_squared(self) -> float:
+    def norm_squared(self) -> Tensor:
         return self.trajectory.norm_squared * self._peak_sensitivity
 
     @property
@@ -197,9 +206,6 @@ class NufftSense(Encoding):
     @property
     def _convolutions(self) -> list[Convolution]:
         return [self.trajectory.convolution] * len(self.maps)
-
-    def coil_images(self, samples: Tensor) -> Tensor:
-        return torch.cat([self.trajectory.grid(s, e) for e, s in enumerate(samples.split(1))])
 
     def _combined(self, coil_images: list[Tensor]) -> Tensor:
         conjugates = self.maps.conj().resolve_conj()

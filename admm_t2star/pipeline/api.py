@@ -22,16 +22,15 @@ from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.output.weights import SHIPPED, load_weights
+from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights, save_weights
 from admm_t2star.io.read import read_scan, require_mappable
-from admm_t2star.pipeline.method import Settings
+from admm_t2star.pipeline.method import Settings, Stopping
 from admm_t2star.pipeline.run import run_scan
 from admm_t2star.pipeline.slices import calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
-from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.convergence import Stopping
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.solvers.weights import Weights
 
 FilePath = str | PathLike[str]
 Source = np.ndarray | Tensor | FilePath
@@ -67,7 +66,8 @@ def reconstruct(
         max_iterations: Or after this many iterations, with a warning.
         crop: ESPIRiT eigenvalue below which a voxel is outside the support.
         retained_signal: Fraction of the signal's energy that coil compression keeps; by default
-            0.998, 0.995 if unsteered, 0.9995 with the paper's prior, and all for the reference.
+            0.998; 0.995 for a model that does not refine the coil maps, 0.9995 with the paper's
+            prior, and all for the reference.
         keep_echoes: Also return the complex echo images.
         device: "cpu", "cuda" or "auto".
         scheduler: Address of a Dask scheduler to send the slices to.
@@ -114,7 +114,7 @@ def prepare(
 
     `slice_index` picks the slice of a volume; by default the middle one. To keep the coils that
     `reconstruct` does, give `retained_signal=0.9995` with the paper's prior, and 0.995 with other
-    unsteered models.
+    models that do not refine the coil maps.
     """
     Settings(retained_signal=retained_signal)
     scan = open_scan(kspace, echo_times, **reading)
@@ -124,16 +124,46 @@ def prepare(
     if index not in survey.transforms:
         raise InputError(f"slice {index} of {scan.slices} holds no signal; choose another")
     with closing(read_slices(scan, survey, [index])) as slices:
-        return calibrate(next(slices), CROP).problem
+        return replace(calibrate(next(slices), CROP).problem, scale=None)
 
 
-def load_model(path: FilePath | None = None, *, trusted_prior: str | None = None) -> UnrolledADMM:
-    """The model in a weights file; by default the shipped one.
+def load_model(
+    path: FilePath | None = None,
+    *,
+    trusted: str | Sequence[str] = (),
+    trusted_prior: str | None = None,
+    **parts: Any,
+) -> UnrolledADMM:
+    """The model in a weights file, in evaluation mode.
 
-    A file whose prior is not part of this package opens only if `trusted_prior` names that class,
-    as in "my_module.MyPrior", because opening it imports the module.
+    Args:
+        path: By default the shipped weights.
+        trusted: Classes from outside this package that the file may import, as in
+            "my_module.MyPrior". Importing runs their code, so no other is imported.
+        trusted_prior: One more such class.
+        **parts: Parts to use in place of the file's, named as in `UnrolledADMM`. One with
+            parameters gets those of the file.
     """
-    return load_weights(SHIPPED if path is None else Path(path), trusted_prior).model
+    names = [trusted] if isinstance(trusted, str) else list(trusted)
+    names += [trusted_prior] if trusted_prior else []
+    return load_weights(SHIPPED if path is None else Path(path), names, **parts).model
+
+
+def save_model(model: UnrolledADMM, path: FilePath, *, overwrite: bool = False) -> None:
+    """Writes a weights file for `load_model` and `recon --weights`.
+
+    The file names each part's class and arguments. A class of your own is rebuilt from the
+    attributes that are named like its arguments. If that does not give the same part, `load_model`
+    asks you for one.
+
+    Args:
+        model: Any unrolled model, with tied weights or not.
+        path: Usually ends in ".safetensors".
+        overwrite: Replace a file that is there.
+    """
+    if Path(path).exists() and not overwrite:
+        raise InputError(f"{path} exists; give another path, or overwrite=True")
+    save_weights(Path(path), TunedModel(model))
 
 
 def open_scan(source: Source, echo_times: EchoTimes = None, **reading: Any) -> Scan:

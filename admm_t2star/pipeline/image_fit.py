@@ -20,10 +20,10 @@ from admm_t2star.pipeline.executors import open_pool
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceResult, slice_result
-from admm_t2star.solvers.admm import Weights
 from admm_t2star.solvers.images.fit import fit_slice
 from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
 from admm_t2star.solvers.images.weightings import WeightedDecays
+from admm_t2star.solvers.weights import Weights
 
 # The scale and the noise are taken from evenly spread slices with about this many voxels.
 _SAMPLE_VOXELS = 2**20

@@ -1,6 +1,7 @@
 """From what the user asked for to a solver with all its settings."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,38 @@ from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.weights import SHIPPED, checksum, load_weights
-from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.convergence import Stopping
-from admm_t2star.solvers.exact import solve_decoupled, solve_joint
-from admm_t2star.solvers.model_based import MODEL_BASED_WEIGHTS, solve_model_based
+from admm_t2star.solvers.comparators import (
+    MODEL_BASED_WEIGHTS,
+    DecoupledRecovery,
+    ModelBasedRecovery,
+)
+from admm_t2star.solvers.exact import MAX_ITERATIONS, TOLERANCE, ExactADMM
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import solve_reference
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES, UnrolledADMM
+from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
 
-_EXACT = {"joint": solve_joint, "decoupled": solve_decoupled, "model-based": solve_model_based}
+_EXACT: dict[str, type[ExactADMM]] = {
+    "joint": ExactADMM,
+    "decoupled": DecoupledRecovery,
+    "model-based": ModelBasedRecovery,
+}
 _IDLE = {"decoupled": ("lam", "rho"), "model-based": ("lambda3", "lam", "rho")}
 _FLAGS = {"lam": "lambda"}
 METHODS = ("unrolled", *_EXACT, "reference")
 # Integer raw data have a few exact zeros, which read as unsampled.
 FULLY_SAMPLED = 0.995
-_RETAINED_FOR_THE_PAPER, _RETAINED_UNSTEERED = 0.9995, 0.995
+_RETAINED_FOR_THE_PAPER, _RETAINED_FOR_FIXED_MAPS = 0.9995, 0.995
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When an exact method ends, and who is told of each iteration; as in `ExactADMM`."""
+
+    tolerance: float = TOLERANCE
+    max_iterations: int = MAX_ITERATIONS
+    observer: Callable[[dict[str, float]], None] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +102,7 @@ class Method:
             return self.model.to(problem.kspace.device)(problem)
         if self.weights is None:
             return solve_reference(problem)
-        return _EXACT[self.name](problem, self.weights, self.stopping)
+        return _EXACT[self.name](weights=self.weights, **vars(self.stopping))(problem)
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the result, as JSON values."""
@@ -107,7 +124,7 @@ def retained_signal_for(model: UnrolledADMM | None) -> float:
     """The paper's prior leans harder on parallel imaging, so it keeps more coils."""
     if model is None or isinstance(model.prior, MagnitudePrior):
         return _RETAINED_FOR_THE_PAPER
-    return RETAINED_SIGNAL if model.steered else _RETAINED_UNSTEERED
+    return RETAINED_SIGNAL if model.coil_refinement else _RETAINED_FOR_FIXED_MAPS
 
 
 def choose_method(settings: Settings, fully_sampled: bool) -> Method:
@@ -133,11 +150,11 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
         settings, given = replace(settings, overrides=asdict(given) | settings.overrides), None
     if isinstance(given, Path) or (given is None and name == "unrolled"):
         source = given.name if given else "shipped"
-        loaded = load_weights(given or SHIPPED, settings.prior)
+        loaded = load_weights(given or SHIPPED, (settings.prior or "").split(","))
         given, protocol, trained_on = loaded.model, loaded.protocol, loaded.trained_on
     if name == "unrolled":
         assert given is not None
-        given.set_weights(**settings.overrides)
+        given.eval().float().set_weights(**settings.overrides)
         return Method(name, given.weights, given, Stopping(), protocol, source, trained_on)
     if given is not None and not isinstance(given.prior, MagnitudePrior):
         raise InputError(
@@ -163,6 +180,12 @@ def idle_options(settings: Settings, method: Method) -> list[str]:
 def choose_device(name: str) -> str:
     if name == "auto":
         return "cuda" if torch.cuda.is_available() else "cpu"
-    if name != "cpu" and not (name.startswith("cuda") and torch.cuda.is_available()):
+    kind, _, index = name.partition(":")
+    if name != "cpu" and not (kind == "cuda" and torch.cuda.is_available()):
         raise InputError(f"the device {name!r} is not available here; use --device cpu")
+    if index and not (index.isdecimal() and int(index) < torch.cuda.device_count()):
+        raise InputError(
+            f"there is no device {name!r}, as the GPUs here end at "
+            f"cuda:{torch.cuda.device_count() - 1}; choose one of those"
+        )
     return name

@@ -107,7 +107,9 @@ def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSl
         torch.tensor(values, dtype=torch.float32, device=device)
         for values in (data.echo_times, [data.noise])
     )
-    return CalibratedSlice(Problem(kspace, encoding, times, noise, sets), gain)
+    # The survey has scaled the whole scan, so a dim slice is no sign of unscaled data.
+    problem = Problem(kspace, encoding, times, noise, sets, scale=noise.new_ones(1, 1, 1))
+    return CalibratedSlice(problem, gain)
 
 
 def _sensitivities(

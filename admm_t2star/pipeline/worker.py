@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.elementwise import inner, power
 from admm_t2star.pipeline.method import Method, choose_device
 from admm_t2star.pipeline.slices import SliceData, calibrate
-from admm_t2star.solvers.elementwise import inner, power
 from admm_t2star.solvers.problem import Problem, Solution
 
 

@@ -1,1 +1,1 @@
-"""The ADMM steps, the echo priors and the drivers that iterate them."""
+"""From a `Problem` to a `Solution`. Start reading at iteration.py."""

@@ -1,134 +1,163 @@
-"""The paper's joint and decoupled recoveries, run to a tolerance.
+"""The joint ADMM run to a tolerance, for reference reconstructions."""
 
-Inner solves are warm-started, dual variables included, and an iteration's residuals only vanish
-once they too have settled. So the limit is that of the paper's ADMM with exact subproblems.
-"""
-
-from collections.abc import Iterator
-from dataclasses import astuple
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from itertools import count, islice
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
-from admm_t2star.solvers.admm import State, Weights, admm_iteration
-from admm_t2star.solvers.convergence import FISTA_STEPS, Misfit, Record, Stopping
-from admm_t2star.solvers.elementwise import magnitude, relative_size, scaled
+from admm_t2star.operators.elementwise import magnitude, relative_norm
+from admm_t2star.operators.wavelets import WaveletFrame
+from admm_t2star.solvers.batches import MixedBatch, solve_batch
+from admm_t2star.solvers.control.features import ScanFeatures
+from admm_t2star.solvers.data_term import SenseStart, UniformWeighting
+from admm_t2star.solvers.iteration import ADMM, Stage, State
+from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.steps.decay import (
-    DecayFit,
-    above_noise_floor,
-    decay_objective,
-    decay_step,
-    solution_from,
-)
-from admm_t2star.solvers.steps.echo import Coupling, proximal_gradient
-from admm_t2star.solvers.steps.equalise import least_squares
-from admm_t2star.solvers.steps.prox import Budget, FrameDual, nonnegative_prox
+from admm_t2star.solvers.signals.model import SignalModel
+from admm_t2star.solvers.signals.mono_exponential import MonoExponential
+from admm_t2star.solvers.updates.echoes import ContinuedFistaEchoUpdate
+from admm_t2star.solvers.updates.parameters import ParameterUpdate, TruncatedFit, sparsity_weights
+from admm_t2star.solvers.updates.split import DualUpdate, SplitUpdate
+from admm_t2star.solvers.weights import Weights
 
-_PROX_ITERATIONS = 1
-# The primal residual is the last to settle, and falls with the iterations of ADMM, however little
-# each does. With their momentum and duals carried on, few inner steps keep pace with it.
-_JOINT_ECHO_STEPS = 3
-_JOINT_DECAY_STEPS = 3
-_FINAL_FIT_ITERATIONS = 300
+TOLERANCE, MAX_ITERATIONS = 2e-4, 200
+_DEFAULT_WEIGHTS = Weights()
 
 
-class _EchoSubproblem:
-    """The paper's f, with the dual variable of its prox carried from one step to the next."""
+class ExactADMM(ADMM):
+    """The paper's joint recovery, Eq. 10: `model(problem)` iterates each slice until it converges.
 
-    def __init__(self, problem: Problem, lambda1: float, steps: int) -> None:
-        self._encoding, self._lambda1, self._steps = problem.encoding, lambda1, steps
-        self._zero_filled = problem.encoding.adjoint(problem.kspace)
-        self._frame = WaveletFrame(self._zero_filled.real)
-        self._dual: FrameDual | None = None
-        self._misfit = Misfit(problem, self._zero_filled)
-        self._running: tuple[Coupling, Iterator[tuple[Tensor, float]]] | None = None
+    The inner solves take few steps, but carry on from one iteration to the next with their momentum
+    and dual variables. The residuals only vanish once they too have settled, so the limit is that
+    of ADMM with exact subproblems. It keeps no graph: unroll it to differentiate.
 
-    def iterates(self, start: Tensor, coupling: Coupling) -> Iterator[tuple[Tensor, float]]:
-        encoding, steps = self._encoding, self._steps
-        return proximal_gradient(encoding, self._zero_filled, start, coupling, self._shrink, steps)
+    Args:
+        prior: The echo prior; by default the paper's `MagnitudePrior`.
+        weights: The five weights.
+        tolerance: It has converged once every relative residual in the history is below this.
+        max_iterations: It gives up after this many, and its solution says so.
+        signal: The signal model; by default `MonoExponential()`.
+        echo_update: Eq. 16. The four updates are called as in `UnrolledADMM`.
+        parameter_update: Eq. 17.
+        split_update: Eq. 18.
+        dual_update: Eq. 19.
+        final_fit: Gives the maps from the last echoes.
+        observer: Called with the objective and the residuals, by name, after each iteration.
+    """
 
-    def advance(self, start: Tensor, coupling: Coupling) -> tuple[Tensor, float]:
-        """The next of `iterates`. While ρ stays, one run goes on, with its anchor moved."""
-        if self._running is None or not torch.equal(self._running[0].rho, coupling.rho):
-            own = Coupling(coupling.rho, coupling.anchor.clone())
-            self._running = own, self.iterates(start, own)
-        self._running[0].anchor.copy_(coupling.anchor)
-        return next(self._running[1])
+    # The primal residual is the last to settle, and falls with each iteration of ADMM however
+    # little that does. So three inner steps are enough.
+    inner_steps = 3
 
-    def objective(self, echoes: Tensor) -> float:
-        sparsity = self._frame.l1_norm(magnitude(echoes))
-        return self._misfit(echoes) + self._lambda1 * float(sparsity)
+    def __init__(
+        self,
+        prior: nn.Module | None = None,
+        *,
+        weights: Weights = _DEFAULT_WEIGHTS,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+        signal: SignalModel | None = None,
+        echo_update: nn.Module | None = None,
+        parameter_update: nn.Module | None = None,
+        split_update: nn.Module | None = None,
+        dual_update: nn.Module | None = None,
+        final_fit: nn.Module | None = None,
+        observer: Callable[[dict[str, float]], None] | None = None,
+    ) -> None:
+        super().__init__()
+        # The dual variable is as large as the weights, so a step in proportion converges soonest.
+        step = min(max(5 * (weights.lambda2 * weights.lambda3) ** 0.5, 1e-3), 1)
+        self.prior = prior or MagnitudePrior(in_place=True)
+        self.signal = signal or MonoExponential()
+        self.echo_update = echo_update or ContinuedFistaEchoUpdate(self.inner_steps)
+        self.parameter_update = parameter_update or ParameterUpdate(self.inner_steps)
+        self.split_update = split_update or SplitUpdate()
+        self.dual_update = dual_update or DualUpdate()
+        self.final_fit = final_fit or TruncatedFit(300, step=step, tolerance=tolerance)
+        self.weights, self.observer = weights, observer
+        self.tolerance, self.max_iterations = tolerance, max_iterations
 
-    def _shrink(self, target: Tensor, phase: Tensor, step: Tensor) -> Tensor:
-        budget, threshold = Budget(_PROX_ITERATIONS), self._lambda1 * step
-        size, self._dual = nonnegative_prox(
-            target, threshold, self._frame, budget, self._dual, reuse=True
+    @torch.no_grad()
+    def forward(self, problem: Problem | MixedBatch) -> Solution:
+        """The maps and echoes of each slice."""
+        is_batch = isinstance(problem, Problem | MixedBatch)
+        return solve_batch(
+            self._solve, MixedBatch(tuple(problem.slices())) if is_batch else problem
         )
-        return scaled(phase, size)
 
+    def objective(self, state: State, stage: Stage) -> Tensor:
+        """Eq. 10: the paper's f + λ·g."""
+        assert state.maps is not None
+        predicted = self.signal(state.maps, stage.problem.echo_times)
+        residual = self.signal.residual(predicted, self.signal.observed(state.echoes))
+        sparsity = l1_norm(sparsity_weights(stage.weights, state.maps) * state.maps)
+        g = residual.square().sum() + sparsity
+        return echo_objective(state.echoes, stage) + self.weights.lam * g
 
-@torch.no_grad()
-def regularised_fit(
-    echoes: Tensor, echo_times: Tensor, noise: Tensor, weights: Weights, stopping: Stopping
-) -> Tensor:
-    """The decay maps of complex echoes, less those in the noise floor: update 2 on its own."""
-    sizes = magnitude(echoes)
-    budget = Budget(_FINAL_FIT_ITERATIONS, stopping.tolerance)
-    lambda2, lambda3 = sizes.new_tensor([weights.lambda2, weights.lambda3])
-    # The dual variable is as large as the weights, so a step in proportion converges soonest.
-    step = min(max(5 * (weights.lambda2 * weights.lambda3) ** 0.5, 1e-3), 1)
-    kept = above_noise_floor(sizes, noise)
-    return decay_step(sizes, echo_times, lambda2, lambda3, ORDERS, budget, None, kept, step).maps
-
-
-def _finish(
-    problem: Problem, echoes: Tensor, weights: Weights, stopping: Stopping, record: Record
-) -> Solution:
-    maps = regularised_fit(echoes, problem.echo_times, problem.noise, weights, stopping)
-    return solution_from(maps, echoes, problem.echo_times, record.history, record.converged)
-
-
-@torch.no_grad()
-def solve_decoupled(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
-    """The echoes from the data and their prior alone, then the maps from the echoes."""
-    steps = stopping.inner_iterations or FISTA_STEPS
-    subproblem, record = _EchoSubproblem(problem, weights.lambda1, steps), Record(stopping)
-    echoes = least_squares(problem)
-    for echoes, stationarity in subproblem.iterates(echoes, Coupling.none(echoes)):  # noqa: B020
-        if record.finished_after(subproblem.objective(echoes), stationarity=stationarity):
-            break
-    return _finish(problem, echoes, weights, stopping, record)
-
-
-@torch.no_grad()
-def solve_joint(problem: Problem, weights: Weights, stopping: Stopping) -> Solution:
-    """All four updates, until X and E agree and have stopped moving."""
-    steps = stopping.inner_iterations or _JOINT_ECHO_STEPS
-    subproblem, record = _EchoSubproblem(problem, weights.lambda1, steps), Record(stopping)
-    times, budget = problem.echo_times, Budget(_JOINT_DECAY_STEPS)
-    _, lambda2, lambda3, lam, rho = times.new_tensor(astuple(weights))
-    state, stationarity = State(least_squares(problem)), 1.0
-
-    def solve_echoes(start: Tensor, coupling: Coupling) -> Tensor:
-        nonlocal stationarity
-        echoes, stationarity = subproblem.advance(start, coupling)
-        return echoes
-
-    def solve_decay(split: Tensor, start: DecayFit | None) -> DecayFit:
-        return decay_step(split, times, lambda2, lambda3, ORDERS, budget, start)
-
-    while True:
-        before, state = state, admm_iteration(state, solve_echoes, solve_decay, times, lam, rho)
-        assert state.fit is not None and state.split is not None
-        sizes = magnitude(state.echoes)
-        decay = decay_objective(sizes, state.fit.maps, times, weights.lambda2, weights.lambda3)
+    def residuals(self, before: State, state: State) -> dict[str, Tensor]:
+        """The relative residuals of an iteration, which all vanish at a fixed point."""
+        assert state.split is not None
+        observed = self.signal.observed(state.echoes)
         moved = state.split if before.split is None else state.split - before.split
-        if record.finished_after(
-            subproblem.objective(state.echoes) + weights.lam * float(decay),
-            stationarity=stationarity,
-            primal_residual=relative_size(sizes - state.split, sizes),
-            dual_residual=weights.rho * relative_size(moved, sizes),
-        ):
-            return _finish(problem, state.echoes, weights, stopping, record)
+        return {
+            "stationarity": stationarity(before, state),
+            "primal_residual": relative_norm(observed - state.split, observed),
+            "dual_residual": self.weights.rho * relative_norm(moved, observed),
+        }
+
+    def final_maps(self, state: State, stage: Stage) -> Tensor:
+        """The final fit takes steps of another length, so it does not carry on from the last."""
+        fresh = replace(state, memory={})
+        return self.final_fit(self.signal.observed(state.echoes), fresh, stage)
+
+    def _solve(self, problem: Problem) -> Solution:
+        history: dict[str, list[float]] = {}
+        for before, state, stage in islice(self._iterations(problem), self.max_iterations):
+            residuals = {name: float(x) for name, x in self.residuals(before, state).items()}
+            row = {"objective": float(self.objective(state, stage)), **residuals}
+            for name, value in row.items():
+                history.setdefault(name, []).append(value)
+            if self.observer is not None:
+                self.observer(row)
+            if converged := max(residuals.values()) < self.tolerance:
+                break
+        maps = self.final_maps(state, stage)
+        solution = Solution.of(self.signal, maps, state.echoes, problem.echo_times)
+        return replace(solution, history=history, converged=converged)
+
+    def _iterations(self, problem: Problem) -> Iterator[tuple[State, State, Stage]]:
+        state, features = State(SenseStart()(problem)), ScanFeatures()
+        stage = Stage(
+            problem=problem,
+            data=UniformWeighting()(problem),
+            prior=self.prior,
+            signal=self.signal,
+            weights={
+                name: problem.echo_times.new_full((1, 1, 1, 1), value)
+                for name, value in asdict(self.weights).items()
+            },
+            features=features(features.of_scan(problem), state),
+        )
+        for index in count():
+            stage = replace(stage, index=index, iteration=index)
+            before, state = state, self.iterate(state, stage)
+            yield before, state, stage
+
+
+def stationarity(before: State, state: State) -> Tensor:
+    """As FISTA measured it; for another echo update, the relative change of the echoes."""
+    if "stationarity" in state.memory:
+        return state.memory["stationarity"]
+    return relative_norm(state.echoes - before.echoes, state.echoes)
+
+
+def l1_norm(images: Tensor) -> Tensor:
+    """‖Φ images‖₁."""
+    return WaveletFrame(images).l1_norm(images)
+
+
+def echo_objective(echoes: Tensor, stage: Stage) -> Tensor:
+    """Eq. 12: the paper's f."""
+    return stage.data.value(echoes) + stage.weights["lambda1"].sum() * l1_norm(magnitude(echoes))

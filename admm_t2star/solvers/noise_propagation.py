@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.elementwise import AIR_LEVEL, SIGNAL_FLOOR
+from admm_t2star.operators.elementwise import AIR_LEVEL, SIGNAL_FLOOR
 
 # The half-width of a 90% interval of a normal variable, in standard deviations.
 NINETY_PERCENT = 1.645
@@ -14,7 +14,7 @@ _LEAST_VOXELS = 100
 def r2star_deviation(
     magnitudes: Tensor, echo_times: Tensor, noise: Tensor, kept: Tensor | float = 1.0
 ) -> Tensor:
-    """The standard deviation `(batch, y, z)` in 1/s of `plain_fit`'s R2*, to first order.
+    """The standard deviation `(batch, y, z)` in 1/s of `log_linear_fit`'s R2*, to first order.
 
     Half of the noise power lies along the signal, so log E has the variance noise² / 2E², and the
     fit's weights E² are its inverse. Values and gradients stay finite in air.
@@ -41,11 +41,11 @@ def noise_in_decays(magnitudes: Tensor, echo_times: Tensor, expected: Tensor) ->
     """
     if len(echo_times) < 3:
         return expected
-    sizes = magnitudes[:, :3].clamp(min=SIGNAL_FLOOR)
+    magnitudes = magnitudes[:, :3].clamp(min=SIGNAL_FLOOR)
     first, second = echo_times[:3].diff()
     factors = torch.stack([second, -first - second, first]).view(3, 1, 1) / (first + second)
-    bend = (factors * sizes.log()).sum(1) * (factors / sizes).square().sum(1).rsqrt()
-    clear = sizes.mean(1) > (4 * expected.view(-1, 1, 1)).clamp(min=AIR_LEVEL)
+    bend = (factors * magnitudes.log()).sum(1) * (factors / magnitudes).square().sum(1).rsqrt()
+    clear = magnitudes.mean(1) > (4 * expected.view(-1, 1, 1)).clamp(min=AIR_LEVEL)
     found = []
     for steps, tissue, fallback in zip(bend.diff(dim=1).abs(), clear, expected, strict=True):
         steps = steps[tissue[1:] & tissue[:-1]]

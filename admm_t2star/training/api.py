@@ -1,8 +1,8 @@
 """Training from start to finish: the one path behind train.py, the command line and Python."""
 
-import copy
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +11,24 @@ import torch
 from omegaconf import OmegaConf
 
 from admm_t2star.errors import InputError
-from admm_t2star.evaluation.masks import given_array, sampling_mask
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
-from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
 from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.pipeline.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
-from admm_t2star.solvers.admm import Weights
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
-from admm_t2star.training.callbacks import write_log
-from admm_t2star.training.config import compose_config
-from admm_t2star.training.data import Examples
+from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
+from admm_t2star.training.config import compose_config, instantiate, released_settings
+from admm_t2star.training.data import ExampleDataModule
 from admm_t2star.training.fit import fit, is_main_process
-from admm_t2star.training.masks import MaskDesign
-from admm_t2star.training.module import WeightFitting
-from admm_t2star.training.scans import ScanExamples
-from admm_t2star.training.simulator import Simulator
+from admm_t2star.training.module import ADMMLightningModule
+from admm_t2star.training.optimisers import warmup_and_decay
+from admm_t2star.training.records import Row, read_log, write_log
 from admm_t2star.training.start import starting_point
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
+_MASK_FILE = "mask.npy"
 
 
 def train(
@@ -52,7 +50,8 @@ def train(
     """Fit the weights of the unrolled ADMM; returns the path of `weights.safetensors`.
 
     Args:
-        scans: Fully sampled k-space arrays or scan files. With none, the simulator is used.
+        scans: Fully sampled k-space arrays, scan files or folders of them. With none, the
+            simulator is used.
         echo_times: Seconds, for scans that do not bring their own.
         output: The folder for the weights, the log, the plot and the config.
         rate: The sampling rate to tune for.
@@ -67,85 +66,113 @@ def train(
         **reading: As in `reconstruct`.
     """
     sources = list(scans) if isinstance(scans, list | tuple) else [scans]
-    implied = ["data=scans"] if sources else []
-    if rate is not None:
-        implied += [f"sampling.rate={rate}", *([] if sources else [f"data.rate=[{rate},{rate}]"])]
-    overrides = [overrides] if isinstance(overrides, str) else overrides
-    config = compose_config([*implied, *overrides], Path(config_dir) if config_dir else None)
+    config = job_config(bool(sources), rate, overrides, config_dir)
     folder = Path(output)
-    files = OutputFolder(folder, "training", _FILES, overwrite)
+    files = OutputFolder(folder, "training", (*_FILES, _MASK_FILE), overwrite)
     torch.manual_seed(config["seed"])
     origin = starting_point(config, None if start is None else Path(start))
     model, config["model"] = origin.model, origin.config
+    given = {"echo_times": echo_times, "mask": mask, "tissue_mask": tissue_mask, **reading}
+    given = {name: value for name, value in given.items() if value is not None}
+    data = _data(
+        config, model, sources, given | ({"self_supervised": True} if self_supervised else {})
+    )
+    module = _module(config, origin)
 
-    examples: Examples
-    if sources:
-        if "max_slices" not in config["data"]:
-            raise InputError("data=simulator takes no scans; leave out one or the other")
-        if self_supervised and mask is not None:
-            reading["mask"], mask = mask, None
-        elif mask is not None:
-            mask = sampling_mask(mask, sources[0], echo_times, reading)  # type: ignore[arg-type]
-        examples = ScanExamples(
-            [open_scan(source, echo_times, **reading) for source in sources],  # type: ignore[arg-type]
-            MaskDesign(**config["sampling"]),
-            config["data"]["max_slices"],
-            self_supervised,
-            mask,
-            _as_mask(tissue_mask),
-            retained_signal_for(model),
-        )
-    elif (
-        self_supervised
-        or any(given is not None for given in (echo_times, mask, tissue_mask, *reading.values()))
-        or "size" not in config["data"]
-    ):
-        raise InputError("these options need a scan to train on; name its file")
-    else:
-        examples = Simulator(**config["data"], retained_signal=retained_signal_for(model))
-
-    quiet = quiet or not is_main_process()
+    quiet, source, before = quiet or not is_main_process(), data.source, model.weights
     if not quiet:
-        print(f"Training on {examples.description}.")
-    settings = config if model.steered else _as_in_version_1(config)
-    identity = [settings, examples.digest, self_supervised, checksum(model.state_dict())]
-    partial, before = run_folder(folder / ".partial", identity), model.weights
-    tuning = model.steered and origin.protocol is not None  # only trained weights have one
-    module = fit(model, examples, config, partial / "last.ckpt", quiet, tuning)
-    if is_main_process():
-        with files.publish() as staging:
-            seen = tuple(dict.fromkeys(origin.trained_on + examples.trained_on))
-            tuned = TunedModel(model, origin.config, examples.protocol, seen)
-            save_weights(staging / _FILES[0], tuned)
-            write_log(staging / _FILES[1], module.rows)
-            (staging / _FILES[2]).write_bytes(png(training_curves(module.rows, WEIGHT_NAMES)))
-            (staging / _FILES[3]).write_text(OmegaConf.to_yaml(config))
-        discard(partial)
-    if not quiet:
-        print(_summary(before, module))
+        print(f"Training on {source.description}.")
+    settings = released_settings(config, bool(model.coil_refinement))
+    identity = [settings, source.digest, self_supervised, checksum(model.state_dict())]
+    work = run_folder(folder / ".partial", identity)
+    best = fit(module, data, config, folder, work, quiet)
+    if not is_main_process():
+        return folder / _FILES[0]
+    rows, protocol = read_log(work), source.protocol
+    with files.publish() as staging:
+        if module.sampler is not None:
+            echoes, *shape = data.val_dataloader().dataset[0].problem.encoding.mask.shape[1:]
+            np.save(staging / _MASK_FILE, module.sampler.draw(echoes, tuple(shape)))  # type: ignore[operator]
+            rates = {"sampling rate": [config["sampling"]["rate"]] * 2}
+            protocol = replace(protocol, ranges=protocol.ranges | rates)
+        seen = tuple(dict.fromkeys(origin.trained_on + source.trained_on))
+        save_weights(staging / _FILES[0], TunedModel(model, protocol, seen))
+        write_log(staging / _FILES[1], rows)
+        (staging / _FILES[2]).write_bytes(png(training_curves(rows, WEIGHT_NAMES)))
+        (staging / _FILES[3]).write_text(OmegaConf.to_yaml(config))
+    discard(work)
+    if not quiet and best:
+        print(_summary(before, model.weights, rows[0], best))
     return folder / _FILES[0]
 
 
-def _as_in_version_1(config: dict[str, Any]) -> dict[str, Any]:
-    """Less the idle settings that came with steered models, so that older checkpoints are found."""
-    older = copy.deepcopy(config)
-    older.pop("upgrade", None)
-    older["trainer"].pop("tuned_stages", None)
-    if not older["loss"].get("bias"):
-        older["loss"].pop("bias", None)
-    return older
+def job_config(
+    on_scans: bool, rate: float | None, overrides: Sequence[str], config_dir: FilePath | None
+) -> dict[str, Any]:
+    """The composed config of a run with these arguments of `train`."""
+    implied = ["data=scans"] if on_scans else []
+    if rate is not None:
+        implied += [f"sampling.rate={rate}", *([] if on_scans else [f"data.rate=[{rate},{rate}]"])]
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    return compose_config([*implied, *overrides], Path(config_dir) if config_dir else None)
 
 
-def _as_mask(given: np.ndarray | FilePath | None) -> np.ndarray | None:
-    return None if given is None else given_array(given) != 0
+def _data(
+    config: dict[str, Any], model: UnrolledADMM, sources: list[Any], given: dict[str, Any]
+) -> ExampleDataModule:
+    settings, trainer = config["data"], config["trainer"]
+    if sources and "size" in settings:
+        raise InputError("data=simulator takes no scans; leave out one or the other")
+    if not sources and (given or "max_slices" in settings):
+        raise InputError("these options need a scan to train on; name its file")
+    if sources:
+        # A learned mask does the undersampling itself.
+        rate = {"rate": 1.0} if config.get("sampler") else {}
+        given = given | {"scans": sources, "sampling": config["sampling"] | rate}
+    elif config.get("sampler"):
+        raise InputError("a learned mask belongs to a protocol; name fully sampled scans of it")
+    # An epoch is the steps between two validations.
+    batches = trainer["validate_every"] * trainer.get("accumulate_grad_batches", 1)
+    kind = "admm_t2star.ScanDataModule" if sources else "admm_t2star.SimulatorDataModule"
+    shared = {
+        "seed": config["seed"],
+        "batches": batches,
+        "retained_signal": retained_signal_for(model),
+    }
+    return instantiate({"_target_": kind} | shared | settings, **given)
 
 
-def _summary(before: Weights, module: WeightFitting) -> str:
-    after, first, best = asdict(module.model.weights), module.rows[0], module.best
+def _module(config: dict[str, Any], origin: TunedModel) -> ADMMLightningModule:
+    options, model = config["trainer"], origin.model
+    sampler = instantiate(config["sampler"]) if config.get("sampler") else None
+    # Only an adaptive model that has been trained can be tuned through its last stages alone.
+    is_tuning = model.coil_refinement is not None and origin.protocol is not None and not sampler
+    module = ADMMLightningModule(
+        model,
+        instantiate({"_target_": "admm_t2star.MapLoss"} | config["loss"]),
+        instantiate(config["optimizer"] | {"_partial_": True}),
+        partial(warmup_and_decay, warmup=options["warmup"]),
+        sampler,
+        exact_gradients=options["phase_gradient"],
+        checkpointing=options["checkpointing"],
+        tuned_stages=options.get("tuned_stages", 0) if is_tuning else 0,
+    )
+    for pattern in options["frozen"]:
+        matches = [value for name, value in module.named_parameters() if pattern in name]
+        if not matches:
+            raise InputError(f"trainer.frozen names {pattern!r}, which no parameter has")
+        for parameter in matches:
+            parameter.requires_grad_(False)
+    if not any(parameter.requires_grad for parameter in module.parameters()):
+        raise InputError("trainer.frozen leaves nothing to train; free a parameter")
+    return module
+
+
+def _summary(before: Weights, after: Weights, first: Row, best: dict[str, Any]) -> str:
     lines = [f"{'':18}{'before':>10}{'after':>10}"]
-    lines += [f"{k:18}{v:10.3g}{after[k]:10.3g}" for k, v in asdict(before).items()]
+    lines += [f"{k:18}{v:10.3g}{getattr(after, k):10.3g}" for k, v in asdict(before).items()]
     for key, name in (("val_loss", "validation loss"), ("val_error", "validation error")):
-        if key in best:
+        if key in best and key in first:
             lines.append(f"{name:18}{first[key]:10.4f}{best[key]:10.4f}")
     kept = f"step {best['step']}" if best["step"] else "the start, as no step improved on them"
     return "\n".join([*lines, f"Kept the weights of {kept}."])

@@ -1,59 +1,57 @@
-"""What a training run shows and saves while it goes."""
+"""The one callback that Lightning does not have."""
 
-import csv
-from pathlib import Path
+import copy
 from typing import Any
 
 import lightning
-from tqdm import tqdm
+import torch
+from torch import Tensor
 
-from admm_t2star.io.output.atomic import atomic_file
-from admm_t2star.solvers.unrolled import WEIGHT_NAMES
-
-_COLUMNS = ("step", "train_loss", "val_loss", "val_error", *WEIGHT_NAMES)
-
-
-def write_log(path: Path, rows: list[dict[str, float]]) -> None:
-    with atomic_file(path) as draft, draft.open("w", newline="") as stream:
-        writer = csv.DictWriter(stream, _COLUMNS)
-        writer.writeheader()
-        writer.writerows(rows)
+from admm_t2star.solvers.uncertainty import COVERAGE
+from admm_t2star.training.example import Example
+from admm_t2star.training.losses import log_error_ratios
 
 
-class SaveProgress(lightning.Callback):
-    """After each validation, the checkpoint and the log so far."""
+class KeepBest(lightning.Callback):
+    """Remembers the weights that validated best, with their uncertainty calibrated.
 
-    def __init__(self, checkpoint: Path) -> None:
-        self._checkpoint = checkpoint
+    Unlike `ModelCheckpoint`, it also counts a validation before the first step, so that a run never
+    ends worse than it began. The intervals of the kept weights are widened or narrowed until they
+    cover the validation voxels as often as they claim.
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            with atomic_file(self._checkpoint) as draft:
-                trainer.save_checkpoint(draft, weights_only=False)
-            write_log(self._checkpoint.with_name("metrics.csv"), module.rows)
-        else:
-            trainer.save_checkpoint(self._checkpoint, weights_only=False)  # only joins the barrier
+    Attributes:
+        best: The `step`, the validation's values, and the `weights` of the LightningModule.
+        validated: The step of the last validation.
+    """
 
+    def __init__(self) -> None:
+        self.best: dict[str, Any] = {}
+        self.validated = -1
+        self._ratios: list[Tensor] = []
 
-class StepBar(lightning.Callback):
-    """One bar over all steps, where Lightning's would start anew at each validation."""
+    def on_validation_batch_end(  # type: ignore[override]
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, *_: Any
+    ) -> None:
+        solution = outputs["solution"]
+        if solution.uncertainty is not None and isinstance(batch, Example):
+            self._ratios.append(log_error_ratios(solution, batch))
 
-    def __init__(self, steps: int) -> None:
-        self._steps, self._bar = steps, tqdm(disable=True)
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        ratios, self._ratios = self._ratios, []
+        if trainer.sanity_checking:
+            return
+        scores = {k: float(v) for k, v in trainer.callback_metrics.items() if k.startswith("val_")}
+        self.validated = trainer.global_step
+        if self.best and not scores["val_loss"] < self.best["val_loss"]:
+            return
+        weights, width = copy.deepcopy(module.state_dict()), "model.uncertainty.value"
+        if ratios and width in weights and module.get_parameter(width).requires_grad:
+            ordered = torch.cat(ratios).sort().values
+            weights[width] += ordered[int(COVERAGE * len(ordered))]
+        self.best = {"step": trainer.global_step, **scores, "weights": weights}
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        done, hidden = int(module.rows[-1]["step"]), not trainer.is_global_zero
-        self._bar = tqdm(
-            total=self._steps, initial=done, unit="step", mininterval=1, disable=hidden
-        )
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best, "validated": self.validated}
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        loss, best = module.rows[-1]["train_loss"], module.best["val_loss"]
-        self._bar.set_postfix_str(f"loss {loss:.4f}, best validation {best:.4f}", refresh=False)
-        self._bar.update()
-
-    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._bar.close()
-
-    def on_exception(self, *_: Any) -> None:
-        self._bar.close()
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best, self.validated = state_dict["best"], state_dict["validated"]

@@ -1,11 +1,14 @@
 """The Hydra config of a training run."""
 
+import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -15,9 +18,17 @@ from admm_t2star.errors import InputError
 # No number in a config may be negative, and these may not be zero either.
 _POSITIVE = {"steps", "validate_every", "devices", "learning_rate", "network_learning_rate", "rate"}
 _POSITIVE |= {"held_out", "max_slices", "validation_size", "coils", "noise", "grain", "head_size"}
-_CLOSED_GROUPS = ("data", "sampling", "loss", "trainer")
+_POSITIVE |= {"batch_size"}
+# Groups that take only the settings of the default config, unless they name another `_target_`.
+_CLOSED_GROUPS = ("data", "sampling", "loss")
+# Any other key of the trainer's group is an argument of Lightning's `Trainer`.
+OWN_TRAINER_KEYS = {"steps", "validate_every", "learning_rate", "network_learning_rate", "warmup"}
+OWN_TRAINER_KEYS |= {"momentum", "frozen", "tuned_stages", "checkpointing", "phase_gradient"}
+OWN_TRAINER_KEYS |= {"device", "devices"}
+# Settings that came after the checkpoints of version 1.
+_ADDED = {"optimizer", "callbacks", "logger", "sampler", "_target_", "batch_size", "num_workers"}
 # Users' own config groups may be older than these settings.
-_OPTIONAL = {"upgrade", "tuned_stages", "bias"}
+_OPTIONAL = {"upgrade", "tuned_stages", "bias"} | _ADDED
 _OPTIONAL |= {"patchwork", "echo_phases", "r2star", "span", "long_trains", "tesla"}
 _KINDS = {
     int: "a whole number",
@@ -37,9 +48,71 @@ def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> 
         quoted = str(config_dir.resolve()).replace("\\", "/").replace("'", "\\'")
         overrides = [*overrides, f"hydra.searchpath=['file://{quoted}']"]
     config = _compose(overrides)
-    on_scans = isinstance(config.get("data"), dict) and "max_slices" in config["data"]
-    _check(config, _compose(["data=scans"] if on_scans else []), "")
+    _check(config, _defaults_for(config), "")
     return config
+
+
+def instantiate(config: dict[str, Any], **objects: Any) -> Any:
+    """What Hydra builds of a config, with `objects` as further arguments that it leaves alone."""
+    try:
+        if objects:
+            return hydra.utils.instantiate(config, _convert_="all", _partial_=True)(**objects)
+        return hydra.utils.instantiate(config, _convert_="all")
+    except (HydraException, TypeError) as error:
+        cause: BaseException = error
+        while isinstance(cause, HydraException) and cause.__cause__:
+            cause = cause.__cause__
+        if isinstance(cause, InputError):
+            raise cause from None
+        reason = " ".join(str(cause).partition("\n")[0].split())
+        raise InputError(
+            f"cannot build {config.get('_target_')} ({reason}); correct its settings, and put "
+            "modules of your own on PYTHONPATH"
+        ) from error
+
+
+def sweep(overrides: Sequence[str]) -> list[list[str]]:
+    """The overrides of each run that Hydra's `--multirun` makes of them."""
+    try:
+        parsed = OverridesParser.create().parse_overrides(list(overrides))
+        return [list(run) for run in BasicSweeper.split_arguments(parsed, None)[0]]
+    except (HydraException, ValueError, AssertionError) as error:
+        raise InputError(f"bad sweep: {' '.join(str(error).split())}; write key=1,2,3") from error
+
+
+def released_settings(config: dict[str, Any], is_adaptive: bool) -> dict[str, Any]:
+    """Without the settings that came later and are at their defaults.
+
+    A run's checkpoint is found by its settings, so this lets it find that of an earlier release.
+    """
+    settings, defaults = copy.deepcopy(config), _defaults_for(config)
+    for group, default in [
+        (settings, defaults),
+        *((settings[k], defaults[k]) for k in ("data", "loss")),
+    ]:
+        for name in _ADDED & group.keys():
+            if group[name] == default.get(name) or (
+                name == "optimizer" and _follows_trainer(config)
+            ):
+                del group[name]
+    if not is_adaptive:
+        settings.pop("upgrade", None)
+        settings["trainer"].pop("tuned_stages", None)
+        if not settings["loss"].get("bias"):
+            settings["loss"].pop("bias", None)
+    return settings
+
+
+def _follows_trainer(config: dict[str, Any]) -> bool:
+    rates = {
+        k: config["trainer"][k] for k in ("learning_rate", "network_learning_rate", "momentum")
+    }
+    return config["optimizer"] == {"_target_": "admm_t2star.MuonAdam", **rates}
+
+
+def _defaults_for(config: dict[str, Any]) -> dict[str, Any]:
+    on_scans = isinstance(config.get("data"), dict) and "max_slices" in config["data"]
+    return _compose(["data=scans"] if on_scans else [])
 
 
 def _compose(overrides: Sequence[str]) -> dict[str, Any]:
@@ -56,13 +129,17 @@ def _compose(overrides: Sequence[str]) -> dict[str, Any]:
 
 def _check(given: Any, default: Any, key: str) -> None:
     """Values must be of the kind that the default config has in their place."""
+    if default is None:
+        return
     if isinstance(default, dict) and isinstance(given, dict):
-        for name in given.keys() & default.keys():
+        if given.get("_target_", default.get("_target_")) != default.get("_target_"):
+            return  # another class checks its own arguments
+        for name in (name for name in default if name in given):
             _check(given[name], default[name], f"{key}.{name}".lstrip("."))
         if key in _CLOSED_GROUPS and (unknown := given.keys() - default.keys()):
             raise InputError(f"there is no setting {key}.{min(unknown)}; leave it out")
         missing = default.keys() - given.keys() - _OPTIONAL
-        if key in ("", *_CLOSED_GROUPS) and missing:
+        if key in ("", "trainer", *_CLOSED_GROUPS) and missing:
             raise InputError(f"the setting {min(missing)} is needed; do not remove it")
     elif not isinstance(given, int | float if isinstance(default, float) else type(default)):
         raise InputError(f"{key} is {given!r}; give {_KINDS[type(default)]}")

@@ -1,22 +1,32 @@
-"""Examples as Lightning wants them: seeded by step, so that a resumed run sees the same ones."""
+"""The LightningDataModules. Each example has a seed of its own, so a resumed run sees the same."""
 
 import typing
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import lightning
 import numpy as np
-import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, Sampler
 
+from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.data.protocol import Protocol
-from admm_t2star.operators.encoding import Encoding
-from admm_t2star.training.example import Example
+from admm_t2star.errors import InputError
+from admm_t2star.evaluation.masks import given_array, sampling_mask
+from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.solvers.batches import collate
+from admm_t2star.training.example import AnyExample, Example
+from admm_t2star.training.masks import MaskDesign
+from admm_t2star.training.scans import ScanExamples
+from admm_t2star.training.simulator import Simulator
+
+_SCAN_SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".mrd", ".dat", ".mat", ".cfl")
 
 
-class Examples(typing.Protocol):
-    """A source of examples: the simulator, or the user's scans."""
+class ExampleSource(typing.Protocol):
+    """The simulator, or the user's scans."""
 
     @property
     def protocol(self) -> Protocol: ...
@@ -29,51 +39,202 @@ class Examples(typing.Protocol):
     @property
     def validation_size(self) -> int: ...
 
-    def training(self, rng: np.random.Generator) -> Example: ...
-    def validation(self, index: int, rng: np.random.Generator) -> Example: ...
+    def training(self, rng: np.random.Generator) -> AnyExample: ...
+    def validation(self, index: int, rng: np.random.Generator) -> AnyExample: ...
 
 
-class ExampleData(lightning.LightningDataModule):
-    """An epoch is the steps between two validations; each process takes one example a step."""
+class SimulatedExamples(Dataset[Example]):
+    """A data set of simulated slices, each with an object, coils, echo times and mask of its own.
 
-    def __init__(self, examples: Examples, seed: int, steps: int, validate_every: int) -> None:
+    Give a `DataLoader` `collate_fn=collate`.
+
+    Args:
+        size: The side of each slice, in voxels.
+        length: How many examples there are.
+        seed: Example n is the same whenever this is.
+        **ranges: Any setting of configs/data/simulator.yaml, such as `rate=(0.1, 0.2)`.
+    """
+
+    def __init__(self, size: int = 72, length: int = 1000, seed: int = 0, **ranges: Any) -> None:
+        self.simulator, self.length, self.seed = Simulator(size=size, **ranges), length, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Example:
+        return self.simulator.training(_rng(self.seed, 0, range(self.length)[index], 0))
+
+
+class ExampleDataModule(lightning.LightningDataModule):
+    """Draws new training examples in each epoch, and the same validation examples.
+
+    Args:
+        source: Where they come from.
+        batch_size: Slices in a batch.
+        batches: Batches in an epoch, in each process.
+        seed: Of all that is drawn.
+        num_workers: Processes that draw the examples, as in a `DataLoader`.
+    """
+
+    def __init__(
+        self,
+        source: ExampleSource,
+        batch_size: int = 1,
+        batches: int = 100,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
         super().__init__()
-        self._examples, self._seed = examples, seed
-        self._steps, self._validate_every = steps, validate_every
+        self.source, self.batch_size, self.batches = source, batch_size, batches
+        self.seed, self.num_workers = seed, num_workers
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        assert self.trainer is not None
-        first, rank = self.trainer.current_epoch * self._validate_every, self.trainer.global_rank
-        steps = range(first, min(first + self._validate_every, self._steps))
-        return _loader(
-            steps, lambda step: (step, self._examples.training(self._rng(0, step, rank)))
+    def train_dataloader(self) -> DataLoader[AnyExample]:
+        count = self.batches * self.batch_size * (self.trainer.world_size if self.trainer else 1)
+        return self._loader(_Draws(self.source, self.seed, None), _NewEachEpoch(count, self._epoch))
+
+    def val_dataloader(self) -> DataLoader[AnyExample]:
+        return self._loader(_Draws(self.source, self.seed, self.source.validation_size), None)
+
+    def _epoch(self) -> int:
+        return self.trainer.current_epoch if self.trainer else 0
+
+    def _loader(self, examples: Any, sampler: Any) -> DataLoader[AnyExample]:
+        options = {"collate_fn": collate, "num_workers": self.num_workers}
+        return DataLoader(examples, self.batch_size, sampler=sampler, **options)  # type: ignore[arg-type]
+
+
+class SimulatorDataModule(ExampleDataModule):
+    """Simulated slices, as in `SimulatedExamples`, with new ones in each epoch.
+
+    Args:
+        batch_size: Slices in a batch.
+        batches: Batches in an epoch, in each process.
+        seed: Of all that is drawn.
+        num_workers: Processes that simulate, as in a `DataLoader`.
+        **ranges: Any setting of configs/data/simulator.yaml.
+    """
+
+    def __init__(
+        self,
+        batch_size: int = 1,
+        batches: int = 100,
+        seed: int = 0,
+        num_workers: int = 0,
+        **ranges: Any,
+    ) -> None:
+        super().__init__(Simulator(**ranges), batch_size, batches, seed, num_workers)
+
+
+class ScanDataModule(ExampleDataModule):
+    """Slices of your own scans, each under a fresh mask whenever it is drawn.
+
+    A quarter of the slices validate. A single slice validates under other masks.
+
+    Args:
+        scans: A folder of scan files, one file or k-space array, or a list of these. They are
+            fully sampled, unless `self_supervised`.
+        echo_times: Seconds, for scans that do not bring their own.
+        rate: The sampling rate of the masks.
+        batch_size: Slices in a batch. More than one needs scans of one matrix size.
+        batches: Batches in an epoch, in each process.
+        seed: Of all that is drawn.
+        num_workers: Processes that draw the examples, as in a `DataLoader`.
+        max_slices: How many are taken, evenly from all scans and at least one from each.
+        sampling: Further settings of the masks, as in configs/sampling/poisson.yaml.
+        mask: A sampling mask `([echo,] ky, kz)` or its file, in place of drawn ones.
+        tissue_mask: Where the error counts, shaped like the scan's maps; by default it is found.
+            Voxels above half of its largest value are tissue.
+        self_supervised: Learn from undersampled scans, by holding out some of their samples.
+        retained_signal: What coil compression keeps, as in `prepare`.
+        **reading: As in `reconstruct`.
+    """
+
+    def __init__(
+        self,
+        scans: Source | Sequence[Source],
+        echo_times: EchoTimes = None,
+        *,
+        rate: float = 0.1,
+        batch_size: int = 1,
+        batches: int = 10,
+        seed: int = 0,
+        num_workers: int = 0,
+        max_slices: int = 12,
+        sampling: dict[str, Any] | None = None,
+        mask: np.ndarray | FilePath | None = None,
+        tissue_mask: np.ndarray | FilePath | None = None,
+        self_supervised: bool = False,
+        retained_signal: float = RETAINED_SIGNAL,
+        **reading: Any,
+    ) -> None:
+        sources = scan_sources(scans)
+        if self_supervised and mask is not None:
+            reading["mask"], mask = mask, None
+        elif mask is not None:
+            mask = sampling_mask(mask, sources[0], echo_times, reading)
+        tissue = None if tissue_mask is None else np.nan_to_num(given_array(tissue_mask).real)
+        source = ScanExamples(
+            [open_scan(source, echo_times, **reading) for source in sources],
+            replace(MaskDesign(rate), **sampling or {}),
+            max_slices,
+            self_supervised,
+            mask,
+            None if tissue is None else tissue_voxels(tissue),
+            retained_signal,
         )
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        # Every process scores all of them, so all agree on the best weights without a message.
-        indices = range(self._examples.validation_size)
-        return _loader(indices, lambda index: self._examples.validation(index, self._rng(1, index)))
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return _moved(batch, device)
-
-    def _rng(self, *keys: int) -> np.random.Generator:
-        return np.random.default_rng([self._seed, *keys])
+        super().__init__(source, batch_size, batches, seed, num_workers)
 
 
-def _loader(keys: range, draw: Callable[[Any], Any]) -> DataLoader[Any]:
-    return DataLoader(keys, batch_size=None, collate_fn=draw)  # type: ignore[arg-type]
+def tissue_voxels(mask: np.ndarray) -> np.ndarray:
+    """Every label of a label image, but only the upper half of a smoothed or resampled mask."""
+    is_labels = np.array_equal(mask, np.round(mask)) and len(np.unique(mask)) <= 32
+    return mask != 0 if is_labels else mask > mask.max() / 2
 
 
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, torch.Tensor | Encoding):
-        return value.to(device)
-    if isinstance(value, tuple):
-        return tuple(_moved(item, device) for item in value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(
-            value, **{f.name: _moved(getattr(value, f.name), device) for f in fields(value)}
-        )
-    return value
+def scan_sources(scans: Source | Sequence[Source]) -> list[Source]:
+    """With each folder replaced by the scan files in it."""
+    found: list[Any] = []
+    for source in scans if isinstance(scans, list | tuple) else [scans]:
+        if not (isinstance(source, str | PathLike) and Path(source).is_dir()):
+            found.append(source)
+            continue
+        files = [
+            p for p in sorted(Path(source).glob("[!.]*")) if p.suffix.lower() in _SCAN_SUFFIXES
+        ]
+        if not files:
+            raise InputError(
+                f"{source} holds no scan; give files that end in {', '.join(_SCAN_SUFFIXES)}"
+            )
+        found += files
+    return found
+
+
+def _rng(*keys: int) -> np.random.Generator:
+    return np.random.default_rng(list(keys))
+
+
+class _Draws(Dataset[AnyExample]):
+    """Training examples without end, or this many validation examples."""
+
+    def __init__(self, source: ExampleSource, seed: int, validation: int | None) -> None:
+        self._source, self._seed, self._validation = source, seed, validation
+
+    def __len__(self) -> int:
+        return self._validation or 2**62
+
+    def __getitem__(self, index: int) -> AnyExample:
+        if self._validation is None:
+            return self._source.training(_rng(self._seed, 0, index, 0))
+        return self._source.validation(index, _rng(self._seed, 1, index))
+
+
+class _NewEachEpoch(Sampler[int]):
+    def __init__(self, count: int, epoch: Callable[[], int]) -> None:
+        self._count, self._epoch = count, epoch
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[int]:
+        first = self._epoch() * self._count
+        yield from range(first, first + self._count)

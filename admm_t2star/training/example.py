@@ -1,18 +1,34 @@
-"""What one training step works on."""
+"""What one training step works on. `collate` joins examples along their batch axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from torch import Tensor
 
-from admm_t2star.evaluation.reference import automatic_tissue as automatic_tissue
 from admm_t2star.solvers.problem import Problem, Solution
 
 
-@dataclass(frozen=True)
-class Supervised:
-    """An undersampled slice, the maps of its fully sampled scan, and where to compare them.
+class _Movable:
+    def to(self, device: Any, non_blocking: bool = False) -> Self:
+        """On another device."""
 
-    `microbleeds` labels each with 1, 2, ...; only the simulator knows where they are.
+        def moved(value: Any) -> Any:
+            if isinstance(value, Solution):
+                return replace(value, **{name: moved(x) for name, x in vars(value).items()})
+            return value.to(device) if hasattr(value, "to") else value
+
+        return type(self)(**{name: moved(value) for name, value in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Example(_Movable):
+    """Undersampled slices, with the maps that they should give.
+
+    Attributes:
+        problem: What the model is given.
+        reference: The maps of the fully sampled scan, or the simulator's truth.
+        tissue: Bool `(batch, y, z)`, where the two are compared.
+        microbleeds: `(batch, y, z)`, which labels each with 1, 2, ... Only the simulator has them.
     """
 
     problem: Problem
@@ -20,13 +36,23 @@ class Supervised:
     tissue: Tensor
     microbleeds: Tensor | None = None
 
+    @property
+    def r2star(self) -> Tensor:
+        """The reference's R2*, `(batch, y, z)` in 1/s."""
+        return self.reference.r2star
+
 
 @dataclass(frozen=True)
-class SelfSupervised:
-    """An undersampled slice less some of its samples, and those samples as a second problem."""
+class HeldOutExample(_Movable):
+    """For self-supervised training: undersampled slices, split into two sets of samples.
+
+    Attributes:
+        problem: The samples that the model is given.
+        held_out: Those that its echoes should predict.
+    """
 
     problem: Problem
     held_out: Problem
 
 
-Example = Supervised | SelfSupervised
+AnyExample = Example | HeldOutExample

@@ -1,8 +1,7 @@
-"""Running Lightning."""
+"""Running Lightning's `Trainer` as a config describes it."""
 
 import logging
 import os
-import pickle
 import signal
 import warnings
 from pathlib import Path
@@ -10,17 +9,17 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.method import choose_device
-from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.callbacks import SaveProgress, StepBar
-from admm_t2star.training.data import ExampleData, Examples
-from admm_t2star.training.losses import Loss
-from admm_t2star.training.module import Optimisation, WeightFitting
+from admm_t2star.training.callbacks import KeepBest
+from admm_t2star.training.config import OWN_TRAINER_KEYS, instantiate
+from admm_t2star.training.records import resumable
 
 
 def is_main_process() -> bool:
@@ -29,28 +28,21 @@ def is_main_process() -> bool:
 
 
 def fit(
-    model: UnrolledADMM,
-    examples: Examples,
+    module: lightning.LightningModule,
+    data: lightning.LightningDataModule,
     config: dict[str, Any],
-    checkpoint: Path,
+    output: Path,
+    work: Path,
     quiet: bool,
-    tuning: bool = False,
-) -> WeightFitting:
-    """Train from `checkpoint` if it exists, and leave `model` at its best weights."""
-    options = config["trainer"]
-    steps, interval, devices = options["steps"], options["validate_every"], options["devices"]
-    optimisation = Optimisation(
-        steps,
-        options["learning_rate"],
-        options["network_learning_rate"],
-        options["warmup"],
-        options["momentum"],
-        tuple(options["frozen"]),
-        options.get("tuned_stages", 0) if tuning else 0,
-    )
-    model.checkpointing, model.phase_gradient = options["checkpointing"], options["phase_gradient"]
-    module = WeightFitting(model.train(), Loss(**config["loss"]), optimisation)
-    _check_readable(checkpoint)
+) -> dict[str, Any]:
+    """Trains, and leaves `module` at its best weights. Returns `KeepBest.best`.
+
+    Args:
+        output: Where the config's loggers and callbacks write, unless they say otherwise.
+        work: Holds the checkpoint and the log. A run that finds a checkpoint there carries on.
+        quiet: Show no progress.
+    """
+    checkpoint, keeper = resumable(work / "last.ckpt"), KeepBest()
     on_interrupt = signal.getsignal(signal.SIGINT)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -59,56 +51,81 @@ def fit(
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        trainer = lightning.Trainer(
-            **_placement(choose_device(options["device"]), devices),
-            # Lightning would take the tasks of a SLURM or MPI job around us for DDP's processes.
-            plugins=[] if "TORCHELASTIC_RUN_ID" in os.environ else [LightningEnvironment()],
-            # A prior need not use all of its parameters on every scan.
-            strategy=DDPStrategy(find_unused_parameters=True) if devices > 1 else "auto",
-            max_epochs=-(-steps // interval),
-            num_sanity_val_steps=-1,
-            reload_dataloaders_every_n_epochs=1,
-            use_distributed_sampler=False,
-            callbacks=[SaveProgress(checkpoint), *([] if quiet else [StepBar(steps)])],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            inference_mode=False,
-        )
+        trainer = _trainer(config, output, work, keeper, quiet)
         try:
-            trainer.fit(
-                module,
-                ExampleData(examples, config["seed"], steps, interval),
-                ckpt_path=checkpoint if checkpoint.exists() else None,
-                weights_only=True,
-            )
+            if checkpoint is None:
+                trainer.validate(module, data, verbose=False)
+            trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+            if keeper.validated < trainer.global_step:  # the run ended within an epoch
+                trainer.validate(module, data, verbose=False)
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
                 signal.signal(signal.SIGINT, on_interrupt)
                 raise KeyboardInterrupt from None
             raise
-    model.load_state_dict(module.best["weights"])
-    return module
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses these settings: {error}") from error
+    if keeper.best:
+        module.load_state_dict(keeper.best["weights"])
+    return keeper.best
+
+
+def _trainer(
+    config: dict[str, Any], output: Path, work: Path, keeper: KeepBest, quiet: bool
+) -> lightning.Trainer:
+    options = config["trainer"]
+    last = ModelCheckpoint(work, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+    loggers = [_logger(each, output) for each in (config.get("logger") or {}).values()]
+    callbacks = [instantiate(each) for each in (config.get("callbacks") or {}).values()]
+    for callback in callbacks:
+        if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+            callback.dirpath = str(output / "checkpoints")  # the work folder is deleted at the end
+    defaults = {
+        "_target_": "lightning.Trainer",
+        **_placement(choose_device(options["device"]), options["devices"]),
+        "max_steps": options["steps"],
+        "default_root_dir": str(output),
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "enable_progress_bar": not quiet,
+        "enable_model_summary": False,
+        "inference_mode": False,
+    }
+    passed = {name: value for name, value in options.items() if name not in OWN_TRAINER_KEYS}
+    # Lightning would take the tasks of a SLURM or MPI job around us for DDP's processes.
+    is_launched = "TORCHELASTIC_RUN_ID" in os.environ or passed.keys() & {"plugins", "num_nodes"}
+    build = instantiate(defaults | passed | {"_partial_": True})
+    given = {name: build.keywords.get(name) or [] for name in ("callbacks", "logger")}
+    given = {name: x if isinstance(x, list) else [x] * (x is not True) for name, x in given.items()}
+    try:
+        return build(
+            **({} if is_launched else {"plugins": [LightningEnvironment()]}),
+            callbacks=[keeper, *callbacks, *given["callbacks"], last],
+            logger=[*loggers, *given["logger"], CSVLogger(work, name="")],
+            enable_checkpointing=True,
+        )
+    except (TypeError, ValueError, MisconfigurationException) as error:
+        raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
+
+
+def _logger(config: dict[str, Any], output: Path) -> Any:
+    """Paths never go through Hydra, so a logger whose `save_dir` is null is given the output's."""
+    return instantiate(
+        config, **({"save_dir": output} if config.get("save_dir", "") is None else {})
+    )
 
 
 def _placement(device: str, count: int) -> dict[str, Any]:
     """Lightning's names for `count` devices, from the index of `device` on if it has one."""
     kind, _, index = device.partition(":")
-    if not index:
-        return {"accelerator": kind, "devices": count}
-    present = torch.cuda.device_count()
-    if not index.isdecimal() or int(index) + count > present:
+    if index and int(index) + count > (present := torch.cuda.device_count()):
         raise InputError(
             f"{count} device(s) from {device!r} on are asked for, but the GPUs here end at "
             f"cuda:{present - 1}; change trainer.device or trainer.devices"
         )
-    return {"accelerator": kind, "devices": list(range(int(index), int(index) + count))}
-
-
-def _check_readable(checkpoint: Path) -> None:
-    try:
-        if checkpoint.exists():
-            torch.load(checkpoint, weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
-        raise InputError(f"{checkpoint} is damaged; delete it to train from the start") from error
+    return {
+        "accelerator": kind,
+        "devices": list(range(int(index), int(index) + count)) if index else count,
+        # A prior need not use all of its parameters on every scan.
+        "strategy": "ddp_find_unused_parameters_true" if count > 1 else "auto",
+    }

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.elementwise import magnitude
+from admm_t2star.operators.elementwise import magnitude
 from admm_t2star.solvers.problem import Solution
 from admm_t2star.solvers.uncertainty import COVERAGE
-from admm_t2star.training.example import Example, SelfSupervised, Supervised
+from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 
 # Tissue dimmer than this counts for less, but still counts.
 _BRIGHT = 0.5
@@ -17,8 +17,19 @@ _DARK, _DARK_SHARE = 0.15, 0.25
 
 
 @dataclass(frozen=True)
-class Loss:
-    """A weighted sum of errors; configs/loss/default.yaml explains the terms."""
+class MapLoss:
+    """A weighted sum of the errors of each slice's maps. It is the default loss.
+
+    For a `HeldOutExample`, it is the relative error of the held-out samples instead.
+
+    Args:
+        r2star: The weight of the paper's mean relative error of R2* in tissue.
+        s0: That of the same error of S0.
+        echoes: That of the mean absolute error of the complex echoes, everywhere.
+        lesions: That of the error of R2* again, where it is above twice its median.
+        microbleeds: That of the error of the mean R2* of each simulated microbleed.
+        bias: That of the error of the mean R2* of all tissue, and of dark tissue.
+    """
 
     r2star: float = 1.0
     s0: float = 0.3
@@ -27,18 +38,27 @@ class Loss:
     microbleeds: float = 0.0
     bias: float = 0.0
 
-    def __call__(self, solution: Solution, example: Example) -> dict[str, Tensor]:
-        """The `loss`, and with a reference the paper's `error` too."""
-        if isinstance(example, SelfSupervised):
-            held_out = example.held_out
-            misfit = held_out.encoding.forward(solution.echoes) - held_out.kspace
-            return {"loss": magnitude(misfit).sum() / magnitude(held_out.kspace).sum()}
-        reference, tissue = example.reference, example.tissue
-        estimate, r2star, s0 = (
-            solution.r2star[tissue],
-            reference.r2star[tissue],
-            reference.s0[tissue],
-        )
+    def __call__(self, solution: Solution, batch: AnyExample) -> dict[str, Tensor]:
+        """The `loss`, the `objective` to differentiate, and with a reference the paper's `error`.
+
+        The objective is the logarithm of the loss, which gives easy and hard scans an equal say.
+        """
+        if isinstance(batch, HeldOutExample):
+            loss = self.mean(_held_out_errors(solution, batch))
+            return {"loss": loss, "objective": loss.log()}
+        slices = [self._of_slice(solution, batch, index) for index in range(len(batch.tissue))]
+        loss, error = map(self.mean, torch.stack(slices, 1))
+        return {"loss": loss, "objective": loss.log(), "error": error}
+
+    @staticmethod
+    def mean(values: Tensor) -> Tensor:
+        """The geometric mean, by which slices and validation batches are averaged."""
+        return values.log().mean().exp()
+
+    def _of_slice(self, solution: Solution, batch: Example, index: int) -> Tensor:
+        found, reference = solution.select(index), batch.reference.select(index)
+        tissue = batch.tissue[index, None]
+        estimate, r2star, s0 = found.r2star[tissue], reference.r2star[tissue], reference.s0[tissue]
         errors = (estimate - r2star).abs() / r2star
         brightness = reference.echoes[:, 0].abs()[tissue]
         weights = (brightness / _BRIGHT).clamp(max=1).sqrt()
@@ -47,33 +67,47 @@ class Loss:
         excess = (r2star / r2star.median() - 2).clamp(0, 2)
         # It also favours reading low. Like a user's regional mean, this leaves out bone and air.
         ordinary = weights * (r2star < 5 * r2star.median())
+        acquired = reference.echoes[0].flatten(1).any(1)  # a batch pads shorter echo trains
         loss = (
             weights @ (_tempered(errors) * (self.r2star + self.lesions * excess))
-            + self.s0 * weights @ _tempered((solution.s0[tissue] - s0).abs() / s0)
-            + self.echoes * magnitude(solution.echoes - reference.echoes).mean()
+            + self.s0 * weights @ _tempered((found.s0[tissue] - s0).abs() / s0)
+            + self.echoes * magnitude(found.echoes - reference.echoes)[:, acquired].mean()
             + self.bias * ((ordinary @ estimate) / (ordinary @ r2star) - 1).abs()
         )
-        dark = _regional_misses(estimate, r2star, (brightness < _DARK) & (ordinary > 0))
+        dark = _regional_errors(estimate, r2star, (brightness < _DARK) & (ordinary > 0))
         loss = loss + self.bias * _DARK_SHARE * _tempered(dark).sum()
-        if example.microbleeds is not None:
-            misses = _regional_misses(estimate, r2star, example.microbleeds[tissue])
-            loss = loss + self.microbleeds * _tempered(misses).sum()
-        return {"loss": loss, "error": errors.mean()}
+        if batch.microbleeds is not None:
+            labels = batch.microbleeds[index, None][tissue]
+            loss = (
+                loss
+                + self.microbleeds * _tempered(_regional_errors(estimate, r2star, labels)).sum()
+            )
+        return torch.stack([loss, errors.mean()])
 
 
-def overshoots(solution: Solution, example: Supervised) -> Tensor:
+def log_error_ratios(solution: Solution, batch: Example) -> Tensor:
     """For each tissue voxel, the logarithm of its error over its uncertainty."""
     assert solution.uncertainty is not None
-    misses = (solution.r2star.detach().relu() - example.reference.r2star).abs()
-    return (misses / solution.uncertainty + 1e-6)[example.tissue].log()
+    errors = (solution.r2star.detach().relu() - batch.r2star).abs()
+    return (errors / solution.uncertainty + 1e-6)[batch.tissue].log()
 
 
-def interval_loss(solution: Solution, example: Example) -> Tensor | float:
+def interval_loss(solution: Solution, batch: AnyExample) -> Tensor | float:
     """The pinball loss, which is least where the interval covers as often as it claims."""
-    if solution.uncertainty is None or isinstance(example, SelfSupervised):
+    if solution.uncertainty is None or not isinstance(batch, Example):
         return 0.0
-    over = overshoots(solution, example)
-    return torch.maximum(COVERAGE * over, (COVERAGE - 1) * over).mean()
+    ratios = log_error_ratios(solution, batch)
+    return torch.maximum(COVERAGE * ratios, (COVERAGE - 1) * ratios).mean()
+
+
+def _held_out_errors(solution: Solution, batch: HeldOutExample) -> Tensor:
+    errors = []
+    for echoes, held_out in zip(solution.echoes, batch.held_out.slices(), strict=True):
+        predicted = held_out.encoding.forward(echoes[None, : len(held_out.echo_times)])
+        errors.append(
+            magnitude(predicted - held_out.kspace).sum() / magnitude(held_out.kspace).sum()
+        )
+    return torch.stack(errors)
 
 
 def _tempered(errors: Tensor) -> Tensor:
@@ -81,7 +115,7 @@ def _tempered(errors: Tensor) -> Tensor:
     return errors.clamp(max=0.5) + 0.5 * (2 * errors.clamp(min=0.5)).log()
 
 
-def _regional_misses(estimate: Tensor, reference: Tensor, labels: Tensor) -> Tensor:
+def _regional_errors(estimate: Tensor, reference: Tensor, labels: Tensor) -> Tensor:
     """The relative error of the mean in each region labelled above 0."""
     present = labels.unique()
     regions = (labels == present[present > 0, None]).to(estimate.dtype)

@@ -16,6 +16,8 @@ class MaskDesign(Undersampling):
     held_out: float = 0.15
 
     def undersample(self, data: SliceData, rng: np.random.Generator) -> np.ndarray:
+        if self.rate == 1:
+            return np.ones(data.sample_shape, bool)
         return self.draw(data.matrix, data.sample_shape[0], data.trajectory, rng)
 
     def hold_out(self, data: SliceData, rng: np.random.Generator) -> np.ndarray:

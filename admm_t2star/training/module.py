@@ -1,176 +1,176 @@
-"""The LightningModule that fits an unrolled model and remembers its best weights."""
+"""The LightningModule that fits an unrolled model."""
 
-import copy
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.output.model_config import build_model, describe_model
+from admm_t2star.solvers.control.stages import AdaptiveStageSchedule
+from admm_t2star.solvers.gradients import GradientOptions
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.uncertainty import COVERAGE
 from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.example import Example, Supervised
-from admm_t2star.training.losses import Loss, interval_loss, overshoots
+from admm_t2star.training.example import AnyExample
+from admm_t2star.training.losses import MapLoss, interval_loss
+from admm_t2star.training.optimisers import MuonAdam, warmup_and_decay
+from admm_t2star.training.records import CHECKPOINT_VERSION, VERSION_KEY
 
-CHECKPOINT_VERSION = 1
-_KEY = "admm_t2star"
-# A steered model skips or repeats stages as a scan needs, so it trains on routes of each length.
-_EXTRA_STAGES = (0, -2, 2, -4, 0, -2, 6, -4, 0, 2, -2)
+# An adaptive model skips or repeats stages as a scan needs, so it trains on runs of each length.
+EXTRA_STAGES = (0, -2, 2, -4, 0, -2, 6, -4, 0, 2, -2)
 # Up to this many voxels, a gradient through all stages is quick.
 _SMALL = 128**2
 # Voxels times stages. Below this, recomputing the stages would cost time and save little memory.
 _MOST_IN_GRAPH = 4 * 260**2
 
 
-@dataclass(frozen=True)
-class Optimisation:
-    """configs/trainer/default.yaml explains the attributes."""
+class ADMMLightningModule(lightning.LightningModule):
+    """Fits an `UnrolledADMM` under any Lightning `Trainer`, on batches that `collate` made.
 
-    steps: int
-    learning_rate: float
-    network_learning_rate: float
-    warmup: int
-    momentum: float = 0.9
-    frozen: tuple[str, ...] = ()
-    tuned_stages: int = 0
+    It logs `train_loss`, `val_loss`, any further value of the loss, and the five weights. Gradients
+    are clipped to a norm of 1 unless the `Trainer` says otherwise, and a step whose gradient is not
+    finite is left out. The model's uncertainty is fitted beside the loss, and has no say in it.
 
-    def pace(self, step: int, settling: bool) -> float:
-        """The share of a learning rate at a step: up, level, then down to almost nothing.
-
-        Thresholds need long steps to find their range. After that their gradients are mostly
-        noise, so a `settling` rate also falls with the square root of the step.
-        """
-        share = min(1.0, (step + 1) / (self.warmup + 1), 1.25 * (1 - step / self.steps))
-        return share / (1 + step / 50) ** 0.5 if settling else share
-
-
-class WeightFitting(lightning.LightningModule):
-    """Validates before the first step too, so the best weights are never worse than the start.
-
-    Attributes:
-        rows: The log, one row for each step and each validation.
-        best: The step, validation loss and weights of the best model so far.
+    Args:
+        model: Or its config, as a checkpoint holds it.
+        loss: Called as `loss(solution, batch)`; by default `MapLoss()`. It returns a number to
+            minimise, or a dict with that as `loss` and other values to log.
+        optimizer: Called with the named parameters, such as `partial(torch.optim.Adam, lr=1e-3)`.
+        scheduler: Called as `scheduler(optimizer, steps)`, and stepped at each step; or None.
+        sampler: A module that undersamples each problem and learns with the model, such as a
+            `LearnedMask`.
+        exact_gradients: False takes the shortcuts of `GradientOptions`, which train far better.
+        checkpointing: Whether large slices recompute their stages in the backward pass.
+        tuned_stages: If above zero, slices larger than 128 × 128 differentiate only this many last
+            stages. That is much quicker, and enough to tune weights that are already trained.
+        extra_stages: How many stages an adaptive model repeats, or skips, in each step in turn.
+        trusted: Classes of your own that a checkpoint may import, as in `load_model`.
     """
 
-    def __init__(self, model: UnrolledADMM, loss: Loss, optimisation: Optimisation) -> None:
+    def __init__(
+        self,
+        model: UnrolledADMM | Mapping[str, Any],
+        loss: Callable[[Solution, Any], Tensor | dict[str, Tensor]] | None = None,
+        optimizer: Callable[[Iterable[tuple[str, Tensor]]], Optimizer] = MuonAdam,
+        scheduler: Callable[[Optimizer, float], Any] | None = warmup_and_decay,
+        sampler: nn.Module | None = None,
+        *,
+        exact_gradients: bool = False,
+        checkpointing: bool = True,
+        tuned_stages: int = 0,
+        extra_stages: Sequence[int] = EXTRA_STAGES,
+        trusted: Sequence[str] = (),
+    ) -> None:
         super().__init__()
-        self.automatic_optimization = False  # there are two optimisers
-        self.model, self._loss, self._optimisation = model, loss, optimisation
-        self._checkpointing = model.checkpointing
-        self.rows: list[dict[str, float]] = []
-        self.best: dict[str, Any] = {}
+        self.model = build_model(model, trusted) if isinstance(model, Mapping) else model
+        self.loss, self.sampler = loss or MapLoss(), sampler
+        self._optimizer, self._scheduler = optimizer, scheduler
+        self._gradients = GradientOptions(exact_gradients, checkpointing=checkpointing)
+        self._tuned_stages, self._extra_stages = tuned_stages, extra_stages
         self._scores: list[dict[str, Tensor]] = []
-        self._overshoots: list[Tensor] = []
-        self._steps_done = 0
-        for pattern in optimisation.frozen:
-            matches = [value for name, value in model.named_parameters() if pattern in name]
-            if not matches:
-                raise InputError(f"trainer.frozen names {pattern!r}, which no parameter has")
-            for parameter in matches:
-                parameter.requires_grad_(False)
-        if not any(parameter.requires_grad for parameter in model.parameters()):
-            raise InputError("trainer.frozen leaves nothing to train; free a parameter")
+        settings = {"exact_gradients": exact_gradients, "checkpointing": checkpointing}
+        settings |= {"tuned_stages": tuned_stages, "extra_stages": list(extra_stages)}  # type: ignore[dict-item]
+        with suppress(InputError):  # a subclass of the model has to be given again, like a loss
+            settings["model"] = describe_model(self.model)  # type: ignore[assignment]
+        self.save_hyperparameters(settings, logger=False)
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Muon for the refiner's hidden kernels, where it needs fewer steps; Adam for the rest."""
-        kernels, network, scalars, head = [], [], [], []
-        for name, parameter in self.model.named_parameters():
-            if not parameter.requires_grad:
-                continue
-            if name.endswith(("value", "response")) or parameter.ndim == 0:
-                scalars.append(parameter)
-            elif name.startswith("prior.refiner") and "leave" not in name:
-                kernels.append(parameter)
-            elif name.startswith("uncertainty"):
-                head.append(parameter)
-            else:
-                network.append(parameter)
-        rate, network_rate = (
-            self._optimisation.learning_rate,
-            self._optimisation.network_learning_rate,
-        )
-        groups = [
-            {"params": scalars, "peak": rate, "settling": True},
-            {"params": network, "peak": network_rate / 5},
-            *([{"params": head, "peak": network_rate}] if head else []),
-        ]
-        momentum = self._optimisation.momentum
-        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(momentum, 0.98))]
-        if kernels:
-            group = {"params": kernels, "peak": network_rate}
-            optimisers.append(torch.optim.Muon([group], weight_decay=0.01, momentum=momentum))
-        return optimisers
+    def forward(self, problem: Problem) -> Solution:
+        """The model's solution, after the `sampler` if there is one."""
+        return self.model(problem if self.sampler is None else self.sampler(problem))
 
-    def training_step(self, batch: tuple[int, Example]) -> None:
-        step, example = batch
-        solution = self._solved(example.problem, step)
-        loss = self._loss(solution, example)["loss"]
-        self.zero_grad()
-        # The logarithm gives easy and hard scans an equal say.
-        self.manual_backward(loss.log() + interval_loss(solution, example))
-        if self._clip_gradients():
-            for optimiser in self.trainer.optimizers:
-                for group in optimiser.param_groups:
-                    pace = self._optimisation.pace(step, group.get("settling", False))
-                    group["lr"] = group["peak"] * pace
-                optimiser.step()
-        self._steps_done = step + 1
-        self.rows.append(
-            {"step": step + 1, "train_loss": loss.item(), **asdict(self.model.weights)}
-        )
+    def configure_optimizers(self) -> Any:
+        learning = [pair for pair in self.named_parameters() if pair[1].requires_grad]
+        optimizer = self._optimizer(learning)
+        if self._scheduler is None:
+            return optimizer
+        scheduler = self._scheduler(optimizer, _steps(self.trainer))
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
-    def _solved(self, problem: Problem, step: int) -> Solution:
-        model, voxels = self.model, problem.encoding.maps[0, 0].numel()
-        tuned = self._optimisation.tuned_stages if voxels > _SMALL else 0
-        model.constant_stages = max(len(model.stages) - tuned, 0) if tuned else 0
-        model.extra_stages = 0 if tuned else _EXTRA_STAGES[step % len(_EXTRA_STAGES)]
-        in_graph = len(model.stages) - model.constant_stages
-        model.checkpointing = self._checkpointing and voxels * in_graph > _MOST_IN_GRAPH
-        solution = model(problem)
-        model.extra_stages, model.constant_stages = None, 0
-        return solution
+    def on_fit_start(self) -> None:
+        self.train()  # `load_model` gives a model in evaluation mode
 
-    def _clip_gradients(self) -> bool:
-        """Whether they are finite. The uncertainty has a loss of its own, and so a bound too."""
+    def training_step(self, batch: AnyExample, index: int) -> Tensor:
+        with self._as_in_training(batch.problem):
+            solution = self(batch.problem)
+        values = self._values(solution, batch)
+        self.log("train_loss", values["loss"], prog_bar=True, batch_size=len(solution.r2star))
+        self.log_dict(self._progress(self.global_step + 1), batch_size=len(solution.r2star))
+        return values.get("objective", values["loss"]) + interval_loss(solution, batch)
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        limit = 1.0 if gradient_clip_val is None else gradient_clip_val or torch.inf
         groups: dict[bool, list[Tensor]] = {False: [], True: []}
-        for name, parameter in self.model.named_parameters():
-            groups[name.startswith("uncertainty")].append(parameter)
-        norms = [torch.nn.utils.clip_grad_norm_(group, 1.0) for group in groups.values() if group]
-        return all(norm.isfinite() for norm in norms)
+        for name, parameter in self.named_parameters():
+            # The uncertainty has a loss of its own, and so a bound of its own too.
+            groups["uncertainty." in name].append(parameter)
+        for group in filter(None, groups.values()):
+            if gradient_clip_algorithm == "value":
+                nn.utils.clip_grad_value_(group, limit)
+            norm = torch.inf if gradient_clip_algorithm == "value" else limit
+            if not nn.utils.clip_grad_norm_(group, norm).isfinite():
+                self.zero_grad()
 
-    def validation_step(self, example: Example) -> None:
-        solution = self.model(example.problem)
-        self._scores.append(self._loss(solution, example))
-        if solution.uncertainty is not None and isinstance(example, Supervised):
-            self._overshoots.append(overshoots(solution, example))
+    def validation_step(self, batch: AnyExample, index: int) -> dict[str, Solution]:
+        solution = self(batch.problem)
+        self._scores.append(self._values(solution, batch))
+        return {"solution": solution}
 
     def on_validation_epoch_end(self) -> None:
         scores, self._scores = self._scores, []
-        overshot, self._overshoots = self._overshoots, []
-        row = {
-            f"val_{name}": torch.stack([score[name] for score in scores]).log().mean().exp().item()
-            for name in scores[0]
-        }
-        if self.trainer.sanity_checking and self.best:
-            return  # a resumed run has this row already
-        self.rows.append({"step": self._steps_done, **row, **asdict(self.model.weights)})
-        if not self.best or row["val_loss"] < self.best["val_loss"]:
-            weights = copy.deepcopy(self.model.state_dict())
-            if overshot and self.model.get_parameter("uncertainty.value").requires_grad:
-                # Widened or narrowed until it covers the validation voxels as often as it claims.
-                ordered = torch.cat(overshot).sort().values
-                weights["uncertainty.value"] += ordered[int(COVERAGE * len(ordered))]
-            self.best = {"step": self._steps_done, **row, "weights": weights}
+        mean = getattr(self.loss, "mean", torch.mean)
+        for name in scores[0].keys() - {"objective"} if scores else ():
+            own = mean(torch.stack([score[name] for score in scores]))
+            self.log(
+                f"val_{name}",
+                mean(torch.as_tensor(self.all_gather(own))),
+                prog_bar=True,
+                sync_dist=True,
+            )
+        self.log_dict(self._progress(self.global_step), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_KEY] = {"version": CHECKPOINT_VERSION, "rows": self.rows, "best": self.best}
+        checkpoint[VERSION_KEY] = {"version": CHECKPOINT_VERSION}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint[_KEY]
-        if stored["version"] > CHECKPOINT_VERSION:
-            raise InputError("the checkpoint is from a later release; upgrade admm-t2star")
-        self.rows, self.best = stored["rows"], stored["best"]
-        self._steps_done = int(self.rows[-1]["step"])
+    def _progress(self, step: int) -> dict[str, float]:
+        """Loggers file a row under its `step`, which here counts the steps that have been taken."""
+        return {"step": float(step), **asdict(self.model.weights)}
+
+    def _values(self, solution: Solution, batch: AnyExample) -> dict[str, Tensor]:
+        values = self.loss(solution, batch)
+        return values if isinstance(values, dict) else {"loss": values}
+
+    @contextmanager
+    def _as_in_training(self, problem: Problem) -> Iterator[None]:
+        """Gives the model this step's number of stages and options for the gradient."""
+        model, slices = self.model, problem.slices()
+        own, schedule = model.gradients, model.stage_schedule
+        voxels = slices[0].encoding.maps[0, 0].numel()
+        tuned = self._tuned_stages if voxels > _SMALL else 0
+        in_graph = min(tuned or len(model.stages), len(model.stages))
+        model.gradients = replace(
+            self._gradients,
+            constant_stages=len(model.stages) - in_graph,
+            checkpointing=self._gradients.checkpointing
+            and len(slices) * voxels * in_graph > _MOST_IN_GRAPH,
+        )
+        if isinstance(schedule, AdaptiveStageSchedule) and self._extra_stages:
+            extra = self._extra_stages[self.global_step % len(self._extra_stages)]
+            model.stage_schedule = replace(schedule, extra=0 if tuned else extra)
+        try:
+            yield
+        finally:
+            model.gradients, model.stage_schedule = own, schedule
+
+
+def _steps(trainer: lightning.Trainer) -> float:
+    return trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches

@@ -24,7 +24,7 @@ from admm_t2star.pipeline.run import protocol_of, sampling_rate
 from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.training.example import Example, SelfSupervised, Supervised
+from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 from admm_t2star.training.masks import MaskDesign, mirrored
 
 _LEAST_TISSUE = 0.01
@@ -106,28 +106,28 @@ class ScanExamples:
             + (" with samples held out" if self_supervised else " under other masks")
         )
 
-    def training(self, rng: np.random.Generator) -> Example:
+    def training(self, rng: np.random.Generator) -> AnyExample:
         item = self._training[rng.integers(len(self._training))]
         if not self._self_supervised:
             return self._supervised(item, self._mask, rng)
         visible = ~self._validation_samples(item)
         target = self._design.hold_out(item.data, rng) & visible
-        return SelfSupervised(item.problem(visible & ~target), item.problem(target))
+        return HeldOutExample(item.problem(visible & ~target), item.problem(target))
 
-    def validation(self, index: int, rng: np.random.Generator) -> Example:
+    def validation(self, index: int, rng: np.random.Generator) -> AnyExample:
         item = self._validation[index % len(self._validation)]
         if not self._self_supervised:
             return self._supervised(item, None if self._mask is None else mirrored(self._mask), rng)
         target = self._validation_samples(item)
-        return SelfSupervised(item.problem(~target), item.problem(target))
+        return HeldOutExample(item.problem(~target), item.problem(target))
 
     def _supervised(
         self, item: _Slice, mask: np.ndarray | None, rng: np.random.Generator
-    ) -> Example:
+    ) -> AnyExample:
         assert item.reference is not None and item.tissue is not None
         mask = self._design.undersample(item.data, rng) if mask is None else mask
         problem = item.problem(np.broadcast_to(mask, item.data.sample_shape))
-        return Supervised(problem, item.reference, item.tissue)
+        return Example(problem, item.reference, item.tissue)
 
     def _validation_samples(self, item: _Slice) -> np.ndarray:
         """Fixed, and hidden from every training step."""

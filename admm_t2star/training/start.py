@@ -1,5 +1,7 @@
 """The model that a training run starts from."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,35 +9,73 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.output.model_config import describe_model, named_classes, remember_config
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights
-from admm_t2star.solvers.conditions import OWN_SHARE
-from admm_t2star.solvers.factory import build_model
+from admm_t2star.solvers.control.schedules import OWN_SHARE
 from admm_t2star.solvers.priors.refiner import Refiner
+from admm_t2star.solvers.released import with_released_prior
 from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.config import compose_config
+from admm_t2star.training.config import compose_config, instantiate
 
 
 def starting_point(config: dict[str, Any], start: Path | None) -> TunedModel:
+    """The weights in `start`; else the shipped ones if the config's model is theirs; else new."""
     wanted = config["model"]
+    model = instantiate_model(wanted)
+    signal = (
+        {"signal": model.signal} if "signal" in wanted and not model.signal.state_dict() else {}
+    )
     if start is None:
-        if config["pretrained"] and (stored := load_weights(SHIPPED)).config == wanted:
-            return stored
-        return TunedModel(build_model(wanted), wanted)
-    stored = load_weights(start, wanted["prior"]["_target_"])
+        stored = load_weights(SHIPPED, (), **signal) if config["pretrained"] else None
+        is_same = stored is not None and _settings(stored.model) == _settings(model)
+        return (
+            replace(stored, config=wanted)
+            if stored and is_same
+            else TunedModel(model, config=wanted)
+        )
+    stored = load_weights(start, named_classes(wanted), **signal)
     if config.get("upgrade") and not stored.model.steered:
-        return TunedModel(_upgraded(stored.model, wanted), wanted, trained_on=stored.trained_on)
-    default = compose_config([])["model"]
+        return TunedModel(_upgraded(stored.model, model), None, stored.trained_on, wanted)
+    known = [
+        _settings(each) for each in (stored.model, instantiate_model(compose_config([])["model"]))
+    ]
     if any(
-        value not in (stored.config.get(key), default.get(key)) for key, value in wanted.items()
+        all(other.get(key) != value for other in known) for key, value in _settings(model).items()
     ):
         raise InputError(f"{start} holds another model; leave out the model's settings")
     return stored
 
 
+def instantiate_model(config: dict[str, Any]) -> UnrolledADMM:
+    """The untrained model of a `model` config."""
+    config = {"_target_": "admm_t2star.UnrolledADMM"} | with_released_prior(config)
+    if "weights" in config:
+        config["weights"] = {"_target_": "admm_t2star.Weights"} | config["weights"]
+    model = instantiate(config)
+    if not isinstance(model, UnrolledADMM) or not isinstance(model.prior, torch.nn.Module):
+        raise InputError("the model or its prior is not a class of module; correct its _target_")
+    for name, part in config.items():
+        if isinstance(part, dict) and "_target_" in part and name != "weights":
+            remember_config(getattr(model, name), part)
+    return model
+
+
+def _settings(model: UnrolledADMM) -> dict[tuple[str, ...], Any]:
+    """Every setting of every part, by its path."""
+
+    def leaves(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+        if not isinstance(value, dict):
+            yield path, value
+            return
+        for name, item in value.items():
+            yield from leaves(item, (*path, name))
+
+    return dict(leaves(describe_model(model), ()))
+
+
 @torch.no_grad()
-def _upgraded(old: UnrolledADMM, wanted: dict[str, Any]) -> UnrolledADMM:
-    """A steered model with all that `old` learned, but for λ and ρ, which act differently there."""
-    new = build_model(wanted)
+def _upgraded(old: UnrolledADMM, new: UnrolledADMM) -> UnrolledADMM:
+    """`new` with all that `old` learned, but for λ and ρ, which act differently there."""
     if not new.steered or (len(old.stages), type(old.prior)) != (len(new.stages), type(new.prior)):
         raise InputError("upgrade=true needs weights of the same prior and stages; leave it out")
     before, after = (getattr(model.prior, "refiner", None) for model in (old, new))

@@ -1,3 +1,6 @@
+_target_: admm_t2star.SimulatorDataModule
+batch_size: 1
+num_workers: 0
 # Each example draws its own protocol from these.
 size: 72                # side of the window that is simulated
 head_size: [100, 340]   # side of the image that the whole object would fill

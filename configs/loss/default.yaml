@@ -1,3 +1,4 @@
+_target_: admm_t2star.MapLoss
 r2star: 1.0        # the paper's mean relative error of R2* in tissue
 s0: 0.3            # the same for S0
 echoes: 1.0        # mean absolute error of the complex echoes, everywhere

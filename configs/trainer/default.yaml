@@ -1,3 +1,4 @@
+# Any argument of Lightning's Trainer may be added, as in +trainer.accumulate_grad_batches=2.
 steps: 60
 validate_every: 10             # also how often the checkpoint is written
 learning_rate: 0.02            # Adam, on the logarithms of the weights and thresholds

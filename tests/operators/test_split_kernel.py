@@ -1,6 +1,5 @@
 import pytest
 import torch
-
 from admm_t2star.solvers.steps.split import split_step
 
 

@@ -4,19 +4,19 @@ import copy
 
 import pytest
 import torch
-
-from admm_t2star import PhaseCoherentPrior, PriorContext
-from admm_t2star.operators import compiled
-from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.operators.folded import FoldedSense
-from admm_t2star.solvers.coarse import coarsen, spread
 from admm_t2star.solvers.conditions import STEERED_FEATURES
-from admm_t2star.solvers.elementwise import magnitude, power
 from admm_t2star.solvers.phase import smooth_phase
-from admm_t2star.solvers.steps.decay import decay_step, plain_fit
 from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient
 from admm_t2star.solvers.steps.echo_cg import _drawn
-from admm_t2star.solvers.steps.prox import Budget
+
+from admm_t2star import PhaseCoherentPrior, PriorContext
+from admm_t2star.algorithms.prox import Budget
+from admm_t2star.operators import compiled
+from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.operators.coarse import coarsen, spread
+from admm_t2star.operators.elementwise import magnitude, power
+from admm_t2star.operators.folded import FoldedSense
+from admm_t2star.solvers.signals.log_linear import decay_step, plain_fit
 from tests.support import random_complex
 
 pytestmark = pytest.mark.usefixtures("every_kernel")

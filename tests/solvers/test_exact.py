@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import pywt
 import torch
+from admm_t2star.solvers.admm import State, admm_iteration
+from admm_t2star.solvers.model_based import solve_model_based
 
 from admm_t2star import MagnitudePrior, UnrolledADMM, Weights
+from admm_t2star.algorithms.prox import Budget
 from admm_t2star.operators.wavelets import ORDERS
-from admm_t2star.solvers.admm import State, admm_iteration
-from admm_t2star.solvers.convergence import Stopping
+from admm_t2star.pipeline.method import Stopping
 from admm_t2star.solvers.exact import regularised_fit, solve_decoupled, solve_joint
-from admm_t2star.solvers.model_based import solve_model_based
 from admm_t2star.solvers.reference import solve_reference
-from admm_t2star.solvers.steps.decay import DecayFit, decay_step
-from admm_t2star.solvers.steps.prox import Budget
+from admm_t2star.solvers.signals.log_linear import DecayFit, decay_step
 from tests.support import disc_problem
 
 SOLVERS = [solve_joint, solve_decoupled, solve_model_based]

@@ -4,7 +4,7 @@ import torch
 
 from admm_t2star import Simulation, reconstruct
 from admm_t2star.solvers.noise_propagation import r2star_deviation
-from admm_t2star.solvers.steps.decay import plain_fit
+from admm_t2star.solvers.signals.log_linear import plain_fit
 from tests.support import random_complex
 
 TIMES = torch.tensor([0.003, 0.007, 0.015, 0.03]).double()

@@ -2,13 +2,18 @@
 
 import pytest
 import torch
+from admm_t2star.solvers.route import Route
+from admm_t2star.solvers.steps.coils import refined
+from admm_t2star.solvers.steps.equalise import DataTerm, equalised
 from torch import nn
 
 from admm_t2star import PhaseCoherentPrior, UnrolledADMM, load_model
-from admm_t2star.solvers.route import Route
-from admm_t2star.solvers.steps.coils import refined
-from admm_t2star.solvers.steps.decay import DecayFit, less_floor, plain_fit, with_contrast_restored
-from admm_t2star.solvers.steps.equalise import DataTerm, equalised
+from admm_t2star.solvers.signals.log_linear import (
+    DecayFit,
+    less_floor,
+    plain_fit,
+    with_contrast_restored,
+)
 from tests.support import check_gradients_of_the_five_weights, disc_problem, random_complex
 
 

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import lsq_linear, minimize
-
-from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.phase import field_map, smooth_phase
-from admm_t2star.solvers.steps.decay import above_noise_floor, decay_step, plain_fit
 from admm_t2star.solvers.steps.echo import Coupling, conjugate_gradient
 from admm_t2star.solvers.steps.equalise import equalised
-from admm_t2star.solvers.steps.prox import Budget, nonnegative_prox
 from admm_t2star.solvers.steps.split import split_step
+from scipy.optimize import lsq_linear, minimize
+
+from admm_t2star.algorithms.prox import Budget, nonnegative_prox
+from admm_t2star.operators.wavelets import WaveletFrame
+from admm_t2star.solvers.signals.log_linear import above_noise_floor, decay_step, plain_fit
 from tests.support import disc_problem, random_complex
 
 

@@ -6,11 +6,11 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 import torch
+from admm_t2star.solvers.factory import build_model
 
 from admm_t2star import InputError, ReconstructionWarning, load_model, reconstruct, train
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.output.weights import load_weights
-from admm_t2star.solvers.factory import build_model
 from admm_t2star.training import callbacks
 from admm_t2star.training.config import compose_config
 from admm_t2star.training.losses import Loss

@@ -32,12 +32,11 @@ def run(options: Namespace) -> int:
     from admm_t2star.io.images.label_image import read_labels
     from admm_t2star.io.options import ReadOptions
     from admm_t2star.io.read import read_scan
-    from admm_t2star.pipeline.method import Settings
+    from admm_t2star.pipeline.method import Settings, Stopping
     from admm_t2star.pipeline.output import RunOutput
     from admm_t2star.pipeline.partial import discard
     from admm_t2star.pipeline.run import run_scan
-    from admm_t2star.solvers.admm import Weights
-    from admm_t2star.solvers.convergence import Stopping
+    from admm_t2star.solvers.weights import Weights
 
     settings = Settings(
         **given(options, Settings),

@@ -10,29 +10,57 @@ from admm_t2star.cli.reading import add_reading, reading_options
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("items", nargs="*", default=[], metavar="SCAN|KEY=VALUE", help="files and Hydra overrides")
+    add(
+        "items",
+        nargs="*",
+        default=[],
+        metavar="SCAN|KEY=VALUE",
+        help="scans, folders of them, and Hydra overrides",
+    )
     add_output(parser, default=Path("outputs/train"))
     add("--rate", type=float, help="sampling rate to tune for (default 0.1)")
     add("--self-supervised", action="store_true", help="tune from undersampled scans alone")
     add("--tissue-mask", type=Path, metavar="FILE", help="where the error counts (default: found)")
     add("--weights", dest="start", type=Path, metavar="FILE", help="start from these weights")
     add("--config-dir", type=Path, metavar="DIR", help="further Hydra config groups")
+    add(
+        "-m",
+        "--multirun",
+        action="store_true",
+        help="one run for each of key=a,b,c, in DIR/0, DIR/1, ...",
+    )
+    add("--cfg", choices=["job"], help="print the composed config, and do not train")
     add_reading(parser, mask="sampling mask to tune for, in place of drawn ones")
 
 
 def run(options: Namespace) -> int:
+    from omegaconf import OmegaConf
+
     from admm_t2star.training import api
+    from admm_t2star.training.config import sweep
 
     overrides = [item for item in options.items if _is_override(item)]
-    names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "output", "overwrite")
-    path = api.train(
-        [item for item in options.items if item not in overrides],
-        overrides=overrides,
-        **named(options, names),
-        **reading_options(options),
-    )
-    if api.is_main_process():
-        print(f"Wrote {path}")
+    scans = [item for item in options.items if item not in overrides]
+    runs = sweep(overrides) if "multirun" in options else [overrides]
+    rate, config_dir = (getattr(options, name, None) for name in ("rate", "config_dir"))
+    # A bad setting in the last run of a sweep should not wait for all others to finish.
+    configs = [api.job_config(bool(scans), rate, each, config_dir) for each in runs]
+    if "cfg" in options:
+        print("---\n".join(map(OmegaConf.to_yaml, configs)), end="")
+        return 0
+    names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "overwrite")
+    arguments = named(options, names) | reading_options(options)
+    for number, each in enumerate(runs):
+        folder = options.output / str(number) if "multirun" in options else options.output
+        if "multirun" in options and api.is_main_process():
+            print(f"Run {number}: {' '.join(each)}")
+        # An interrupted sweep carries on with the run that it had reached.
+        later = (options.output / str(n) / ".partial" for n in range(number + 1, len(runs)))
+        if (folder / "weights.safetensors").exists() and any(map(Path.exists, later)):
+            continue
+        path = api.train(scans, overrides=each, output=folder, **arguments)
+        if api.is_main_process():
+            print(f"Wrote {path}")
     return 0
 
 

@@ -2,35 +2,38 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
-from admm_t2star.solvers.factory import BUILT_IN_PRIORS, build_model
+from admm_t2star.io.output.model_config import build_model, describe_model
 from admm_t2star.solvers.unrolled import UnrolledADMM
 
-FORMAT, VERSION = "admm-t2star weights", 2
+FORMAT, VERSION = "admm-t2star weights", 3
 SHIPPED = Path(__file__).parents[2] / "default_weights.safetensors"
 
 
 @dataclass(frozen=True)
 class TunedModel:
-    """An unrolled model with what is needed to build it again and to say what it suits.
+    """An unrolled model and what it suits.
 
-    `trained_on` holds the `Survey.digest` of each scan that it was tuned on.
+    `trained_on` holds the `Survey.digest` of each scan that it was tuned on, and `config` is
+    what it was built from.
     """
 
     model: UnrolledADMM
-    config: dict[str, Any]
     protocol: Protocol | None = None
     trained_on: tuple[str, ...] = ()
+    config: dict[str, Any] | None = None
 
 
 def checksum(tensors: dict[str, Tensor]) -> str:
@@ -41,11 +44,13 @@ def checksum(tensors: dict[str, Tensor]) -> str:
 
 
 def save_weights(path: Path, tuned: TunedModel) -> None:
-    tensors = {name: value.cpu().contiguous() for name, value in tuned.model.state_dict().items()}
+    # Tied weights share their memory, which safetensors refuses. The model ties them again itself.
+    state = tuned.model.state_dict()
+    tensors = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     metadata = {
         "format": FORMAT,
         "version": str(VERSION),
-        "model": json.dumps(tuned.config),
+        "model": json.dumps(describe_model(tuned.model)),
         "protocol": json.dumps(asdict(tuned.protocol) if tuned.protocol else None),
         "trained_on": json.dumps(tuned.trained_on),
         "sha256": checksum(tensors),
@@ -54,8 +59,8 @@ def save_weights(path: Path, tuned: TunedModel) -> None:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load_weights(path: Path = SHIPPED, trusted_prior: str | None = None) -> TunedModel:
-    """Read a weights file. A prior from outside the package is imported only if it is trusted."""
+def load_weights(path: Path = SHIPPED, trusted: Collection[str] = (), **parts: Any) -> TunedModel:
+    """Read a weights file. `build_model` explains `trusted` and `parts`."""
     if not path.is_file():
         raise InputError(f"there is no weights file {path}; give the weights.safetensors of a run")
     try:
@@ -66,16 +71,12 @@ def load_weights(path: Path = SHIPPED, trusted_prior: str | None = None) -> Tune
         if checksum(tensors) != metadata["sha256"]:
             raise ValueError("its checksum differs")
         config, protocol = json.loads(metadata["model"]), json.loads(metadata["protocol"])
-        target = config["prior"]["_target_"]
-        if target not in (*BUILT_IN_PRIORS, trusted_prior):
-            raise InputError(
-                f"{path} needs the prior {target}; if you trust that code, add --prior {target} "
-                "(to train, select its model config)"
-            )
-        model = build_model(config)
+        model = build_model(config, trusted, **parts)
+        if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
+            model.double()
         model.load_state_dict(tensors)
         scans = tuple(json.loads(metadata.get("trained_on", "[]")))
-        return TunedModel(model.eval(), config, Protocol(**protocol) if protocol else None, scans)
+        return TunedModel(model.eval(), Protocol(**protocol) if protocol else None, scans, config)
     except InputError:
         raise
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RuntimeError) as error:

@@ -9,7 +9,7 @@ static void power(const Tile *t) {
     }
 }
 
-static void drawn(const Tile *t) {
+static void pull_magnitudes(const Tile *t) {
     ARRAYS(*echoes, *anchor, *result);
     const float share = t->numbers[0], floor = t->numbers[1], fading = t->numbers[2];
     for (int k = 0; k < t->n; k++) ALONG_TILE {
@@ -20,7 +20,7 @@ static void drawn(const Tile *t) {
     }
 }
 
-/* `plain_fit`, and the normal equations of its misfit. */
+/* The weighted log-linear fit, and its normal equations. */
 static void decay_sums(const Tile *t) {
     ARRAYS(*magnitudes, *fit, *matrix, *right_side);
     const float floor = t->numbers[0], lowest = t->numbers[1], highest = t->numbers[2];
@@ -53,11 +53,11 @@ static void decay_sums(const Tile *t) {
 
 INLINE Complex unit(Complex x, float floor) { return times(x, 1 / square_root(squared(x) + floor * floor)); }
 
-static void beside_leaders(const Tile *t) {
+static void relative_steps(const Tile *t) {
     ARRAYS(*echoes, *result);
     for (int k = 0; k < t->n; k++) {
-        const int leader = smaller(abs((int)t->numbers[1 + k]), k);
-        ALONG_TILE PUT_COMPLEX(a.result, k, multiply(STEP(k), conjugate(unit(STEP(leader), t->numbers[0]))));
+        const int reference = smaller(abs((int)t->numbers[1 + k]), k);
+        ALONG_TILE PUT_COMPLEX(a.result, k, multiply(STEP(k), conjugate(unit(STEP(reference), t->numbers[0]))));
     }
 }
 

@@ -217,7 +217,7 @@ static PyMethodDef methods[] = {
     {"wavelets", wavelets, METH_VARARGS, "See daubechies.py."},
     {"split_roots", split_roots, METH_VARARGS, "See solvers/steps/split.py."},
     {"subspace", subspace, METH_VARARGS, "See subspace.py."},
-    {"voxelwise", voxelwise, METH_VARARGS, "See compiled.py."},
+    {"apply_formula", voxelwise, METH_VARARGS, "See compiled.py."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};

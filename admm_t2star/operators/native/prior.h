@@ -1,10 +1,10 @@
-/* What a steered prior does around its refiner, as solvers/priors/channels.py has it. */
+/* What the phase-coherent prior does around its refiner, as solvers/priors/channels.py has it. */
 #define CHANNELS (2 * COMPONENTS)
 #define SEEN (3 * CHANNELS + 2)
 
 /* The components and the correction are divided in place. */
-static void levelled(const Tile *t) {
-    ARRAYS(*echoes, *brightness, *components, *correction, *ahead, *gain, *extras);
+static void normalise_channels(const Tile *t) {
+    ARRAYS(*echoes, *brightness, *components, *correction, *extrapolated, *gain, *extras);
     const float error_scale = t->numbers[0], exponent = t->numbers[1], *momentum = t->numbers + 2;
     Vector inverse[TILE], energy[TILE] = {0}, inside[TILE] = {0};
     ALONG_TILE {
@@ -16,7 +16,7 @@ static void levelled(const Tile *t) {
         const Vector given = GET(a.components, k), correction = GET(a.correction, k) * inverse[i];
         inside[i] += given * given;
         PUT(a.components, k, given * inverse[i]), PUT(a.correction, k, correction);
-        PUT(a.ahead, k, given * inverse[i] + momentum[k] * correction);
+        PUT(a.extrapolated, k, given * inverse[i] + momentum[k] * correction);
     }
     ALONG_TILE {
         const Vector outside = at_least(energy[i] / (float)t->n - inside[i], every(0));
@@ -25,7 +25,7 @@ static void levelled(const Tile *t) {
 }
 
 /* The result is interleaved. */
-static void squashed(const Tile *t) {
+static void refiner_input(const Tile *t) {
     ARRAYS(*groups[4], *result);
     enum { WIDTH = (SEEN + LANES - 1) / LANES * LANES };
     Vector channels[TILE][WIDTH + 1], blocks[WIDTH];
@@ -41,22 +41,22 @@ static void squashed(const Tile *t) {
     }
 }
 
-static void answered(const Tile *t) {
-    ARRAYS(*answer, *ahead, *removed, *components, *gain, *change, *kept, *extra, *rest);
+static void apply_refinement(const Tile *t) {
+    ARRAYS(*output, *extrapolated, *removed, *components, *gain, *change, *kept, *extra, *rest);
     const float error_scale = t->numbers[0], remainder = t->numbers[1], *log_variance = t->numbers + 2;
     Vector gain[TILE], kept[TILE], rest[TILE];
-#define DOUBT(k) 4 * hyperbolic_tangent(0.25f * GET(a.answer, 2 * CHANNELS + k))
+#define LOG_VARIANCE_CHANGE(k) 4 * hyperbolic_tangent(0.25f * GET(a.output, 2 * CHANNELS + k))
     ALONG_TILE {
-        const Vector more = 2 * hyperbolic_tangent(GET(a.answer, SEEN - 1));
+        const Vector more = 2 * hyperbolic_tangent(GET(a.output, SEEN - 1));
         gain[i] = GET(a.gain, 0);
-        kept[i] = remainder + 0.6f * hyperbolic_tangent(GET(a.answer, SEEN - 2));
-        rest[i] = exponential(log_variance[CHANNELS] + DOUBT(CHANNELS - 1) + more) * gain[i] * gain[i];
+        kept[i] = remainder + 0.6f * hyperbolic_tangent(GET(a.output, SEEN - 2));
+        rest[i] = exponential(log_variance[CHANNELS] + LOG_VARIANCE_CHANGE(CHANNELS - 1) + more) * gain[i] * gain[i];
         PUT(a.kept, 0, kept[i]), PUT(a.rest, 0, rest[i]);
     }
     for (int k = 0; k < CHANNELS; k++) ALONG_TILE {
         Vector removed = GET(a.removed, k);
-        removed += removed * GET(a.answer, k) + error_scale * GET(a.answer, CHANNELS + k);
-        PUT(a.change, k, (GET(a.ahead, k) - removed - kept[i] * GET(a.components, k)) * gain[i]);
-        PUT(a.extra, k, exponential(log_variance[k] + DOUBT(k)) * gain[i] * gain[i] - rest[i]);
+        removed += removed * GET(a.output, k) + error_scale * GET(a.output, CHANNELS + k);
+        PUT(a.change, k, (GET(a.extrapolated, k) - removed - kept[i] * GET(a.components, k)) * gain[i]);
+        PUT(a.extra, k, exponential(log_variance[k] + LOG_VARIANCE_CHANGE(k)) * gain[i] * gain[i] - rest[i]);
     }
 }

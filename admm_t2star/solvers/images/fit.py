@@ -7,15 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 from admm_t2star.operators.wavelets import LEVELS
-from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
+from admm_t2star.solvers.field_map import field_map
 from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
 from admm_t2star.solvers.images.interval import half_width
 from admm_t2star.solvers.images.neighbourhood import local_mean, smoothed
 from admm_t2star.solvers.images.sweeps import TOLERANCE, regularise
-from admm_t2star.solvers.phase import field_map
 from admm_t2star.solvers.problem import Solution
-from admm_t2star.solvers.steps.decay import log_signal
+from admm_t2star.solvers.signals.log_linear import log_signal
 
 # A cut at a multiple of this leaves every wavelet where it is in the whole slice.
 _GRID = 2**LEVELS
@@ -28,7 +28,7 @@ _WIDEST = 4.0
 
 @torch.no_grad()
 def fit_slice(
-    sizes: Tensor,
+    magnitudes: Tensor,
     phase: Tensor | None,
     echo_times: Tensor,
     noise: NoiseFloor,
@@ -46,39 +46,41 @@ def fit_slice(
     Returns:
         The maps with the first train's S0 and echoes, and each train's S0 `(1, train, y, z)`.
     """
-    measured = sizes[:, :1] > 0
-    signal = _stands_out(sizes[:, 0], noise)
+    measured = magnitudes[:, :1] > 0
+    signal = _stands_out(magnitudes[:, 0], noise)
     # Only a voxel with signal has a floor under it. Noise alone is fitted as a flat decay.
-    last_echo = sizes[:, int(echo_times.argmax())]
+    last_echo = magnitudes[:, int(echo_times.argmax())]
     floor = _local_floor(last_echo, measured[:, 0], noise.power)[:, None] * signal[:, None]
-    decays = model(sizes, echo_times, noise.variance, floor, measured.to(sizes.dtype))
+    decays = model(magnitudes, echo_times, noise.variance, floor, measured.to(magnitudes.dtype))
     first = decays.first_train
-    level = sizes[:, first].mean(1).clamp(min=SIGNAL_FLOOR).log()
+    level = magnitudes[:, first].mean(1).clamp(min=SIGNAL_FLOOR).log()
     maps = torch.stack([level, torch.zeros_like(level)], 1)
     widest = _WIDEST / float(echo_times[1] - echo_times[0])
     uncertainty = torch.full_like(level, widest)
 
     if signal.any():
         box = (..., _span(signal[0].any(1)), _span(signal[0].any(0)))
-        part = model(sizes[box], echo_times, noise.variance, floor[box], decays.weight[box])
+        part = model(magnitudes[box], echo_times, noise.variance, floor[box], decays.weight[box])
         plain = part.voxelwise_fit()
         solve = partial(_from_filled_start, lambda2=lambda2, lambda3=lambda3, signal=signal[box])
         found = solve(part, plain)
         # Small voids, such as the core of a bleed, keep what their surroundings make of them.
-        near = smoothed(signal[box].to(sizes.dtype), 1.0)[:, None] > 0.2
+        near = smoothed(signal[box].to(magnitudes.dtype), 1.0)[:, None] > 0.2
         maps[box] = torch.where(near | signal[box], found, maps[box])
         if seed is not None:
             rough = partial(solve, tolerance=4 * TOLERANCE)
             width = half_width(part, plain, found, signal[box], rough, seed)
             uncertainty[box] = torch.where(signal[box], width.clamp(max=widest), widest)
 
-    echoes = sizes[:, first] + 0j if phase is None else torch.polar(sizes[:, first], phase)
-    misfit = (decays.predict(maps)[1] - sizes).square().sum(1)
+    echoes = (
+        magnitudes[:, first] + 0j if phase is None else torch.polar(magnitudes[:, first], phase)
+    )
+    misfit = (decays.predict(maps)[1] - magnitudes).square().sum(1)
     solution = Solution(
         r2star=maps[:, 1] / echo_times.mean(),
         s0=log_signal(maps * maps.new_tensor([1, 0]).view(2, 1, 1), echo_times[:1])[:, 0].exp(),
         field_hz=torch.zeros_like(level) if phase is None else field_map(echoes, echo_times[first]),
-        residual=(misfit / (sizes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
+        residual=(misfit / (magnitudes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
         echoes=echoes,
         uncertainty=None if seed is None else uncertainty,
     )

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
+from admm_t2star.algorithms.prox import VoxelQuadratic
+from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 from admm_t2star.solvers.noise_propagation import r2star_deviation
-from admm_t2star.solvers.steps.decay import log_signal, plain_fit, relative_times
-from admm_t2star.solvers.steps.prox import VoxelQuadratic
+from admm_t2star.solvers.signals.log_linear import log_linear_fit, log_signal, relative_times
 
 _VOXELWISE_STEPS = 4
 # Restrains a step in voxels where few echoes say anything, as a share of the noise variance.
@@ -96,7 +96,8 @@ class Decays:
         a, b, c = curvature.mul_(self.weight).unbind(1)
         level, rate = maps.unbind(1)
         at_maps = torch.stack([a * level + b * rate, b * level + c * rate], 1)
-        return VoxelQuadratic(a, b, c, at_maps.addcmul_(descent, self.weight))
+        matrix = torch.stack([a, b, b, c], 1).unflatten(1, (2, 2))
+        return VoxelQuadratic(matrix, at_maps.addcmul_(descent, self.weight))
 
     def deviation(self, maps: Tensor) -> Tensor:
         """That of the voxelwise R2* × mean TE near `maps`, `(batch, y, z)`, for a variance of 1."""
@@ -109,15 +110,15 @@ class Decays:
         """The decay maps of each voxel by itself, by Gauss-Newton steps."""
         maps = self._start()
         for _ in range(_VOXELWISE_STEPS):
-            maps = self.linearised(maps).prox(maps, _DAMPING * self.variance + SIGNAL_FLOOR)
+            maps = self.linearised(maps).prox(_DAMPING * self.variance + SIGNAL_FLOOR)(maps)
         return maps
 
     def _start(self) -> Tensor:
         excess = self.magnitudes.square() - self.floor
         clear = excess > 2 * (2 * self.variance * self.floor).sqrt()
         clear[:, :2] = True
-        sizes = excess.maximum(self.floor / 16 + self.variance / 16).sqrt()
-        return plain_fit(sizes, self.echo_times, clear.to(sizes.dtype).cumprod(1))
+        magnitudes = excess.maximum(self.floor / 16 + self.variance / 16).sqrt()
+        return log_linear_fit(magnitudes, self.echo_times, clear.to(magnitudes.dtype).cumprod(1))[0]
 
     def _moments(self, weights: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit's curvature `(batch, 3, y, z)` and its descent `(batch, 2, y, z)`."""

@@ -5,15 +5,12 @@ same correction. Visiting them in turn, and moving the maps after each, costs ab
 settles tissue in a few sweeps. The fixed point is the same.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
-from admm_t2star.solvers.elementwise import SIGNAL_FLOOR
 from admm_t2star.solvers.images.floor_model import Decays
-from admm_t2star.solvers.steps.prox import VoxelQuadratic
 
 # Of the mean change of R2* × mean TE in a sweep; tissue is then within about 0.1% of its limit.
 TOLERANCE = 3e-4
@@ -36,7 +33,7 @@ def regularise(
     maps, force = start, torch.zeros_like(start)
     duals: list[tuple[list[Tensor] | None, Tensor | float]] = [(None, 0.0)] * len(wavelets)
     for _ in range(_MOST_SWEEPS):
-        prox, before = _prox_of(decays.linearised(maps), pull), maps
+        prox, before = decays.linearised(maps).prox(pull), maps
         for index, wavelet in enumerate(wavelets):
             details, old_image = duals[index]
             _, image = duals[index] = wavelet.ascend(details, step * maps, limit, reuse=True)
@@ -46,14 +43,3 @@ def regularise(
         if ((maps - before)[:, 1].abs() * tissue).sum() < tolerance:
             break
     return maps
-
-
-def _prox_of(misfit: VoxelQuadratic, pull: float) -> Callable[[Tensor], Tensor]:
-    """`misfit.prox`, which is affine, with its matrix inverted once for all wavelets."""
-    a, b, c = misfit.first_first + pull / 2, misfit.first_second, misfit.second_second + pull / 2
-    determinant = (a * c - b * b)[:, None]
-    one, two = torch.stack([c, -b], 1) / determinant, torch.stack([-b, a], 1) / determinant
-    offset = one * misfit.right_side[:, :1] + two * misfit.right_side[:, 1:]
-    return lambda point: offset.addcmul(one, point[:, :1], value=pull / 2).addcmul_(
-        two, point[:, 1:], value=pull / 2
-    )

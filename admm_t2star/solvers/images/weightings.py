@@ -35,10 +35,10 @@ class WeightedDecays(Decays):
     def levels(self, maps: Tensor) -> Tensor:
         """log S0 of each train, `(batch, train, y, z)`, for decay maps `(batch, 2, y, z)`."""
         found = [maps[:, :1]]
-        for sizes, times in self._split(self.magnitudes)[1:]:
+        for magnitudes, times in self._split(self.magnitudes)[1:]:
             # The floor adds to the power of the signal, so powers are fitted.
             decay = torch.exp(-2 * ((times - times[0]) * maps[:, 1:]).clamp(-8, 16))
-            excess = ((sizes.square() - self.floor) * decay).sum(1, keepdim=True)
+            excess = ((magnitudes.square() - self.floor) * decay).sum(1, keepdim=True)
             start = (excess / decay.square().sum(1, keepdim=True)).clamp(min=self.variance / 16)
             found.append(start.log() / 2 + times[0] * maps[:, 1:])
         return torch.cat(found, 1)
@@ -68,8 +68,8 @@ class WeightedDecays(Decays):
         return curvature, slope
 
     def _start(self) -> Tensor:
-        sizes, times = self.magnitudes[:, self.first_train], self.echo_times[self.first_train]
-        maps = Decays(sizes, times, self.variance, self.floor, self.weight)._start()
+        magnitudes, times = self.magnitudes[:, self.first_train], self.echo_times[self.first_train]
+        maps = Decays(magnitudes, times, self.variance, self.floor, self.weight)._start()
         maps[:, 1] *= self.echo_times.mean() / times.mean()
         return maps
 

@@ -3,109 +3,93 @@
 All images are real, `(batch, channel, y, z)`; scheduled values are `(batch, channel, 1, 1)`.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled
+from admm_t2star.operators import kernels
+from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.operators.elementwise import power
 from admm_t2star.operators.subspace import COMPONENTS
-from admm_t2star.solvers.elementwise import power
+from admm_t2star.solvers.gradients import side_input
 
 # Leading decay components are treated one by one, each as a real and an imaginary channel. The
 # rest hold little signal and share one set of values, so any number of echoes fits.
 CHANNELS = 2 * COMPONENTS
-# Typical size of an error in a component, which sets the scale of the refiner's inputs and outputs.
-_ERROR_SCALE = 0.05
-_SQUASHING = (0.8, 1 / (3 * _ERROR_SCALE), 1 / (3 * _ERROR_SCALE), 1.0)
+# The typical error of a component, which sets the scale of the refiner's inputs and outputs.
+ERROR_SCALE = 0.05
+INPUT_GAINS = (0.8, 1 / (3 * ERROR_SCALE), 1 / (3 * ERROR_SCALE), 1.0)
 
 
-@dataclass(frozen=True)
-class Channels:
+class Channels(NamedTuple):
     """The echoes as the shrinkage and the refiner take them.
 
     Attributes:
-        components: Of the echoes.
-        correction: Of what the data last added.
-        ahead: The components, moved on along the correction.
-        gain: The factor by which detail is larger here than in typical tissue, and by which those
-            three were divided; None unless steered.
-        extras: Two more images for the refiner: the brightness, and what lies outside the
-            components; None unless steered.
+        components: Those of the echoes.
+        correction: Those of what the data last added.
+        extrapolated: The components, moved on along the correction.
+        gain: How much larger detail is here than in typical tissue. Those three are divided by it.
+        extras: Further inputs of the refiner: the brightness, and what the components leave out.
     """
 
     components: Tensor
     correction: Tensor
-    ahead: Tensor
-    gain: Tensor | None = None
-    extras: Tensor | None = None
-
-    def squashed(self, removed: Tensor) -> Tensor:
-        """What the refiner sees. Squashing lets it see strong and faint structure alike."""
-        groups = [self.ahead, removed, self.correction]
-        if self.extras is not None and compiled.infers(*groups, self.extras):
-            seen = removed.new_empty(len(removed), *removed.shape[2:], 3 * CHANNELS + 2)
-            compiled.voxelwise("squashed", _SQUASHING, [*groups, self.extras, seen])
-            return seen.permute(0, 3, 1, 2)
-        parts = [factor * group for factor, group in zip(_SQUASHING, groups, strict=False)]
-        return torch.cat(parts if self.extras is None else [*parts, self.extras], 1).tanh_()
-
-    def answered(
-        self, answer: Tensor | None, removed: Tensor, kept: Tensor, log_variance: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The estimate, then its covariance: each as channels and a factor of the whole echoes.
-
-        Args:
-            answer: The refiner's, if there is one.
-            removed: What the shrinkage would take out of `ahead`.
-            kept: The share of what lies outside the components that stays.
-            log_variance: Of each channel, then of the rest.
-        """
-        if answer is not None and self.gain is not None:
-            given = [answer, self.ahead, removed, self.components, self.gain]
-            if compiled.infers(*given, kept, log_variance):
-                change, share, extra, rest = map(compiled.like, (removed, self.gain) * 2)
-                numbers = (_ERROR_SCALE, kept, log_variance)
-                compiled.voxelwise("answered", numbers, [*given, change, share, extra, rest])
-                return change, share, extra, rest
-        log_variance, log_rest = log_variance.split([CHANNELS, 1], 1)
-        if answer is not None:
-            sizes = [CHANNELS] * 3 + [answer.shape[1] - 3 * CHANNELS]
-            gate, offset, doubt, more = answer.split(sizes, 1)
-            removed = torch.addcmul(removed, removed, gate).add_(offset, alpha=_ERROR_SCALE)
-            doubt = 4 * (doubt / 4).tanh()
-            log_variance, log_rest = log_variance + doubt, log_rest + doubt[:, -1:]
-            if self.extras is not None:
-                kept, log_rest = kept + 0.6 * more[:, :1].tanh(), log_rest + 2 * more[:, 1:].tanh()
-        change = torch.addcmul(self.ahead - removed, kept, self.components, value=-1)
-        if self.gain is not None:
-            change, doubled = change * self.gain, 2 * self.gain.log()
-            log_variance, log_rest = log_variance + doubled, log_rest + doubled
-        rest = log_rest.exp()
-        return change, kept, log_variance.exp() - rest, rest
+    extrapolated: Tensor
+    gain: Tensor
+    extras: Tensor
 
 
-def levelled(
+@with_kernel(kernels.normalise_channels)
+def normalise_channels(
     echoes: Tensor,
     brightness: Tensor,
-    exponent: Tensor,
     components: Tensor,
     correction: Tensor,
+    exponent: Tensor,
     momentum: Tensor,
-    phase_gradient: bool,
-) -> Channels:
-    """Divided by exp(`brightness` · `exponent`). The two projections may be overwritten."""
-    given = [echoes, brightness, components.contiguous(), correction.contiguous()]
-    if compiled.infers(*given, exponent, momentum, planes=echoes.shape[1]):
-        ahead, gain, extras = map(compiled.like, (components, brightness, components[:, :2]))
-        numbers = (_ERROR_SCALE, exponent, momentum)
-        compiled.voxelwise("levelled", numbers, [*given, ahead, gain, extras], echoes.shape[1])
-        return Channels(given[2], given[3], ahead, gain, extras)
+    error_scale: float,
+) -> tuple[Tensor, ...]:
+    """The fields of `Channels`, for a gain of exp(`brightness` · `exponent`)."""
     gain = (brightness * exponent).exp()
-    whole, inside = (x if phase_gradient else x.detach() for x in (echoes, components))
-    outside = power(whole).mean(1, keepdim=True) - inside.square().sum(1, keepdim=True)
-    images = [0.5 * brightness, (outside.relu() + 1e-5).sqrt() / (2 * _ERROR_SCALE * gain)]
+    inside = side_input(components).square().sum(1, keepdim=True)
+    outside = (power(side_input(echoes)).mean(1, keepdim=True) - inside).relu()
+    extras = torch.cat([0.5 * brightness, (outside + 1e-5).sqrt() / (2 * error_scale * gain)], 1)
     inverse = gain.reciprocal()
     components, correction = components * inverse, correction * inverse
-    ahead = torch.addcmul(components, momentum, correction)
-    return Channels(components, correction, ahead, gain, torch.cat(images, 1))
+    return components, correction, components.addcmul(momentum, correction), gain, extras
+
+
+@with_kernel(kernels.refiner_input)
+def refiner_input(gains: tuple[float, ...], *groups: Tensor) -> Tensor:
+    """The groups side by side, through a tanh that lets strong and faint structure count alike."""
+    return torch.cat([gain * group for gain, group in zip(gains, groups, strict=True)], 1).tanh_()
+
+
+@with_kernel(kernels.apply_refinement)
+def apply_refinement(
+    output: Tensor,
+    extrapolated: Tensor,
+    removed: Tensor,
+    components: Tensor,
+    gain: Tensor,
+    kept: Tensor,
+    log_variance: Tensor,
+    error_scale: float,
+) -> tuple[Tensor, ...]:
+    """The estimate, then its covariance: each as channels and a factor of the whole echoes.
+
+    Args:
+        output: The refiner's. For each channel it holds a gate and an offset of the shrinkage and a
+            change of the variance; then changes of `kept` and of the variance of the rest.
+        removed: What the shrinkage would take out of `extrapolated`.
+        kept: The share that stays of what the components leave out.
+        log_variance: That of each channel, then of the rest.
+    """
+    gate, offset, by_channel, by_rest = output.split([CHANNELS] * 3 + [2], 1)
+    removed = torch.addcmul(removed, removed, gate).add_(offset, alpha=error_scale)
+    by_channel, by_rest = 4 * (by_channel / 4).tanh() + 2 * gain.log(), by_rest.tanh()
+    kept = kept + 0.6 * by_rest[:, :1]
+    rest = (log_variance[:, CHANNELS:] + by_channel[:, -1:] + 2 * by_rest[:, 1:]).exp()
+    change = torch.addcmul(extrapolated - removed, kept, components, value=-1) * gain
+    return change, kept, (log_variance[:, :CHANNELS] + by_channel).exp() - rest, rest

@@ -1,35 +1,56 @@
 """What an echo prior is told, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
+from admm_t2star.solvers.gradients import is_exact
 
+# The simpler models follow this many of the features, from the first on.
+FIRST_FEATURES = 5
+
+
+def _released_names(cls: Any) -> Any:
+    """`turn` and `conditions` stay as other names of `iteration` and of the first `features`."""
+    initialise = cls.__init__
+
+    def __init__(self: Any, **given: Any) -> None:
+        for old, new in (("turn", "iteration"), ("conditions", "features")):
+            given |= {new: given.pop(old)} if old in given else {}
+        initialise(self, **given)
+
+    cls.__init__ = __init__
+    cls.turn = property(lambda self: self.iteration)
+    cls.conditions = property(lambda self: self.features[:, :FIRST_FEATURES])
+    return cls
+
+
+@_released_names
 @dataclass(frozen=True, kw_only=True)
 class PriorContext:
     """What a prior may know beside the echoes.
 
     Attributes:
-        stage: Index of the stage that calls it.
-        turn: How many stages ran before; a steered model may skip or repeat some.
-        threshold: λ1 times the length of the step; broadcasts against the echoes.
+        stage: The index of the stage that calls it.
+        threshold: λ1 times the length of the step, `(batch, 1, 1, 1)`.
         echo_times: `(echo,)` seconds.
-        conditions: `(batch, feature)`: noise, sampling and so on, near zero for a typical scan.
+        features: `(batch, 10)`, as `ScanFeatures` gives them: near zero for a typical scan.
         correction: What the data last added to the prior's estimate, shaped like the echoes.
         memory: Whatever the prior returned as its memory last time; None at first.
-        phase_gradient: False asks that an estimate of the phase count as a constant.
+        iteration: How many stages ran before. A model may skip or repeat some.
+        phase_gradient: False in training, which takes an estimated phase as a constant.
     """
 
     stage: int
     threshold: Tensor
     echo_times: Tensor
-    conditions: Tensor
+    features: Tensor
     correction: Tensor
     memory: Any = None
-    phase_gradient: bool = True
-    turn: int | None = None
+    iteration: int | None = None
+    phase_gradient: bool = field(default_factory=is_exact.get)
 
 
 @dataclass(frozen=True)

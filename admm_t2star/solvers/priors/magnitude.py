@@ -1,23 +1,33 @@
 """The paper's echo prior."""
 
-from torch import Tensor, nn
+from dataclasses import dataclass
 
+from torch import Tensor
+
+from admm_t2star.algorithms.prox import Budget, nonnegative_prox
+from admm_t2star.operators.elementwise import magnitude, scaled
 from admm_t2star.operators.wavelets import WaveletFrame
-from admm_t2star.solvers.elementwise import polar
+from admm_t2star.solvers.part import Part
 from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
-from admm_t2star.solvers.steps.prox import Budget, nonnegative_prox
 
 
-class MagnitudePrior(nn.Module):
+@dataclass(eq=False)
+class MagnitudePrior(Part):
     """The paper's prior: λ1‖ΦX‖₁ on each echo's magnitude in the Db1–Db8 frame, the phase free.
 
-    Each call takes one step on the dual of the true prox and remembers it, so an unrolled model
-    with this prior has the same fixed points as exact mode.
+    Each call takes one step on the dual of the prox in Eq. 29 and remembers it, so an unrolled
+    model with this prior has the same fixed points as exact mode.
+
+    Args:
+        in_place: Whether it may overwrite the memory that it is handed, which spares a copy.
     """
 
+    in_place: bool = False
+
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
-        size, phase = polar(echoes)
+        magnitudes = magnitude(echoes)
+        frame, threshold = WaveletFrame(magnitudes), context.threshold
         shrunk, dual = nonnegative_prox(
-            size, context.threshold, WaveletFrame(size), Budget(1), context.memory
+            magnitudes, threshold, frame, Budget(1), context.memory, self.in_place
         )
-        return PriorEstimate(phase * shrunk, dual)
+        return PriorEstimate(scaled(echoes, shrunk / magnitudes), dual)

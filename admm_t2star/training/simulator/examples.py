@@ -16,7 +16,7 @@ from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offse
 from admm_t2star.simulation.patchwork import log_uniform
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.reference import fit_echoes
-from admm_t2star.training.example import Supervised
+from admm_t2star.training.example import Example
 from admm_t2star.training.simulator.masks import random_mask
 from admm_t2star.training.simulator.objects import Scene, apodised
 from admm_t2star.training.simulator.receiver import receive
@@ -31,17 +31,17 @@ class Simulator:
     configs/data/simulator.yaml explains the attributes.
     """
 
-    size: int
-    head_size: Range
-    rate: Range
-    echoes: Sequence[int]
-    coils: Sequence[int]
-    noise: Range
-    grain: Range
-    fat: float
-    bipolar: float
-    microbleeds: Sequence[int]
-    validation_size: int
+    size: int = 72
+    head_size: Range = (100, 340)
+    rate: Range = (0.08, 0.5)
+    echoes: Sequence[int] = (2, 3, 4, 4, 5, 6, 6, 6, 8, 12)
+    coils: Sequence[int] = (1, 4, 8, 8, 16, 16, 32)
+    noise: Range = (0.003, 0.07)
+    grain: Range = (0.015, 0.08)
+    fat: float = 0.45
+    bipolar: float = 0.15
+    microbleeds: Sequence[int] = (0, 3, 6, 12)
+    validation_size: int = 24
     patchwork: float = 0.7
     echo_phases: float = 0.3
     long_trains: float = 0.12
@@ -72,17 +72,17 @@ class Simulator:
         }
         return Protocol(dict(spans))
 
-    def validation(self, index: int, rng: np.random.Generator) -> Supervised:
+    def validation(self, index: int, rng: np.random.Generator) -> Example:
         return self.training(rng)
 
-    def training(self, rng: np.random.Generator) -> Supervised:
+    def training(self, rng: np.random.Generator) -> Example:
         for _ in range(200):
             example = self._draw(rng)
             if example.tissue.float().mean() > 0.2:
                 return example
         raise InputError("the simulated tissue drowns in noise; lower data.noise or data.grain")
 
-    def _draw(self, rng: np.random.Generator) -> Supervised:
+    def _draw(self, rng: np.random.Generator) -> Example:
         zoom = max(rng.uniform(*self.head_size) / self.size, 1)
         typical = _mostly_low(rng, self.r2star, 2.5)
         times = self._echo_times(typical, rng)
@@ -101,6 +101,7 @@ class Simulator:
             encoding,
             torch.tensor(times, dtype=torch.float32),
             torch.tensor([scan.noise]),
+            scale=torch.ones(1, 1, 1),
         )
         # With nearly all samples, the aim is what a full scan would give, noise and all.
         noisy = float(encoding.sampling_rate) ** 3
@@ -109,7 +110,7 @@ class Simulator:
         floor, aims_floor = np.hypot([noise, noisy * noise], grain) / scan.scale
         first, second = aim[:, 0].abs(), aim[:, 1].abs()
         tissue = (first > max(0.035, 5 * floor)) & (second > max(0.006, 2.5 * aims_floor))
-        return Supervised(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
+        return Example(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
 
     def _echo_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
         gaps = np.ones(int(rng.choice(self.echoes)) - 1)

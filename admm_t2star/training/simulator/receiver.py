@@ -15,11 +15,11 @@ from admm_t2star.calibration.coils import (
 )
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, tissue_level
+from admm_t2star.operators.elementwise import polar, power
 from admm_t2star.operators.fourier import fft2c, gaussian_blur, grid_radius, ifft2c, resize_centred
 from admm_t2star.simulation.acquisition import complex_noise
 from admm_t2star.simulation.coils import coil_maps
 from admm_t2star.simulation.patchwork import log_uniform
-from admm_t2star.solvers.elementwise import polar, power
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The parts of an unrolled model that adapt it to each scan."""

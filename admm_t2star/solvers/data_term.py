@@ -1,0 +1,133 @@
+"""The term ‖Y − AU‖², its reweighting, and the echoes that a solver starts from."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
+from admm_t2star.operators.elementwise import SIGNAL_FLOOR, inner, per_slice, scaled
+from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.solvers.part import Part
+from admm_t2star.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class DataTerm:
+    """‖Y − AU‖², in which the samples and the coils may have been reweighted.
+
+    Attributes:
+        encoding: A.
+        zero_filled: AᴴY, `(batch, echo, y, z)`.
+        coil_images: The same before the coils are combined, `(batch, echo, coil, y, z)`.
+        energy: ‖Y‖² in double precision, `(batch, 1, 1, 1)`.
+        mixing: `(batch, coil, coil)`, what was applied to the coils of both A and Y.
+        white_response: ‖AᴴA n‖² for white noise n of unit size, `(batch, 1, 1, 1)`.
+    """
+
+    encoding: Encoding
+    zero_filled: Tensor
+    coil_images: Tensor
+    energy: Tensor
+    mixing: Tensor
+    white_response: Tensor
+
+    @classmethod
+    def of(cls, encoding: Encoding, samples: Tensor, mixing: Tensor) -> "DataTerm":
+        """From A and Y, to which `mixing` has been applied."""
+        images, slices = encoding.coil_images(samples), len(samples)
+        zero_filled, generator = _combined(images, encoding), torch.Generator().manual_seed(0)
+        white = torch.randn(zero_filled.shape[1:], generator=generator, dtype=torch.complex64)
+        response = encoding.normal(white.to(samples).expand_as(zero_filled).contiguous())
+        white_response = per_slice(inner(response, response), slices) + SIGNAL_FLOOR
+        energy = per_slice(inner(*[samples.flatten(0, 2)] * 2).double(), slices)
+        return cls(encoding, zero_filled, images, energy, mixing, white_response)
+
+    def value(self, echoes: Tensor) -> Tensor:
+        """‖Y − AU‖² of the batch. It is a small difference of large sums, so those are double."""
+        change = torch.view_as_real(self.encoding.normal(echoes) - 2 * self.zero_filled)
+        return self.energy.sum() + (torch.view_as_real(echoes) * change).sum(dtype=torch.float64)
+
+    def error_size(self, descent: Tensor) -> Tensor:
+        """`(batch,)`: the size of a random error of U for which Aᴴ(Y − AU) would be this large."""
+        energy = per_slice(inner(descent, descent), len(self.energy))
+        return (energy / self.white_response + SIGNAL_FLOOR**2).sqrt().flatten()
+
+    def unmixed(self, maps: Tensor) -> Tensor:
+        """Maps such as those of `encoding`, in the coils that measured the samples."""
+        return (torch.linalg.inv(self.mixing) @ maps.flatten(2)).view_as(maps)
+
+    def with_maps(self, maps: Tensor) -> "DataTerm":
+        """With slightly different sensitivities, given in the coils that measured the samples."""
+        encoding = self.encoding.with_maps((self.mixing @ maps.flatten(2)).view_as(maps))
+        return replace(self, encoding=encoding, zero_filled=_combined(self.coil_images, encoding))
+
+
+def _combined(coil_images: Tensor, encoding: Encoding) -> Tensor:
+    conjugates = encoding.maps.conj().resolve_conj()
+    return torch.stack([combine_coils(echo, conjugates) for echo in coil_images.unbind(1)], 1)
+
+
+@dataclass(eq=False)
+class UniformWeighting(Part):
+    """The paper's data term, in which all samples count alike."""
+
+    def forward(self, problem: Problem) -> DataTerm:
+        identity = torch.eye(problem.kspace.shape[2]).to(problem.kspace)
+        return DataTerm.of(problem.encoding, problem.kspace, identity[None])
+
+
+@dataclass(eq=False)
+class EqualisedWeighting(Part):
+    """Weights each sample by the inverse variance of its expected residual.
+
+    Weak virtual coils are raised to the level of strong ones, and samples count for less where
+    neighbours repeat them, as in the calibration block. The eigenvalues of AᴴA then gather near 1,
+    so that a few conjugate-gradient steps reach the data.
+
+    Args:
+        typical_error: That of an estimate, beside tissue of 1. A coil that sees less of it than of
+            noise has nothing to add, and is not raised.
+        weakest_coil: No coil is raised by more than one with this share of the energy would be.
+    """
+
+    typical_error: float = 0.08
+    weakest_coil: float = 0.004
+
+    def forward(self, problem: Problem) -> DataTerm:
+        encoding, kspace = problem.encoding, problem.kspace
+        maps, identity = encoding.maps.flatten(2), torch.eye(kspace.shape[2]).to(kspace)
+        first = maps[: len(kspace)]  # without a second set
+        floor = (problem.noise.view(-1, 1, 1) / self.typical_error) ** 2 + self.weakest_coil
+        covariance = first @ first.mH / maps.shape[2] + floor * identity
+        mixing = torch.linalg.inv(torch.linalg.cholesky(covariance))
+        # n coils relate the samples within an area of about n grid cells.
+        radius = 0.49 * (len(identity) - 1) ** 0.5
+        weighted, factors = encoding.reweighted((mixing @ maps).view_as(encoding.maps), radius)
+        samples = (mixing[:, None] @ kspace.flatten(3)).view_as(kspace)
+        return DataTerm.of(weighted, scaled(samples, factors[:, :, None]), mixing)
+
+
+@dataclass(eq=False)
+class ZeroFilledStart(Part):
+    """Starts from AᴴY."""
+
+    def forward(self, problem: Problem) -> Tensor:
+        return problem.encoding.adjoint(problem.kspace)
+
+
+@dataclass(eq=False)
+class SenseStart(Part):
+    """Starts from the echoes of parallel imaging alone.
+
+    Args:
+        iterations: Conjugate-gradient steps. Stopping early is the only regularisation.
+    """
+
+    iterations: int = 10
+
+    def forward(self, problem: Problem) -> Tensor:
+        data, slices = EqualisedWeighting()(problem), len(problem.kspace)
+        return conjugate_gradient(data.encoding.normal, data.zero_filled, self.iterations, slices)[
+            0
+        ]

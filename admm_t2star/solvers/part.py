@@ -1,0 +1,13 @@
+"""The base of the parts that have settings, but no parameters to learn."""
+
+from dataclasses import dataclass
+
+from torch import nn
+
+
+@dataclass(eq=False)
+class Part(nn.Module):
+    """A module whose subclasses are dataclasses, so each setting is declared and printed once."""
+
+    def __post_init__(self) -> None:
+        nn.Module.__init__(self)

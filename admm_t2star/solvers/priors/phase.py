@@ -1,0 +1,132 @@
+"""Estimates of the echoes' phase that vary smoothly in space and with the echo time.
+
+The phase step between neighbouring echoes is the blurred product of the two, which needs no
+unwrapping. Steps over equal gaps are pooled, which makes the phase linear in TE. Odd and even steps
+are pooled apart, because a bipolar readout gives them opposite offsets.
+"""
+
+import torch
+from torch import Tensor
+
+from admm_t2star.operators import kernels
+from admm_t2star.operators.coarse import blur_coarse, coarsen, spread
+from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power, unit
+from admm_t2star.operators.fourier import gaussian_blur
+from admm_t2star.operators.subspace import mix_echoes
+
+
+def pooled_phase(
+    echoes: Tensor, echo_times: Tensor, step_blur: Tensor, offset_blur: Tensor, pooling: Tensor
+) -> Tensor:
+    """Phase factors `(batch, echo, y, z)`, which settle on zero phase and fade out in air.
+
+    Args:
+        echoes: `(batch, echo, y, z)` complex.
+        echo_times: `(echo,)` seconds.
+        step_blur: Width in voxels of the blur of the steps.
+        offset_blur: Width in voxels of the blur of the phase that all echoes share.
+        pooling: Weight of the other steps beside a step's own.
+    """
+
+    def factor(values: Tensor, floor: float) -> Tensor:
+        values = values + 1e-4
+        return values * power(values).clamp(min=floor**2).rsqrt()
+
+    mixing = _mixing(_equal_gaps(echo_times), pooling)
+    pooled = gaussian_blur(mix_echoes(mixing, _steps(echoes)), step_blur)
+    evolution, shared = _accumulated(echoes, factor(pooled, AIR_LEVEL**2))
+    return evolution * factor(gaussian_blur(shared, offset_blur), 2 * AIR_LEVEL)
+
+
+def aligned_phase(
+    echoes: Tensor,
+    echo_times: Tensor,
+    step_blur: Tensor,
+    offset_blur: Tensor,
+    pooling: Tensor,
+    alignment_blur: Tensor,
+    darkest: float = 0.005,
+) -> Tensor:
+    """As `pooled_phase`, for echoes that each have a smooth phase of their own.
+
+    Those phases, which eddy currents give, are taken out of the steps while they are pooled. Air is
+    not drawn towards zero phase here, because the result would then depend on them.
+
+    Args:
+        alignment_blur: Width in voxels over which an echo's own phase is smooth.
+        darkest: Signal down to this level keeps its phase.
+    """
+    equal = _equal_gaps(echo_times)
+    offsets = _own_offsets(echoes, equal.int().argmax(1), alignment_blur, darkest)
+    pooled = gaussian_blur(_pooled_steps(echoes, offsets, _mixing(equal, pooling)), step_blur)
+    evolution, shared = _chained(echoes, pooled, offsets, darkest**2)
+    return evolution * unit(gaussian_blur(shared, offset_blur), darkest)
+
+
+def _equal_gaps(echo_times: Tensor) -> Tensor:
+    """Bool `(step, step)`: the pairs of steps with the same gap and parity."""
+    gaps = echo_times.diff()
+    parity = torch.arange(len(gaps), device=gaps.device) % 2
+    return ((gaps - gaps[:, None]).abs() < 0.01 * gaps) & (parity == parity[:, None])
+
+
+def _mixing(equal: Tensor, pooling: Tensor) -> Tensor:
+    own = torch.eye(len(equal), dtype=pooling.dtype, device=pooling.device)
+    return own + pooling * (equal.to(own) - own)
+
+
+def _steps(echoes: Tensor) -> Tensor:
+    return echoes[:, 1:] * echoes[:, :-1].conj()
+
+
+@with_kernel(kernels.pooled_steps)
+def _pooled_steps(echoes: Tensor, offsets: Tensor, mixing: Tensor) -> Tensor:
+    return mix_echoes(mixing, _steps(echoes) * offsets.conj())
+
+
+@with_kernel(kernels.chained)
+def _chained(
+    echoes: Tensor, pooled: Tensor, offsets: Tensor, floor: float
+) -> tuple[Tensor, Tensor]:
+    return _accumulated(echoes, unit(pooled * offsets, floor))
+
+
+def _accumulated(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The phase that the steps add up to at each echo, and the sum of the echoes without it."""
+    chain = [torch.ones_like(steps[:, 0])]
+    for step in steps.unbind(1):
+        chain.append(chain[-1] * step)
+    evolution = torch.stack(chain, 1)
+    return evolution, (echoes * evolution.conj()).sum(1, keepdim=True)
+
+
+@with_kernel(kernels.relative_steps)
+def _relative_steps(echoes: Tensor, references: Tensor, floor: float) -> Tensor:
+    """Each step without the phase of its reference, the first step that it is pooled with."""
+    steps = _steps(echoes)
+    return steps * unit(steps, floor).conj()[:, references]
+
+
+def _own_offsets(
+    echoes: Tensor,
+    references: Tensor,
+    blur: Tensor,
+    darkest: float,
+    central_blur: float = 4.0,
+    least_share: float = 0.32,
+) -> Tensor:
+    """The smooth phase by which each step differs from its reference.
+
+    It is read from the centre of k-space, which is well sampled. Where the field has moved so much
+    of an echo out of that centre that less than `least_share` is left, a free smooth phase would
+    only keep the aliasing. There the step gets one offset for the whole slice.
+    """
+    local = _relative_steps(blur_coarse(coarsen(echoes), central_blur), references, darkest**2)
+    whole = coarsen(_relative_steps(echoes, references, AIR_LEVEL**2))
+    missed = blur_coarse(magnitude(whole) - magnitude(local) / least_share, 2 * central_blur).relu()
+    differences = local + least_share * missed * unit(whole.mean((2, 3), keepdim=True), 1e-12)
+    offsets = unit(blur_coarse(differences, blur), 1e-12)
+    # A second pass takes out what a blur gets wrong on a ramp, where the signal is uneven.
+    offsets = offsets * unit(blur_coarse(differences * offsets.conj(), blur), 1e-12)
+    return spread(offsets, echoes.shape)

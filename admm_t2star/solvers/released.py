@@ -1,0 +1,118 @@
+"""The arguments and attributes of earlier releases, in terms of today's parts.
+
+Programs and weights files that use them keep working through this file alone.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from admm_t2star.errors import InputError
+from admm_t2star.operators.encoding import Encoding
+from admm_t2star.solvers.coupling import Coupling
+from admm_t2star.solvers.data_term import EqualisedWeighting, UniformWeighting
+from admm_t2star.solvers.gradients import is_exact
+from admm_t2star.solvers.iteration import Stage, State
+from admm_t2star.solvers.presets import Settings
+from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
+from admm_t2star.solvers.updates.echoes import ConjugateGradientEchoUpdate, FistaEchoUpdate
+
+
+def released_arguments(
+    solver: Any = None, steered: bool | None = None, equalise: bool = True, **given: Any
+) -> dict[str, Any]:
+    """The arguments of `presets.assemble` that those of `UnrolledADMM` stand for."""
+    if solver not in (None, "cg", "fista") and not isinstance(solver, nn.Module):
+        raise InputError(f"unknown solver {solver!r}; use 'cg' or 'fista'")
+    implied: dict[str, Any] = {} if equalise else {"weighting": UniformWeighting()}
+    if isinstance(solver, nn.Module):
+        implied["echo_update"] = EchoSolver(solver)
+    if solver == "fista" or steered is not None or "preset" not in given:
+        # These choices of a preset all came with the same defaults.
+        implied |= vars(Settings())
+        given["preset"] = "paper" if solver == "fista" else "default" if steered else "version1"
+    if solver == "fista" and "prior" not in given:
+        implied["prior"] = PhaseCoherentPrior(given["stages"], adaptive=given.get("adaptive", True))
+    return implied | given
+
+
+def with_released_prior(config: dict[str, Any]) -> dict[str, Any]:
+    """In a config that has the key `steered`, that key chose the form of the built-in prior too."""
+    prior = config.get("prior") or {}
+    if "steered" not in config or prior.get("_target_") != "admm_t2star.PhaseCoherentPrior":
+        return config
+    steered = config["steered"] and config.get("solver") != "fista"
+    return config | {"prior": {"steered": steered} | prior}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EchoTask:
+    """What a module that was given as `solver=` is called with."""
+
+    start: Tensor
+    encoding: Encoding
+    zero_filled: Tensor
+    coupling: Coupling
+    prior: Any
+    weights: dict[str, Tensor]
+    phase_gradient: bool
+
+
+class EchoSolver(nn.Module):
+    """The echo update that calls a module as `solver(task)`."""
+
+    def __init__(self, solver: nn.Module) -> None:
+        super().__init__()
+        self.solver = solver
+
+    def forward(self, state: State, stage: Stage) -> Tensor:
+        task = EchoTask(
+            start=state.echoes,
+            encoding=stage.data.encoding,
+            zero_filled=stage.data.zero_filled,
+            coupling=state.coupling(stage.weights["rho"]),
+            prior=partial(stage.denoise, state=state),
+            weights=stage.weights,
+            phase_gradient=is_exact.get(),
+        )
+        return self.solver(task)
+
+
+def _alias(part: str, name: str) -> Any:
+    return property(
+        lambda self: getattr(getattr(self, part), name, None),
+        lambda self, value: setattr(getattr(self, part), name, value),
+    )
+
+
+class ReleasedAttributes:
+    """Mixed into `UnrolledADMM`."""
+
+    phase_gradient = _alias("gradients", "exact")
+    constant_stages = _alias("gradients", "constant_stages")
+    checkpointing = _alias("gradients", "checkpointing")
+    extra_stages = _alias("stage_schedule", "extra")
+    iterations = _alias("echo_update", "iterations")
+
+    @property
+    def steered(self: Any) -> bool:
+        return self.coil_refinement is not None
+
+    @property
+    def equalise(self: Any) -> bool:
+        return isinstance(self.weighting, EqualisedWeighting)
+
+    @property
+    def solver(self: Any) -> Any:
+        names = {FistaEchoUpdate: "fista", ConjugateGradientEchoUpdate: "cg"}
+        update = self.echo_update
+        own = getattr(update, "solver", update)
+        return next((name for kind, name in names.items() if isinstance(update, kind)), own)
+
+    def summary(self: Any) -> str:
+        """The model in a line. Partial runs are found by it, so its wording stays."""
+        solver = self.solver if isinstance(self.solver, str) else type(self.solver).__name__
+        stages = f"{len(self.stages)}{' steered' * self.steered} stages"
+        return f"{stages} of {self.iterations or 1} {solver} steps, {type(self.prior).__name__}"

@@ -1,0 +1,1 @@
+"""Signal models: from parameter maps to echoes, and the fit back."""

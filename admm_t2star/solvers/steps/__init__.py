@@ -1,1 +1,0 @@
-"""The updates of the ADMM."""

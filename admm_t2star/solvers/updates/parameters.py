@@ -1,0 +1,162 @@
+"""The parameter update, Eq. 17: the maps of the signal model, from the echoes.
+
+    minimise Σ_i E_i²(H0 − t_i·R2* − log E_i)² + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁
+
+Each part here is called as `parameter_update(observed, state, stage)`, where `observed` is the new
+X, and returns the maps `(batch, parameter, y, z)`. A model's `final_fit` is called in the same way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from admm_t2star.algorithms.prox import Budget, FrameDual, regularised_maps
+from admm_t2star.operators.coarse import coarsen, spread
+from admm_t2star.operators.elementwise import AIR_LEVEL, SIGNAL_FLOOR
+from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
+from admm_t2star.solvers.control.features import missing_share
+from admm_t2star.solvers.gradients import side_input
+from admm_t2star.solvers.iteration import Stage, State
+from admm_t2star.solvers.part import Part
+
+
+def sparsity_weights(weights: dict[str, Tensor], maps: Tensor) -> Tensor:
+    """`(batch, parameter, 1, 1)`: λ2 for H0, and λ3 for each of the other maps."""
+    return torch.cat([weights["lambda2"], *[weights["lambda3"]] * (maps.shape[1] - 1)], 1)
+
+
+@dataclass(eq=False)
+class ParameterUpdate(Part):
+    """Eq. 17 as the paper has it: the maps are fitted to E, and carry on from the last iteration.
+
+    Args:
+        iterations: Primal-dual steps.
+        wavelets: The orders of the Daubechies wavelets in Φ.
+        step: That of the dual variable. Much more than the default throws air far from its start.
+        tolerance: If above zero, the steps end once the maps change by a smaller share.
+    """
+
+    iterations: int = 8
+    wavelets: Sequence[int] = ORDERS
+    step: float = 0.3
+    tolerance: float = 0.0
+
+    def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
+        split = observed if state.split is None else state.split
+        state.memory["fit"] = self.solve(split, state, stage, warm=state.memory.get("fit"))
+        return state.memory["fit"][0]
+
+    def solve(
+        self,
+        values: Tensor,
+        state: State,
+        stage: Stage,
+        kept: Tensor | None = None,
+        warm: tuple[Tensor, FrameDual | None] | None = None,
+    ) -> tuple[Tensor, FrameDual | None]:
+        """The maps of `values` and their dual variable, from `warm` or from the voxelwise fit."""
+        voxelwise, quadratic = stage.signal.fit(values, stage.problem.echo_times, kept, state.maps)
+        start, dual = warm or (voxelwise, None)
+        weights, frame = sparsity_weights(stage.weights, start), WaveletFrame(start, self.wavelets)
+        budget = Budget(self.iterations, self.tolerance)
+        return regularised_maps(quadratic, weights, frame, budget, start, dual, self.step)
+
+
+@dataclass(eq=False)
+class RestartedParameterUpdate(ParameterUpdate):
+    """Eq. 17 solved afresh, for an echo update that moves too far for a warm start to help.
+
+    Args:
+        iterations: Primal-dual steps.
+        wavelets: The orders of the Daubechies wavelets in Φ.
+        air_level: Darker echoes are raised to this, or their fit would disturb the tissue nearby.
+    """
+
+    iterations: int = 1
+    wavelets: Sequence[int] = (1,)
+    air_level: float = AIR_LEVEL
+
+    def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
+        split = observed if state.split is None else state.split
+        return self.solve(stage.signal.at_least(split, self.air_level), state, stage)[0]
+
+
+@dataclass(eq=False)
+class FloorCorrectedParameterUpdate(RestartedParameterUpdate):
+    """Eq. 17 solved afresh for the new X, less its noise floor.
+
+    E lags one iteration behind X, which is harmless near convergence but not in ten stages.
+
+    Args:
+        iterations: Primal-dual steps.
+        wavelets: The orders of the Daubechies wavelets in Φ.
+        air_level: Air is raised to this. In tissue the bound is far lower, to spare late echoes.
+        floor: The noise floor in units of the noise, if the model learns no `floor`.
+    """
+
+    floor: float = 0.2
+
+    def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
+        signal = self.corrected(observed, stage)
+        least = self.air_level**2 / (self.air_level + side_input(signal[:, :1]).abs())
+        return self.solve(stage.signal.at_least(signal, least), state, stage)[0]
+
+    def corrected(self, observed: Tensor, stage: Stage) -> Tensor:
+        """X less the noise floor."""
+        floor = stage.weights.get("floor", self.floor) * stage.problem.noise.view(-1, 1, 1, 1)
+        return stage.signal.without_floor(observed, floor)
+
+
+@dataclass(eq=False)
+class TruncatedFit(ParameterUpdate):
+    """A final fit: Eq. 17 for X itself, without the late echoes that are in the noise floor.
+
+    Args:
+        iterations: Primal-dual steps. They carry on from `ParameterUpdate`, if that ran before.
+        wavelets: The orders of the Daubechies wavelets in Φ.
+        floor: A voxel's echoes end before the first that is below this many times the noise.
+    """
+
+    floor: float = 2.0
+
+    def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
+        floor = self.floor * stage.problem.noise.view(-1, 1, 1, 1)
+        kept = stage.signal.above_floor(observed, floor)
+        return self.solve(observed, state, stage, kept, state.memory.get("fit"))[0]
+
+
+@dataclass(eq=False)
+class ContrastRestoringFit(FloorCorrectedParameterUpdate):
+    """A final fit: Eq. 17 for X less its floor, but the voxelwise fit where R2* stands out.
+
+    An l1 norm shrinks small lesions. So does the error of the complex echoes, which raises the
+    late ones, whom the fit then trusts more. To second order, a floor of √2 times that error
+    undoes both effects of the error. No echo is left out, since fat may cancel one for a moment.
+
+    Args:
+        iterations: Primal-dual steps.
+        wavelets: The orders of the Daubechies wavelets in Φ.
+        floor: The noise floor in units of the noise, if the model learns no `floor`.
+        distinct: R2* × the mean TE that stands out from its surroundings by more is seldom noise.
+    """
+
+    iterations: int = 4
+    wavelets: Sequence[int] = (1, 2)
+    step: float = 0.1
+    distinct: float = 0.4
+
+    def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
+        signal = self.corrected(observed, stage)
+        maps = self.solve(signal, state, stage)[0]
+        if "prior_error" not in state.memory:
+            return maps
+        # The data remove more of the prior's error as the gaps in k-space close.
+        error = (state.memory["prior_error"] * missing_share(stage.features)).view(-1, 1, 1, 1)
+        rate, first = maps[:, 1:2], signal[:, :1].abs() + SIGNAL_FLOOR
+        signal = stage.signal.without_floor(signal, 2**0.5 * error * first.clamp(max=1))
+        voxelwise = stage.signal.fit(signal, stage.problem.echo_times, None, maps)[0]
+        around = spread(coarsen(first * rate) / coarsen(first), rate.shape)
+        odds = ((rate - around) / self.distinct) ** 4
+        return maps.lerp(voxelwise, odds / (1 + odds))

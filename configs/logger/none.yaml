@@ -1,0 +1,1 @@
+# Lightning loggers by name, each with its _target_. Every run writes metrics.csv.

@@ -1,0 +1,1 @@
+# The masks are drawn as the sampling group says.
