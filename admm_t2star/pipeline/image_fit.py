@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.noise_floor import estimate_floor
 from admm_t2star.calibration.scale import tissue_level
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
+from admm_t2star.fitting.fit import fit_slice
+from admm_t2star.fitting.floor_model import Decays, NoiseFloor
+from admm_t2star.fitting.noise_floor import estimate_floor
+from admm_t2star.fitting.weightings import WeightedDecays
 from admm_t2star.io.images.read import EchoImages
 from admm_t2star.pipeline.executors import open_pool
 from admm_t2star.pipeline.run import Progress
 from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceResult, slice_result
-from admm_t2star.solvers.images.fit import fit_slice
-from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
-from admm_t2star.solvers.images.weightings import WeightedDecays
 from admm_t2star.solvers.weights import Weights
 
 # The scale and the noise are taken from evenly spread slices with about this many voxels.

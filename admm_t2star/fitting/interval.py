@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.images.floor_model import Decays
-from admm_t2star.solvers.images.neighbourhood import local_mean, smoothed
+from admm_t2star.fitting.floor_model import Decays
+from admm_t2star.fitting.neighbourhood import local_mean, smoothed
 from admm_t2star.solvers.noise_propagation import NINETY_PERCENT
 
 # Noise this many voxels apart is unrelated, even in an interpolated image.

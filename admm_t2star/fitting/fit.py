@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from admm_t2star.fitting.floor_model import Decays, NoiseFloor
+from admm_t2star.fitting.interval import half_width
+from admm_t2star.fitting.neighbourhood import local_mean, smoothed
+from admm_t2star.fitting.sweeps import TOLERANCE, regularise
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 from admm_t2star.operators.wavelets import LEVELS
 from admm_t2star.solvers.field_map import field_map
-from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
-from admm_t2star.solvers.images.interval import half_width
-from admm_t2star.solvers.images.neighbourhood import local_mean, smoothed
-from admm_t2star.solvers.images.sweeps import TOLERANCE, regularise
 from admm_t2star.solvers.problem import Solution
 from admm_t2star.solvers.signals.log_linear import log_signal
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.images.floor_model import Decays
+from admm_t2star.fitting.floor_model import Decays
 
 _TINY = 1e-12
 

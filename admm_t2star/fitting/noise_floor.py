@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.solvers.images.floor_model import Decays, NoiseFloor
-from admm_t2star.solvers.images.interval import LAG
-from admm_t2star.solvers.images.neighbourhood import local_mean
+from admm_t2star.fitting.floor_model import Decays, NoiseFloor
+from admm_t2star.fitting.interval import LAG
+from admm_t2star.fitting.neighbourhood import local_mean
 from admm_t2star.solvers.noise_propagation import noise_in_decays
 
 MOST_COILS = 64

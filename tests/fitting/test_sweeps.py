@@ -1,9 +1,9 @@
 import torch
 
 from admm_t2star.algorithms.prox import Budget, regularised_pair
+from admm_t2star.fitting.floor_model import Decays
+from admm_t2star.fitting.sweeps import regularise
 from admm_t2star.operators.wavelets import WaveletFrame
-from admm_t2star.solvers.images.floor_model import Decays
-from admm_t2star.solvers.images.sweeps import regularise
 
 TIMES = torch.tensor([0.004, 0.011, 0.02, 0.03])
 

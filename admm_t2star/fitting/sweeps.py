@@ -8,9 +8,9 @@ settles tissue in a few sweeps. The fixed point is the same.
 import torch
 from torch import Tensor
 
+from admm_t2star.fitting.floor_model import Decays
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 from admm_t2star.operators.wavelets import ORDERS, WaveletFrame
-from admm_t2star.solvers.images.floor_model import Decays
 
 # Of the mean change of R2* × mean TE in a sweep; tissue is then within about 0.1% of its limit.
 TOLERANCE = 3e-4
