@@ -1,0 +1,84 @@
+"""The spectrum of fat, and its signal at given echo times."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admm_t2star.errors import InputError
+
+MHZ_PER_TESLA = 42.577478
+_STRONGEST_TESLA = 30.0
+_WIDEST_PPM = 10.0
+
+
+@dataclass(frozen=True)
+class FatSpectrum:
+    """The peaks of fat. By default, the six of the ISMRM 2012 challenge.
+
+    Attributes:
+        ppm: Chemical shift of each peak from water, so the main one is near -3.4.
+        shares: Relative area of each peak, in any unit. They are scaled to a sum of 1.
+    """
+
+    ppm: tuple[float, ...] = (0.6, -0.39, -1.94, -2.6, -3.4, -3.8)
+    shares: tuple[float, ...] = (0.048, 0.039, 0.004, 0.128, 0.693, 0.087)
+
+    def __post_init__(self) -> None:
+        try:
+            ppm, shares = np.array([self.ppm, self.shares], float).reshape(2, -1)
+        except (TypeError, ValueError):
+            raise InputError(
+                "the fat spectrum is not two lists of numbers of one length; give a shift in ppm "
+                "and a share for each peak"
+            ) from None
+        if not (np.isfinite(shares).all() and (shares >= 0).all() and shares.sum() > 0):
+            raise InputError(
+                "the fat spectrum has no share, or one that is negative or not finite; give the "
+                "relative area of each peak"
+            )
+        if not ((abs(ppm) < _WIDEST_PPM).all() and ppm[shares.argmax()] < 0):
+            raise InputError(
+                f"the fat spectrum's peaks at {', '.join(f'{peak:g}' for peak in ppm)} are not "
+                "shifts from water; give ppm with water at 0 and the main peak near -3.4 "
+                "(subtract 4.7 from shifts that have water at 4.7)"
+            )
+        object.__setattr__(self, "ppm", tuple(ppm.tolist()))
+        object.__setattr__(self, "shares", tuple((shares / shares.sum()).tolist()))
+
+    def signal(self, echo_times: ArrayLike, frequency: float) -> np.ndarray:
+        """Σ share · exp(2πi f t): the complex signal of unit fat, where that of water is 1.
+
+        Args:
+            echo_times: `(echo,)` seconds.
+            frequency: The imaging frequency in MHz; see `imaging_frequency`.
+
+        Returns:
+            `(echo,)` complex.
+        """
+        cycles = np.multiply.outer(np.asarray(echo_times, float), frequency * np.array(self.ppm))
+        return np.exp(2j * np.pi * cycles) @ np.array(self.shares)
+
+
+def imaging_frequency(field_strength: float | None = None, frequency: float | None = None) -> float:
+    """The proton frequency in MHz.
+
+    Args:
+        field_strength: Tesla.
+        frequency: MHz. It is preferred, because a nominal 3 T may be 2.89 T.
+
+    Raises:
+        InputError: Neither is given, or the one used is not that of an MR scanner.
+    """
+    if frequency is not None:
+        tesla, given = frequency / MHZ_PER_TESLA, f"an imaging frequency of {frequency:g} MHz"
+    elif field_strength is not None:
+        tesla, given = field_strength, f"a field strength of {field_strength:g} T"
+    else:
+        raise InputError(
+            "separating water and fat needs the field strength; give it as in --field-strength 3T"
+        )
+    if not (math.isfinite(tesla) and 0 < tesla <= _STRONGEST_TESLA):
+        raise InputError(f"{given} is not that of a scanner; give it as in --field-strength 3T")
+    return tesla * MHZ_PER_TESLA
