@@ -1,0 +1,162 @@
+"""Unwrapping a field map in space.
+
+Every voxel starts as a region. In each round, every region joins the neighbour with which it has
+the most reliable border (Borůvka's algorithm), shifted by the whole periods that the border as a
+whole asks for. So noise is joined last and leads nothing astray. It needs NumPy alone, because it
+runs on every scan.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from admm_t2star.separation.blocks import fill, neighbours
+from admm_t2star.separation.tissue import typical_signal
+
+# A separate body with less than this share of the largest one's weight follows its surroundings.
+_SMALL_BODY = 0.25
+
+
+def unwrap_field(
+    field_hz: np.ndarray,
+    weight: np.ndarray,
+    period: float,
+    voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
+) -> np.ndarray:
+    """The field `(x, y, z)` in Hz, with whole periods added to make it continuous.
+
+    The data cannot tell the periods of a whole body, so its mean is put nearest to zero, where the
+    scanner's adjustment leaves it. Small separate bodies and air follow what is around them.
+
+    Args:
+        field_hz: `(x, y, z)` Hz, each voxel known only up to whole periods. It may be a stack of
+            slices that were solved, or unwrapped, one by one.
+        weight: `(x, y, z)`, such as the magnitude. It should be zero in air, so that no path
+            through noise joins separate limbs.
+        period: Hz, one over the echo spacing.
+        voxel_size: Along x, y and z. Only the ratios matter.
+    """
+    cycles, inside = (field_hz / period).astype(np.float32), weight > 0
+    if not inside.any():
+        return field_hz.astype(np.float32)
+    spacing = np.array(voxel_size, float)
+    weights = np.minimum(weight[inside] / typical_signal(weight), 1).astype(np.float32)
+    body, turns = _join(cycles[inside], weights, inside, spacing)
+    values, sizes = cycles[inside] + turns, np.bincount(body, weights)
+
+    def body_means(quantity: np.ndarray) -> np.ndarray:
+        return (np.bincount(body, weights * quantity) / sizes)[body]
+
+    values -= np.rint(body_means(values))
+    large = (sizes >= _SMALL_BODY * sizes.max())[body]
+    joined, trusted = np.zeros((2, *cycles.shape), np.float32)
+    joined[inside], trusted[inside] = values, weights * large
+    around = fill(joined, trusted, spacing)
+    around[inside] = values + np.rint(body_means(around[inside] - values))
+    return (field_hz + period * np.rint(around - cycles)).astype(np.float32)
+
+
+def align_slices(field_hz: np.ndarray, weight: np.ndarray, period: float, axis: int) -> np.ndarray:
+    """Add half a period to those slices of a wrapped field that then agree better with the rest.
+
+    This is for slices whose odd-even phase was removed one by one, which leaves the field of each
+    open by that much. Of the two stacks that agree, the result is that with a field nearer zero.
+    The true field must change by less than a quarter of a period from slice to slice.
+
+    Args:
+        field_hz: `(x, y, z)` Hz, wrapped or not.
+        weight: `(x, y, z)`, zero in air.
+        period: Hz, one over the echo spacing.
+        axis: That along which the slices are stacked.
+    """
+    phases, weights = (
+        np.moveaxis(2 * np.pi / period * field_hz, axis, 0),
+        np.moveaxis(weight, axis, 0),
+    )
+    filled = np.flatnonzero(weights.any((1, 2)))
+    signs = np.ones(len(phases), np.float32)
+    for last, index in zip(filled[:-1], filled[1:], strict=True):
+        shared = np.minimum(weights[last], weights[index])
+        agrees = (shared * np.cos(phases[index] - phases[last])).sum() >= 0
+        signs[index] = signs[last] if agrees else -signs[last]
+    if signs @ (weights * np.cos(phases)).sum((1, 2)) < 0:
+        signs = -signs
+    return field_hz + np.moveaxis((1 - signs)[:, None, None] * np.float32(period / 4), 0, axis)
+
+
+def _join(
+    cycles: np.ndarray, weights: np.ndarray, inside: np.ndarray, spacing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each voxel inside, its connected body, and the whole cycles that make that continuous."""
+    first, second, steps, strengths = _borders(cycles, weights, inside, spacing)
+    count, rounds = len(cycles), []
+    while len(first):
+        region, shift = _merge(count, first, second, steps, strengths)
+        rounds.append((region, shift))
+        count = int(region.max()) + 1
+        apart = region[first] != region[second]
+        first, second, steps, strengths = (
+            first[apart],
+            second[apart],
+            steps[apart],
+            strengths[apart],
+        )
+        steps += shift[first] - shift[second]
+        first, second, steps, strengths = _pooled(region[first], region[second], steps, strengths)
+    body, turns = np.arange(count), np.zeros(count, np.float32)
+    for region, shift in reversed(rounds):
+        body, turns = body[region], turns[region] + shift
+    return body, turns
+
+
+def _borders(
+    cycles: np.ndarray, weights: np.ndarray, inside: np.ndarray, spacing: np.ndarray
+) -> list[np.ndarray]:
+    """Adjacent voxels, the first's cycles less the second's, and how far that can be trusted."""
+    borders = []
+    for (first, second), distance in zip(neighbours(inside), spacing / spacing.min(), strict=True):
+        steps = cycles[first] - cycles[second]
+        strengths = np.minimum(weights[first], weights[second]) * _clarity(steps) ** 2
+        borders.append((first, second, steps, strengths / np.float32(distance) + 1e-12))
+    return [np.concatenate(parts) for parts in zip(*borders, strict=True)]
+
+
+def _clarity(steps: np.ndarray) -> np.ndarray:
+    """1 for a whole number of cycles, falling to 0 halfway between two."""
+    return 1 - 2 * abs(steps - np.rint(steps))
+
+
+def _merge(
+    count: int, first: np.ndarray, second: np.ndarray, steps: np.ndarray, strengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One round: the new region of each of `count` regions, and the cycles added to it."""
+    # Positive floats sort as their bits do. The index below them breaks ties, so no loop forms.
+    keys = (strengths * _clarity(steps)).view(np.int32).astype(np.int64) << 32
+    keys |= np.arange(len(keys))
+    best = np.full(count, -1, np.int64)
+    np.maximum.at(best, first, keys)
+    np.maximum.at(best, second, keys)
+    own, border = np.arange(count, dtype=np.int32), np.maximum(best, 0) & 0xFFFFFFFF
+    is_first = first[border] == own
+    parent = np.where(is_first, second[border], first[border])
+    shift = np.rint(np.where(is_first, -steps[border], steps[border]))
+    root = (best < 0) | ((parent[parent] == own) & is_first)
+    parent[root], shift[root] = own[root], 0
+    while not root[parent].all():
+        shift, parent = shift + shift[parent], parent[parent]
+    return (np.cumsum(root, dtype=np.int32) - 1)[parent], shift
+
+
+def _pooled(
+    first: np.ndarray, second: np.ndarray, steps: np.ndarray, strengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """One border for each pair of regions, with the mean step and the summed strength."""
+    if not len(first):
+        return first, second, steps, strengths
+    votes = np.where(first < second, steps, -steps) * strengths
+    first, second = np.minimum(first, second), np.maximum(first, second)
+    order = np.argsort(first.astype(np.int64) << 32 | second)
+    first, second = first[order], second[order]
+    starts = np.flatnonzero(np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])])
+    votes, strengths = (np.add.reduceat(values[order], starts) for values in (votes, strengths))
+    return first[starts], second[starts], votes / strengths, strengths
