@@ -20,7 +20,7 @@ _LEAST_FRACTION, _MOST_FRACTION = -0.25, 0.5
 
 
 class Floor(Protocol):
-    """The noise of magnitude images, in their units squared, as in calibration's `NoiseFloor`."""
+    """The noise of magnitude images, in their units squared, as in a `NoiseFloor`."""
 
     @property
     def variance(self) -> float:

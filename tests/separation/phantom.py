@@ -1,6 +1,7 @@
 """Simulated scenes with known water, fat, R2* and field."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -31,6 +32,10 @@ def signal(model, fraction, r2star, field_hz=0.0):
 def noisy(echoes, deviation, seed=0):
     real, imaginary = np.random.default_rng(seed).normal(0, deviation, (2, *echoes.shape))
     return (echoes + real + 1j * imaginary).astype(np.complex64)
+
+
+def floor_of(deviation, coils=1):
+    return SimpleNamespace(variance=deviation**2, power=2 * coils * deviation**2)
 
 
 def grid(size, slices=1):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares, nnls
 
-from admm_t2star.calibration.noise_floor import NoiseFloor
 from admm_t2star.separation.least_squares import gram, solve
 from admm_t2star.separation.magnitude_fit import fit_magnitudes
 from admm_t2star.separation.noise import half_widths, noise_level
@@ -10,7 +9,7 @@ from admm_t2star.separation.phase_check import choose_phases
 from admm_t2star.separation.phases import COMMON_PHASE, SEPARATE_PHASES
 from admm_t2star.separation.residuals import ResidualGrid
 from admm_t2star.separation.voxel_fit import fit_voxels
-from tests.separation.phantom import SIX_AT_3T, model_at, noisy, signal
+from tests.separation.phantom import SIX_AT_3T, floor_of, model_at, noisy, signal
 
 MODEL = model_at(3, SIX_AT_3T)
 
@@ -107,7 +106,7 @@ def test_the_noise_floor_no_longer_lowers_r2star(coils):
     model = model_at(1.5, 1 + 1.2 * np.arange(10))
     clean = signal(model, np.full((coils, 1500), 15), 450) / coils**0.5
     magnitudes = np.linalg.norm(noisy(clean, 0.025), axis=1)
-    fit = fit_magnitudes(magnitudes, model, NoiseFloor(0.025**2, 2 * coils * 0.025**2))
+    fit = fit_magnitudes(magnitudes, model, floor_of(0.025, coils))
     assert np.median(fit.r2star) == pytest.approx(450, rel=0.015)
     assert np.median(fit.fat_fraction) == pytest.approx(15, abs=1)
     assert np.median(fit_magnitudes(magnitudes, model).r2star) < 0.98 * 450

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from admm_t2star.calibration.noise_floor import NoiseFloor
 from admm_t2star.errors import InputError
 from admm_t2star.separation.volume import separate
 from tests.separation.phantom import (
@@ -56,7 +55,7 @@ def test_three_echoes_with_phases_apart_still_have_an_uncertainty():
 
 def test_magnitudes_say_that_water_is_assumed_to_dominate():
     case = body()
-    maps = separate(abs(case.echoes), case.model, floor=NoiseFloor(0.02**2, 2 * 0.02**2))
+    maps = separate(abs(case.echoes), case.model, floor=floor_of(0.02))
     assert maps.field_hz is None and any("outweigh" in note for note in maps.notes)
     assert maps.fat_fraction[case.liver].mean() == pytest.approx(20, abs=0.5)
     assert abs(maps.predicted_echoes() - abs(case.echoes))[:, case.liver].mean() < 0.02
