@@ -6,6 +6,7 @@ from admm_t2star.separation.volume import separate
 from tests.separation.phantom import (
     alternating,
     body,
+    floor_of,
     grid,
     model_at,
     noisy,
