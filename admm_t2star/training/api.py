@@ -68,7 +68,8 @@ def train(
     sources = list(scans) if isinstance(scans, list | tuple) else [scans]
     config = job_config(bool(sources), rate, overrides, config_dir)
     folder = Path(output)
-    files = OutputFolder(folder, "training", (*_FILES, _MASK_FILE), overwrite)
+    names = (*_FILES, _MASK_FILE) if config.get("sampler") else _FILES
+    files = OutputFolder(folder, "training", names, overwrite)
     torch.manual_seed(config["seed"])
     origin = starting_point(config, None if start is None else Path(start))
     model, config["model"] = origin.model, origin.config

@@ -1,6 +1,8 @@
 """The Hydra config of a training run."""
 
 import copy
+import difflib
+import inspect
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +12,7 @@ import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from lightning.pytorch import Trainer
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -138,6 +141,8 @@ def _check(given: Any, default: Any, key: str) -> None:
             _check(given[name], default[name], f"{key}.{name}".lstrip("."))
         if key in _CLOSED_GROUPS and (unknown := given.keys() - default.keys()):
             raise InputError(f"there is no setting {key}.{min(unknown)}; leave it out")
+        if key == "trainer":
+            _check_trainer_keys(given)
         missing = default.keys() - given.keys() - _OPTIONAL
         if key in ("", "trainer", *_CLOSED_GROUPS) and missing:
             raise InputError(f"the setting {min(missing)} is needed; do not remove it")
@@ -152,3 +157,13 @@ def _check(given: Any, default: Any, key: str) -> None:
             raise InputError(f"{key} is {given}; give a positive number")
         if key == "trainer.momentum" and given >= 1:
             raise InputError(f"{key} is {given}; give a number below 1")
+
+
+def _check_trainer_keys(given: dict[str, Any]) -> None:
+    known = OWN_TRAINER_KEYS | inspect.signature(Trainer).parameters.keys()
+    if unknown := given.keys() - known:
+        nearest = difflib.get_close_matches(min(unknown), known, 1)
+        raise InputError(
+            f"trainer.{min(unknown)} is neither a setting nor an argument of Lightning's Trainer; "
+            + (f"did you mean trainer.{nearest[0]}?" if nearest else "leave it out")
+        )

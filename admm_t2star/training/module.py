@@ -128,14 +128,11 @@ class ADMMLightningModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         scores, self._scores = self._scores, []
         mean = getattr(self.loss, "mean", torch.mean)
-        for name in scores[0].keys() - {"objective"} if scores else ():
+        # All processes must gather the values in the same order.
+        for name in sorted(scores[0].keys() - {"objective"}) if scores else ():
             own = mean(torch.stack([score[name] for score in scores]))
-            self.log(
-                f"val_{name}",
-                mean(torch.as_tensor(self.all_gather(own))),
-                prog_bar=True,
-                sync_dist=True,
-            )
+            overall = mean(torch.as_tensor(self.all_gather(own)))
+            self.log(f"val_{name}", overall, prog_bar=True, sync_dist=True)
         self.log_dict(self._progress(self.global_step), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.output.model_config import describe_model, named_classes, remember_config
+from admm_t2star.io.output.model_config import (
+    describe_model,
+    imported_class,
+    named_classes,
+    remember_config,
+)
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights
 from admm_t2star.solvers.control.schedules import OWN_SHARE
 from admm_t2star.solvers.priors.refiner import Refiner
@@ -51,12 +56,14 @@ def instantiate_model(config: dict[str, Any]) -> UnrolledADMM:
     config = {"_target_": "admm_t2star.UnrolledADMM"} | with_released_prior(config)
     if "weights" in config:
         config["weights"] = {"_target_": "admm_t2star.Weights"} | config["weights"]
+    parts = {k: x for k, x in config.items() if isinstance(x, dict) and "_target_" in x}
+    for part in parts.values():  # a weights file can name only classes
+        imported_class(part["_target_"], [part["_target_"]])
     model = instantiate(config)
     if not isinstance(model, UnrolledADMM) or not isinstance(model.prior, torch.nn.Module):
         raise InputError("the model or its prior is not a class of module; correct its _target_")
-    for name, part in config.items():
-        if isinstance(part, dict) and "_target_" in part and name != "weights":
-            remember_config(getattr(model, name), part)
+    for name, part in parts.items():
+        remember_config(getattr(model, name), part)
     return model
 
 

@@ -88,13 +88,14 @@ def _built(value: Any, trusted: Collection[str]) -> Any:
         return value
     if "_target_" not in value:
         return {name: _built(item, trusted) for name, item in value.items()}
-    kind = _own_class(value["_target_"]) or _imported(value["_target_"], trusted)
+    kind = _own_class(value["_target_"]) or imported_class(value["_target_"], trusted)
     part = kind(**{k: _built(item, trusted) for k, item in value.items() if k != "_target_"})
     remember_config(part, value)
     return part
 
 
-def _imported(target: str, trusted: Collection[str]) -> type:
+def imported_class(target: str, trusted: Collection[str]) -> type:
+    """The class of this name, if that is one of the `trusted`."""
     if target not in trusted:
         raise InputError(
             f"these weights need the class {target}; if you trust that code, add --prior {target} "

@@ -50,13 +50,10 @@ class FistaEchoUpdate(Part):
         step, echoes = 1 / (kappa + coupling.rho), state.echoes
         for count in range(done, done + self.iterations):
             slope = encoding.normal(point) - stage.data.zero_filled  # Eq. 20
-            descended = phase_input(add_scaled(point, -2 / kappa, slope))  # Eq. 21
-            target = coupling.pull(descended, coupling.rho * step)  # Eqs. 26 and 30
-            before, start, echoes = (
-                echoes,
-                point,
-                stage.denoise(target, step, state).echoes,
-            )  # Eq. 29
+            descended = add_scaled(point, -2 / kappa, slope)  # Eq. 21
+            target = phase_input(coupling.pull(descended, coupling.rho * step))  # Eqs. 26 and 30
+            before, start = echoes, point
+            echoes = stage.denoise(target, step, state).echoes  # Eq. 29
             momentum = min(fista_momentum(count), self.most_momentum)
             point = echoes.add(echoes - before, alpha=momentum)
         state.memory["stationarity"] = relative_norm(echoes - start, echoes)
