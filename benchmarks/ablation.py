@@ -21,7 +21,11 @@ VARIANTS = {
     "No phase demodulation": [f"{PRIOR}NoPhase"],
     "No uncertainty in the data step": [f"{PRIOR}NoUncertainty"],
     "No equalising of the samples": ["+model.equalise=false"],
-    "No steering": ["model.steered=false", "model.weights.lam=0.01", "model.weights.rho=0.01"],
+    "The model of version 1": [
+        "model.steered=false",
+        "model.weights.lam=0.01",
+        "model.weights.rho=0.01",
+    ],
     "Soft thresholds in place of joint shrinkage": [f"{PRIOR}SeparateShrinkage"],
     "Locally low rank in place of joint shrinkage": [f"{PRIOR}LocallyLowRank"],
 }

@@ -11,17 +11,17 @@ from admm_t2star.operators.subspace import Subspace
 _BLOCK = 8
 
 
-class _Steered(PhaseCoherentPrior):
+class _Default(PhaseCoherentPrior):
     def __init__(self, stages: int, width: int, adaptive: bool) -> None:
         super().__init__(stages, width, adaptive, steered=True)
 
 
-class NoPhase(_Steered):
-    def _subspace(self, echoes: Tensor, context: PriorContext) -> Subspace:
-        return Subspace(torch.ones_like(echoes), super()._subspace(echoes, context).basis)
+class NoPhase(_Default):
+    def subspace(self, echoes: Tensor, context: PriorContext) -> Subspace:
+        return Subspace(torch.ones_like(echoes), super().subspace(echoes, context).basis)
 
 
-class NoUncertainty(_Steered):
+class NoUncertainty(_Default):
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
         return replace(super().forward(echoes, context), covariance=lambda images: 0.3 * images)
 
@@ -31,7 +31,7 @@ class _SoftThreshold(nn.Module):
         return details.clamp(-thresholds, thresholds)
 
 
-class SeparateShrinkage(_Steered):
+class SeparateShrinkage(_Default):
     """Each component of a wavelet coefficient is soft-thresholded on its own."""
 
     def __init__(self, stages: int, width: int, adaptive: bool) -> None:
@@ -39,11 +39,11 @@ class SeparateShrinkage(_Steered):
         self.shrinkage = _SoftThreshold()
 
 
-class LocallyLowRank(_Steered):
+class LocallyLowRank(_Default):
     """Singular values of 8 × 8 blocks are shrunk, in place of wavelet coefficients."""
 
-    def _excess(self, images: Tensor, thresholds: Tensor, turn: int) -> Tensor:
-        shifted = images.roll((3 * turn, 5 * turn), (-2, -1))
+    def shrink(self, images: Tensor, thresholds: Tensor, iteration: int) -> Tensor:
+        shifted = images.roll((3 * iteration, 5 * iteration), (-2, -1))
         blocks = torch.nn.functional.pixel_unshuffle(shifted, _BLOCK)
         matrices = blocks.unflatten(1, (-1, _BLOCK**2)).permute(0, 3, 4, 1, 2)
         # Close singular values give their vectors unbounded gradients, so those are constants.
@@ -54,4 +54,4 @@ class LocallyLowRank(_Steered):
         restored = torch.nn.functional.pixel_shuffle(
             removed.permute(0, 3, 4, 1, 2).flatten(1, 2), _BLOCK
         )
-        return restored.roll((-3 * turn, -5 * turn), (-2, -1))
+        return restored.roll((-3 * iteration, -5 * iteration), (-2, -1))

@@ -9,14 +9,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from admm_t2star.solvers.factory import build_model
 
-from admm_t2star import ReconstructionWarning, Simulation, Weights, prepare, reconstruct, train
-from admm_t2star.pipeline.method import Stopping, retained_signal_for
+from admm_t2star import (
+    ExactADMM,
+    ReconstructionWarning,
+    Simulation,
+    Weights,
+    prepare,
+    reconstruct,
+    train,
+)
+from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.simulation.phantom import PROTOCOLS
-from admm_t2star.solvers.exact import regularised_fit
 from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.config import compose_config
 from benchmarks.cases import RAT_NAME, Case, phantom_case, rat_case
 from benchmarks.record import hardware, measure, table
 
@@ -44,7 +49,7 @@ def on_the_rat(work: Path) -> None:
 
 
 def paper_model(weights: Weights) -> UnrolledADMM:
-    return build_model(compose_config(["experiment=paper"])["model"] | {"weights": vars(weights)})
+    return UnrolledADMM(preset="paper", weights=weights)
 
 
 @torch.no_grad()
@@ -58,10 +63,13 @@ def grid_search(case: Case) -> Weights:
         (start.lambda1 * factor for factor in GRID),
         key=lambda value: error_with(case, paper_model(replace(apart, lambda1=value))),
     )
-    echoes = paper_model(replace(apart, lambda1=lambda1))(problem).echoes
+    *_, last = paper_model(replace(apart, lambda1=lambda1)).run_stages(problem)
 
     def fit_error(weights: Weights) -> float:
-        maps = regularised_fit(echoes, problem.echo_times, problem.noise, weights, Stopping())
+        values = {name: torch.full((1, 1, 1, 1), x) for name, x in vars(weights).items()}
+        maps = ExactADMM(weights=weights).final_maps(
+            last.state, replace(last.stage, weights=values)
+        )
         return case.error((maps[0, 1] / problem.echo_times.mean()).numpy())
 
     fits = [Weights(lambda1, start.lambda2 * a, start.lambda3 * b) for a, b in pairs]

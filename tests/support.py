@@ -2,17 +2,20 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
-from admm_t2star import Problem
+from admm_t2star import MonoExponential, Problem, SplitUpdate, Stage, WaveletFrame
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.solvers.weights import WEIGHT_NAMES
 
 ROOT = Path(__file__).parents[1]
-UNSTEERED = ROOT / "tests" / "stored" / "shipped-1.safetensors"
+STORED = ROOT / "tests" / "stored"
+# The weights that earlier releases shipped. Unlike today's, they will never change.
+WEIGHTS_1, WEIGHTS_2 = STORED / "shipped-1.safetensors", STORED / "weights-2.safetensors"
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 
 
@@ -60,3 +63,26 @@ def check_gradients_of_the_five_weights(model):
     values = [model.get_parameter(name).detach().requires_grad_() for name in names]
     assert torch.autograd.gradcheck(loss, values, eps=1e-7, atol=1e-6)
     assert all(g.abs().sum() > 1e-5 for g in torch.autograd.grad(loss(*values), values))
+
+
+def scalar(value):
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def detail_matrix(shape, orders):
+    count = shape[0] * shape[1]
+    impulses = torch.eye(count, dtype=torch.float64).view(count, *shape)
+    details = WaveletFrame(impulses, orders).analyse(impulses)[0]
+    matrix = torch.cat([level.flatten(1) for level in details], 1).T.numpy()
+    return matrix[np.abs(matrix).sum(1) > 0]
+
+
+def voxel_stage(times=None, noise=0.0, **weights):
+    """A stage with no samples, which is all that the updates after the first need."""
+    problem = SimpleNamespace(echo_times=times, noise=torch.as_tensor(noise))
+    weights = {name: value.view(1, 1, 1, 1) for name, value in weights.items()}
+    return Stage(problem, None, None, MonoExponential(), weights, torch.zeros(1, 10))
+
+
+def split_step(magnitudes, dual, log_predicted, lam, rho):
+    return SplitUpdate()(magnitudes, log_predicted.exp(), dual, voxel_stage(lam=lam, rho=rho))

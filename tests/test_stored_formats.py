@@ -8,9 +8,8 @@ import pytest
 from admm_t2star import load_model, reconstruct, train
 from admm_t2star.pipeline.partial import FinishedSlices
 from admm_t2star.training import api
-from tests.support import ROOT
+from tests.support import STORED
 
-STORED = ROOT / "tests" / "stored"
 PAPER = ["experiment=paper", "model.stages=2", "model.iterations=1", "trainer.validate_every=1"]
 
 

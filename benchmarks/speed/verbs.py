@@ -19,17 +19,17 @@ from benchmarks.speed.session import BART, OURS, Session
 TURNS = 5
 # No output file holds the objective, so this prints it on the way.
 _PRINTING_THE_OBJECTIVE = """
-import sys
 from admm_t2star.cli import main
-from admm_t2star.solvers.convergence import Record
+from admm_t2star.pipeline.method import Method
 
-note = Record.finished_after
-def printing(record, objective, **residuals):
-    if last := note(record, objective, **residuals):
-        print(f"<objective {objective:.2f}{'' if record.converged else ', not converged'}>")
-    return last
+solve = Method.solve
+def printing(method, problem):
+    solution = solve(method, problem)
+    objective = solution.history["objective"][-1]
+    print(f"<objective {objective:.2f}{'' if solution.converged else ', not converged'}>")
+    return solution
 
-Record.finished_after = printing
+Method.solve = printing
 main()
 """
 

@@ -1,6 +1,6 @@
 import torch
 
-from admm_t2star.algorithms.prox import Budget, regularised_pair
+from admm_t2star.algorithms.prox import Budget, regularised_maps
 from admm_t2star.fitting.floor_model import Decays
 from admm_t2star.fitting.sweeps import regularise
 from admm_t2star.operators.wavelets import WaveletFrame
@@ -24,7 +24,7 @@ def test_the_linearised_misfit_has_the_slope_of_the_true_one():
         (data.weight * (data.predict(maps + sign * step)[1] - data.magnitudes) ** 2).sum(1)
         for sign in (1, -1)
     )
-    slope = 1e6 * (maps - data.linearised(maps).prox(maps, 1e6))
+    slope = 1e6 * (maps - data.linearised(maps).prox(1e6)(maps))
     expected = (up - down) / 2
     assert ((slope * step).sum(1) - expected).norm() < 0.01 * expected.norm()
 
@@ -35,6 +35,6 @@ def test_sweeps_end_where_steps_on_the_whole_frame_do():
     weights, frame, dual = torch.tensor([4e-3, 8e-3]).view(2, 1, 1), WaveletFrame(start), None
     for _ in range(6):
         misfit = data.linearised(expected)
-        expected, dual = regularised_pair(misfit, weights, frame, Budget(30), expected, dual, 0.1)
+        expected, dual = regularised_maps(misfit, weights, frame, Budget(30), expected, dual, 0.1)
     found = regularise(data, start, 4e-3, 8e-3)
     assert (found - expected).norm() < 0.05 * (start - expected).norm()

@@ -4,6 +4,8 @@ import torch
 
 from admm_t2star import InputError
 from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.operators.elementwise import inner, per_slice
+from admm_t2star.operators.encoding import sum_over_echoes
 from admm_t2star.operators.folded import FoldedSense
 from admm_t2star.operators.fourier import gaussian_blur, resize_centred
 from admm_t2star.operators.nufft import NufftSense, Trajectory
@@ -65,9 +67,10 @@ def test_normal_is_adjoint_after_forward_and_within_its_bound(encoding, shape):
     expected = encoding.adjoint(encoding.forward(images))
     tolerance = 1e-12 if encoding.mask.ndim == 4 else 2e-3
     assert (encoding.normal(images) - expected).norm() < tolerance * expected.norm()
+    slices = len(encoding.mask)
     for _ in range(20):
-        images = encoding.normal(images / images.norm())
-    assert images.norm() <= encoding.norm_squared
+        images = encoding.normal(images / per_slice(inner(images, images), slices).sqrt())
+    assert (images.reshape(slices, -1).norm(dim=1) <= encoding.norm_squared).all()
 
 
 def test_normal_has_the_right_gradient_and_saves_nothing(encoding, shape):
@@ -79,23 +82,22 @@ def test_normal_has_the_right_gradient_and_saves_nothing(encoding, shape):
 
 
 def test_the_maps_as_the_unknown(encoding, shape):
-    folded = isinstance(encoding, FoldedSense)
-    encoding = encoding if folded else encoding._first_slice()
-    sets = (2,) if folded else ()
-    echoes, maps = random_complex(*sets, 2, *shape), random_complex(*sets, 3, *shape)
-    encoding.normal(echoes if folded else echoes[None])  # fills the tables of the old maps
-    other = encoding.with_maps(maps if folded else maps[None])
-    images = echoes if folded else echoes[None]
-    forward = other.forward(images)[0]
+    echoes, maps = random_complex(2, 2, *shape), random_complex(2, 3, *shape)
+    encoding.normal(echoes)  # fills the tables of the old maps
+    other = encoding.with_maps(maps)
+    forward = other.forward(echoes)
     samples = random_complex(*forward.shape)
+
+    def coil_adjoint(samples):
+        return sum_over_echoes(encoding.coil_images(samples), echoes)
+
     torch.testing.assert_close(
-        (forward * samples.conj()).sum(),
-        (maps * encoding.coil_adjoint(echoes, samples).conj()).sum(),
+        (forward * samples.conj()).sum(), (maps * coil_adjoint(samples).conj()).sum()
     )
     tolerance = 1e-12 if encoding.mask.ndim == 4 else 2e-3
     for result, expected in [
-        (encoding.coil_normal(echoes, maps), encoding.coil_adjoint(echoes, forward)),
-        (other.normal(images), other.adjoint(forward[None])),
+        (encoding.coil_normal(echoes)(maps), coil_adjoint(forward)),
+        (other.normal(echoes), other.adjoint(forward)),
     ]:
         assert (result - expected).norm() < tolerance * expected.norm()
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
-from admm_t2star.solvers.steps.split import split_step
+
+from tests.support import split_step
 
 
 @pytest.mark.parametrize("a", [0.05, 0.6, 1.2, 2.5, 40.0])

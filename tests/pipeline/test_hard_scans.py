@@ -9,7 +9,7 @@ from admm_t2star import ReconstructionWarning, Simulation, load_model, prepare, 
 from admm_t2star.simulation.coils import coil_maps
 from admm_t2star.simulation.patchwork import make_patchwork
 from admm_t2star.simulation.space import Plane
-from tests.support import UNSTEERED, relative_error
+from tests.support import WEIGHTS_1, relative_error
 
 SIZE = 80
 HEAD = Simulation(shape=(SIZE, SIZE), coils=12, rate=0.22, calibration=18, seed=11)
@@ -92,7 +92,7 @@ def test_a_body_with_fat_nears_its_reference_as_samples_are_added():
     reference = reconstruct(scan_of(echoes, mask=np.ones_like(HEAD.sampling.mask)), times).r2star
     scored = (reference, (abs(echoes[0]) > 0.4) & (reference > 10), times)
     sparse, dense = (scan_of(echoes, mask=replace(HEAD, rate=r).sampling.mask) for r in (0.2, 0.9))
-    assert error_of(sparse, *scored) < 0.6 * error_of(sparse, *scored, weights=UNSTEERED)
+    assert error_of(sparse, *scored) < 0.6 * error_of(sparse, *scored, weights=WEIGHTS_1)
     assert error_of(dense, *scored) < 0.025
 
 
@@ -112,7 +112,7 @@ def test_echoes_that_span_five_t2star_leave_no_bias():
 def test_regular_lines_with_no_full_centre():
     mask = np.broadcast_to((np.arange(SIZE) % 4 == 0)[:, None], HEAD.sampling.mask.shape)
     kspace = scan_of(ECHOES, mask=mask, noise=0.003)
-    assert error_of(kspace, maps=MAPS) < error_of(kspace, maps=MAPS, weights=UNSTEERED) / 3
+    assert error_of(kspace, maps=MAPS) < error_of(kspace, maps=MAPS, weights=WEIGHTS_1) / 3
     assert error_of(kspace, maps=MAPS, retained_signal=1) < 0.05
 
 

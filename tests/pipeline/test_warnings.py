@@ -7,7 +7,7 @@ import pytest
 
 from admm_t2star import ReconstructionWarning, reconstruct
 from admm_t2star.simulation.coils import coil_maps
-from tests.support import UNSTEERED
+from tests.support import WEIGHTS_1
 
 
 def warnings_of(*arguments, **options):
@@ -60,8 +60,8 @@ def test_late_echoes_bias_unsteered_weights_and_the_advice_mends_it(small_slice)
     long_train = replace(small_slice, echo_times=tuple(times))
     kspace = long_train.kspace()
     with pytest.warns(ReconstructionWarning, match="--first-echoes 4"):
-        whole = reconstruct(kspace, times, weights=UNSTEERED)
-    shortened = reconstruct(kspace, times, weights=UNSTEERED, first_echoes=4)
+        whole = reconstruct(kspace, times, weights=WEIGHTS_1)
+    shortened = reconstruct(kspace, times, weights=WEIGHTS_1, first_echoes=4)
 
     def bias(maps):
         return maps.r2star[truth.brain].mean() / truth.r2star[truth.brain].mean() - 1

@@ -4,7 +4,7 @@ import torch
 
 from admm_t2star import Simulation, reconstruct
 from admm_t2star.solvers.noise_propagation import r2star_deviation
-from admm_t2star.solvers.signals.log_linear import plain_fit
+from admm_t2star.solvers.signals.log_linear import log_linear_fit
 from tests.support import random_complex
 
 TIMES = torch.tensor([0.003, 0.007, 0.015, 0.03]).double()
@@ -14,7 +14,7 @@ TIMES = torch.tensor([0.003, 0.007, 0.015, 0.03]).double()
 def test_the_deviation_is_the_scatter_of_repeated_fits(kept):
     clean = torch.exp(-TIMES.view(1, 4, 1, 1) * torch.tensor([5.0, 40, 70]).view(3, 1))
     noisy = (clean + 0.01 * random_complex(1, 4, 3, 20000)).abs()
-    scatter = plain_fit(noisy, TIMES, kept)[0, 1].std(1) / TIMES.mean()
+    scatter = log_linear_fit(noisy, TIMES, torch.as_tensor(kept))[0][0, 1].std(1) / TIMES.mean()
     predicted = r2star_deviation(clean, TIMES, torch.tensor([0.01]), kept)
     torch.testing.assert_close(predicted.flatten(), scatter, rtol=0.02, atol=0)
 

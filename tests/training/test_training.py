@@ -6,17 +6,14 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 import torch
-from admm_t2star.solvers.factory import build_model
 
 from admm_t2star import InputError, ReconstructionWarning, load_model, reconstruct, train
 from admm_t2star.io.arrays.to_scan import scan_from_array
-from admm_t2star.io.output.weights import load_weights
-from admm_t2star.training import callbacks
-from admm_t2star.training.config import compose_config
-from admm_t2star.training.losses import Loss
+from admm_t2star.io.output.model_config import describe_model
+from admm_t2star.training.config import compose_config, instantiate
 from admm_t2star.training.masks import MaskDesign, mirrored
 from admm_t2star.training.scans import ScanExamples
-from admm_t2star.training.simulator import Simulator
+from admm_t2star.training.start import instantiate_model
 from benchmarks.disturbances import wait_until
 from tests.support import ROOT, relative_error
 
@@ -26,11 +23,6 @@ TINY = [
     "trainer.validate_every=2",
     "sampling.calibration=16",
 ]
-
-
-@pytest.fixture
-def full_scan(small_slice, save_scan):
-    return save_scan(replace(small_slice, rate=1), "full=2024_01, é.npz")
 
 
 def log_of(folder):
@@ -46,15 +38,18 @@ def parameters(folder):
 )
 def test_every_config_builds(path):
     config = compose_config([f"{path.parent.name}={path.stem}"])
-    assert len(build_model(config["model"]).stages) == config["model"]["stages"]
-    assert asdict(Loss(**config["loss"])) == config["loss"]
+    assert len(instantiate_model(config["model"]).stages) == config["model"]["stages"]
+    assert (
+        asdict(instantiate(config["loss"])) | {"_target_": "admm_t2star.MapLoss"} == config["loss"]
+    )
     assert asdict(MaskDesign(**config["sampling"])) == config["sampling"]
     if "size" in config["data"]:
-        assert Simulator(**config["data"]).training(np.random.default_rng(0)).tissue.any()
+        assert instantiate(config["data"]).source.training(np.random.default_rng(0)).tissue.any()
 
 
 def test_the_default_model_is_the_shipped_one():
-    assert compose_config([])["model"] == load_weights().config
+    untrained = instantiate_model(compose_config([])["model"])
+    assert describe_model(untrained) == describe_model(load_model())
 
 
 def test_training_improves_an_unseen_mask_and_recon_uses_it(
@@ -136,7 +131,7 @@ def test_self_supervised_training_lowers_the_true_error(small_slice, tmp_path):
         relative_error(
             reconstruct(kspace, times, weights=weights).r2star, truth.r2star, truth.brain
         )
-        for weights in (build_model(compose_config(overrides)["model"]), path)
+        for weights in (instantiate_model(compose_config(overrides)["model"]), path)
     )
     assert after < before
 
@@ -172,7 +167,7 @@ def test_volumes_validate_on_other_slices_and_the_users_masks_are_used(small_vol
     assert min((validation.tissue[0].numpy() != plane).mean() for plane in brain) < 0.01
 
 
-def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command):
+def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command, steps_taken):
     def line(name):
         options = ["-o", tmp_path / name, "--rate", "0.3", *TINY, "trainer.steps=14"]
         return [sys.executable, ROOT / "train.py", full_scan, *options]
@@ -181,20 +176,19 @@ def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command):
     with subprocess.Popen(line("killed")) as process:
         wait_until(lambda: list(tmp_path.glob("killed/.partial/*/last.ckpt")))
         process.kill()
-    resumed = subprocess.run(line("killed"), check=True, capture_output=True, text=True)
-    assert " 0/14" not in resumed.stderr and "14/14" in resumed.stderr
+    steps_taken.clear()
+    assert command("train", *line("killed")[2:])[0] == 0
+    assert steps_taken[0] > 0 and steps_taken == list(range(steps_taken[0], 14))
     torch.testing.assert_close(parameters(tmp_path / "killed"), parameters(tmp_path / "whole"))
-    assert len(log_of(tmp_path / "killed")) == len(log_of(tmp_path / "whole"))
+    logs = [log_of(tmp_path / name).tolist() for name in ("killed", "whole")]
+    np.testing.assert_allclose(*logs, rtol=1e-4)
 
 
 def test_an_interrupted_run_is_not_resumed_under_other_echo_times(
-    full_scan, tmp_path, command, monkeypatch
+    full_scan, tmp_path, command, steps_taken
 ):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
     line = ["train", full_scan, "-o", tmp_path, "--rate", "0.3", *TINY, "trainer.steps=4"]
-    monkeypatch.setattr(callbacks, "write_log", interrupt)
+    steps_taken.interrupt_at = 2
     for times in ("5,10,15,20,25,30ms", "5,10,15,20,25,31ms"):
         status, _, errors = command(*line, "--te", times)
         assert status == 130 and "carries on" in errors
@@ -235,6 +229,7 @@ def test_two_processes_train_on_the_simulator(tmp_path):
     ("override", "words"),
     [
         ("trainer.step=3", "trainer.step"),
+        ("+trainer.stpes=3", "trainer.steps"),
         ("trainer.steps=many", "whole number"),
         ("experiment=none", "experiment/none"),
         ("model.prior._target_=os.getcwd", "not a class"),

@@ -5,17 +5,18 @@ import safetensors.torch
 import torch
 
 from admm_t2star import InputError, load_model
-from admm_t2star.io.output.weights import SHIPPED
+from admm_t2star.io.output.weights import VERSION
+from tests.support import WEIGHTS_2
 
 
 def rewritten(path, **changes):
-    with safetensors.safe_open(SHIPPED, "pt") as file:
+    with safetensors.safe_open(WEIGHTS_2, "pt") as file:
         metadata = file.metadata()
-    safetensors.torch.save_file(safetensors.torch.load_file(SHIPPED), path, metadata | changes)
+    safetensors.torch.save_file(safetensors.torch.load_file(WEIGHTS_2), path, metadata | changes)
 
 
 def flip_a_bit(path):
-    content = bytearray(SHIPPED.read_bytes())
+    content = bytearray(WEIGHTS_2.read_bytes())
     content[-100] ^= 1
     path.write_bytes(content)
 
@@ -23,11 +24,11 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda path: path.write_bytes(SHIPPED.read_bytes()[:-10]), "damaged"),
+        (lambda path: path.write_bytes(WEIGHTS_2.read_bytes()[:-10]), "damaged"),
         (flip_a_bit, "checksum"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "no weights file"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not from admm"),
-        (lambda path: rewritten(path, version="3"), "upgrade"),
+        (lambda path: rewritten(path, version=str(VERSION + 1)), "upgrade"),
         (lambda path: rewritten(path, model=json.dumps({"prior": {"_target_": "a.B"}})), "trust"),
     ],
 )

@@ -1,0 +1,28 @@
+from dataclasses import replace
+
+import torch
+
+from admm_t2star import ConjugateGradientEchoUpdate, PriorEstimate, State, UniformWeighting
+from tests.support import disc_problem, random_complex, scalar, voxel_stage
+
+
+def test_conjugate_gradient_matches_a_dense_solve():
+    problem, _, _ = disc_problem((6, 5), times=(0.004, 0.01))
+    encoding, shape = problem.encoding, (1, 2, 6, 5)
+    estimate, variance, anchor = random_complex(*shape), torch.rand(shape) + 0.2, torch.rand(shape)
+    zero_filled = encoding.adjoint(problem.kspace)
+    impulses = torch.eye(60, dtype=torch.complex128).view(60, *shape)
+    a = torch.stack([encoding.forward(impulse).flatten() for impulse in impulses], 1)
+    system = a.mH @ a + torch.diag(0.3 / variance.double().flatten() + 0.05)
+    right_side = zero_filled + 0.3 * estimate / variance + 0.05 * anchor * estimate.sgn()
+    stage = replace(
+        voxel_stage(penalty=scalar(0.3), rho=scalar(0.1), lambda1=scalar(1.0)),
+        problem=problem,
+        data=UniformWeighting()(problem),
+        prior=lambda *_: PriorEstimate(estimate, covariance=variance.mul),
+    )
+    state = State(zero_filled, split=anchor.double(), dual=torch.zeros(shape))
+    found = ConjugateGradientEchoUpdate(60)(state, stage)
+    torch.testing.assert_close(
+        found.flatten(), torch.linalg.solve(system, right_side.flatten()), atol=1e-6, rtol=0
+    )

@@ -1,0 +1,29 @@
+from dataclasses import replace
+
+import pytest
+
+from admm_t2star import ADMMLightningModule
+
+
+@pytest.fixture
+def full_scan(small_slice, save_scan):
+    return save_scan(replace(small_slice, rate=1), "full=2024_01, é.npz")
+
+
+class Steps(list):
+    interrupt_at = None
+
+
+@pytest.fixture
+def steps_taken(monkeypatch):
+    """Lists the training steps in this process. It presses Ctrl-C at step `interrupt_at`."""
+    taken, step = Steps(), ADMMLightningModule.training_step
+
+    def counted(module, batch, index):
+        if module.global_step == taken.interrupt_at:
+            raise KeyboardInterrupt
+        taken.append(module.global_step)
+        return step(module, batch, index)
+
+    monkeypatch.setattr(ADMMLightningModule, "training_step", counted)
+    return taken
