@@ -18,6 +18,7 @@ from admm_t2star.pipeline.run import Progress, sampling_rate
 from admm_t2star.pipeline.study import summary
 from admm_t2star.pipeline.study.run import StudyProgress
 from admm_t2star.report.study_page import tally
+from admm_t2star.separation.spectrum import MHZ_PER_TESLA
 
 _SOME_FAILED = 3
 _MANY_SLICES = 64
@@ -95,6 +96,7 @@ def describe_scan(scan: Scan) -> str:
         "coils": scan.coils,
         "echoes": scan.echoes,
         "echo times": times,
+        "field strength": _field_strength(scan.frequency),
         "sampling rate": f"{sampling_rate(scan):.1%}",
         "calibration": _calibration(scan),
         "noise samples": 0 if scan.noise is None else scan.noise.shape[1],
@@ -103,6 +105,12 @@ def describe_scan(scan: Scan) -> str:
     }
     rows = [*facts.items(), *(("warning", message) for message in scan.warnings)]
     return "\n".join(f"{name:15}{value}" for name, value in rows)
+
+
+def _field_strength(frequency: float | None) -> str:
+    if frequency is None:
+        return "not given"
+    return f"{frequency / MHZ_PER_TESLA:.3g} T ({frequency:.5g} MHz)"
 
 
 def _calibration(scan: Scan) -> str:

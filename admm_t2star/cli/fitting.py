@@ -4,6 +4,8 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from admm_t2star.cli.flags import TE_HELP, add_weights, given
+from admm_t2star.cli.reading import reading_options
+from admm_t2star.cli.signal import add_field_strength, add_signal, water_fat_options
 
 if TYPE_CHECKING:
     from admm_t2star.pipeline.image_fit import FitOptions
@@ -19,11 +21,17 @@ def add_fitting(parser: ArgumentParser) -> None:
         metavar="X",
         help="the mean magnitude of air, or 0 for no floor (default: estimated)",
     )
+    add_field_strength(add)
     add_weights(add, "lambda2", "lambda3")
+    add_signal(parser)
 
 
 def fitting_options(options: Namespace) -> "FitOptions":
     from admm_t2star import Weights
     from admm_t2star.pipeline.image_fit import FitOptions
 
-    return FitOptions(Weights(**given(options, Weights)), options.noise_floor)
+    weights, tesla = (
+        Weights(**given(options, Weights)),
+        reading_options(options).get("field_strength"),
+    )
+    return FitOptions(weights, options.noise_floor, tesla, water_fat_options(options))

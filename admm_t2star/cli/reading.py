@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from admm_t2star.cli.flags import TE_HELP, given
+from admm_t2star.cli.signal import add_field_strength
 
 
 def add_reading(
@@ -18,6 +19,7 @@ def add_reading(
         help="where the scanner played the sequence's axes (Siemens default: read-,phase-,slice-)",
     )
     add("--te", help=TE_HELP)
+    add_field_strength(add)
     add("--first-echoes", type=int, metavar="N", help="leave out the echoes after the earliest N")
     add("--axes", help="of an array, such as ky,kz,coil,echo")
     add("--maps", type=Path, metavar="FILE", help="coil sensitivities, in place of ESPIRiT's")
@@ -48,11 +50,13 @@ def add_reading(
 
 def reading_options(options: Namespace) -> dict[str, Any]:
     from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.io.field_strength import parse_field_strength
     from admm_t2star.io.options import ReadOptions, parse_centre, parse_matrix, parse_voxel_size
 
     values = given(options, ReadOptions)
     parsers = {
         "voxel_size": parse_voxel_size,
+        "field_strength": parse_field_strength,
         "matrix": parse_matrix,
         "kspace_centre": parse_centre,
     }

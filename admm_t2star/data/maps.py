@@ -14,18 +14,27 @@ class Maps:
         r2star: 1/s.
         s0: Signal at TE = 0, in the units of the input.
         s0_by_weighting: In a multi-parameter protocol, that of each weighting, by its label.
-        field_hz: Off-resonance in Hz; None for a fit of magnitudes.
-        residual: Norm of the misfit of the exponential over the norm of the echoes.
+        field_hz: Off-resonance in Hz, unwrapped in space; None for a fit of magnitudes.
+        residual: Norm of the misfit of the signal model over the norm of the echoes.
         support: Bool, the voxels that were reconstructed.
         echo_times: `(echo,)` seconds.
         echoes: `(echo, ...)` complex images in the units of the input, if asked for.
         uncertainty: Half-width in 1/s of a 90% interval for R2*; None if the method has none.
         tissue: Bool, the voxels whose R2* means something: the support less air and signal voids.
+        fat_fraction: F / (W + F) in percent. It is not clipped, so noise takes it a little beyond
+            0 and 100. Like the next four, it is None unless water and fat were separated.
+        fat_fraction_uncertainty: Half-width in percent of its 90% interval, if the method has one.
+        water: W at TE = 0, in the units of the input. `s0` is W + F.
+        fat: F, likewise.
+        ambiguous: Bool, the regions in which water and fat may be swapped.
+        parameters: The further maps of a user's signal model, by name and in its own units.
         affine: `(4, 4)`, voxel indices to RAS millimetres; None if unknown.
         voxel_size: Millimetres; None if unknown.
         converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
         history: Objective and residuals by name, per iteration, of one representative slice.
         decay_samples: A row for each of a few tissue voxels: R2*, S0, then its echo magnitudes.
+        decay_fits: Unless the model is one exponential, its magnitude in each of those voxels, by
+            a description of the voxel. The points are evenly spaced from the first to the last TE.
         failed_slices: The reason, by slice index, for each slice that could not be solved.
         warnings: Everything the user should know before trusting the maps.
         notes: What is worth saying but casts no doubt, such as why there is no uncertainty.
@@ -42,11 +51,18 @@ class Maps:
     uncertainty: np.ndarray | None = None
     tissue: np.ndarray | None = None
     s0_by_weighting: dict[str, np.ndarray] = field(default_factory=dict)
+    fat_fraction: np.ndarray | None = None
+    fat_fraction_uncertainty: np.ndarray | None = None
+    water: np.ndarray | None = None
+    fat: np.ndarray | None = None
+    ambiguous: np.ndarray | None = None
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
     affine: np.ndarray | None = None
     voxel_size: tuple[float, float, float] | None = None
     converged: bool | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     decay_samples: np.ndarray | None = None
+    decay_fits: dict[str, np.ndarray] = field(default_factory=dict)
     failed_slices: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -59,6 +59,7 @@ class Scan:
         blocks: Starts a new pass over the samples, in blocks of bounded size.
         trajectory: `(echo, sample, 2)` float32 in cycles per voxel (±0.5), ordered `(y, z)`.
         readout_axis: The axis of `matrix` that a 2D scan was read out along, if the file tells.
+        frequency: The imaging frequency in MHz; None if neither file nor options give it.
         coverage: The share of `mask` that the sparsest slice holds, if slices differ.
         noise: `(coil, n)` complex64 noise-only samples, scaled to the noise level of `blocks`.
         maps: Returns the user's `(coil, y, z)` complex64 sensitivities of one slice.
@@ -87,6 +88,7 @@ class Scan:
     overrides: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     readout_axis: int | None = None
+    frequency: float | None = None
 
     @property
     def echoes(self) -> int:

@@ -40,14 +40,12 @@ def estimate_floor(sizes: Tensor, echo_times: Tensor, combined: int = 1) -> tupl
             scanner's sum over coils.
     """
     most = MOST_COILS * combined
-    measured = sizes.ne(0).any(1)
-    first, last = (local_mean(sizes[:, echo].square(), measured, 1.5) for echo in (0, -1))
-    voxels = _Voxels(sizes.movedim(1, -1)[measured], first[measured], last[measured])
+    voxels = _measured_voxels(sizes)
     air = _in_air(voxels, most)
     if len(echo_times) > 2:
         variance = _variance_in_decays(sizes, echo_times)
     else:
-        variance = _variance_in_space(sizes)
+        variance = variance_in_space(sizes)
         variance = min(variance, air.variance) if air else variance
     variance = max(variance, _LEAST_VARIANCE)
 
@@ -64,16 +62,27 @@ def estimate_floor(sizes: Tensor, echo_times: Tensor, combined: int = 1) -> tupl
     return NoiseFloor(variance, 2 * variance), "one coil"
 
 
+def floor_in_air(sizes: Tensor, combined: int = 1) -> NoiseFloor | None:
+    """The floor as air shows it, or None. The arguments are those of `estimate_floor`."""
+    return _in_air(_measured_voxels(sizes), MOST_COILS * combined)
+
+
+def _measured_voxels(sizes: Tensor) -> _Voxels:
+    measured = sizes.ne(0).any(1)
+    first, last = (local_mean(sizes[:, echo].square(), measured, 1.5) for echo in (0, -1))
+    return _Voxels(sizes.movedim(1, -1)[measured], first[measured], last[measured])
+
+
 def _variance_in_decays(sizes: Tensor, echo_times: Tensor) -> float:
     # All slices side by side, as one image whose rows are far enough apart to be unrelated.
     along_rows = sizes if sizes.shape[2] >= sizes.shape[3] else sizes.mT
     sheet = along_rows[:, :3, ::LAG].permute(1, 2, 0, 3).flatten(2)[None]
     tissue = sheet[:, :1] > 0.5
-    rough = sheet.new_tensor([(2 * _variance_in_space(sizes)) ** 0.5]).clamp(max=0.05)
+    rough = sheet.new_tensor([(2 * variance_in_space(sizes)) ** 0.5]).clamp(max=0.05)
     return float(noise_in_decays(sheet * tissue, echo_times, rough)) ** 2 / 2
 
 
-def _variance_in_space(sizes: Tensor) -> float:
+def variance_in_space(sizes: Tensor) -> float:
     """From the median diagonal difference in tissue, which edges do not move but texture does."""
     tissue = sizes[:, 0, 1:, 1:] > 0.5
     differences = sizes[:, -1].diff(dim=-1).diff(dim=-2)[tissue].abs() / 2

@@ -20,6 +20,7 @@ class ReadOptions:
 
     Attributes:
         echo_times: Seconds, in the order of the file's echoes.
+        field_strength: Tesla, in place of the file's own or of its imaging frequency.
         first_echoes: Use only this many of the earliest echoes.
         axes: Names of the array's axes, such as "ky,kz,coil,echo".
         maps: File of coil sensitivities.
@@ -41,6 +42,7 @@ class ReadOptions:
     """
 
     echo_times: Sequence[float] | None = None
+    field_strength: float | None = None
     first_echoes: int | None = None
     axes: str | None = None
     maps: Path | None = None

@@ -10,24 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.scale import tissue_level
 from admm_t2star.data.maps import Maps
-from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
 from admm_t2star.fitting.fit import fit_slice
 from admm_t2star.fitting.floor_model import Decays, NoiseFloor
 from admm_t2star.fitting.noise_floor import estimate_floor
 from admm_t2star.fitting.weightings import WeightedDecays
+from admm_t2star.io.field_strength import chosen_frequency
 from admm_t2star.io.images.read import EchoImages
 from admm_t2star.pipeline.executors import open_pool
+from admm_t2star.pipeline.image_separation import separate_images
+from admm_t2star.pipeline.image_slices import ImageSlices, check_floor_level, floor_warnings
+from admm_t2star.pipeline.plausibility import Expectation
 from admm_t2star.pipeline.run import Progress
-from admm_t2star.pipeline.volume import Volume
-from admm_t2star.pipeline.worker import SliceResult, slice_result
+from admm_t2star.pipeline.signals.exponential import with_fat_check
+from admm_t2star.pipeline.signals.field import (
+    remapped_field,
+    with_odd_even_note,
+    with_unwrapped_field,
+)
+from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+from admm_t2star.pipeline.slice_result import SliceResult, slice_result
+from admm_t2star.separation.fat_detection import ENOUGH_MAGNITUDES, TissueSample, sample_tissue
 from admm_t2star.solvers.weights import Weights
 
-# The scale and the noise are taken from evenly spread slices with about this many voxels.
-_SAMPLE_VOXELS = 2**20
-_MANY_COILS = 32
 _NO_UNCERTAINTY = (
     "there is no uncertainty map, as two echoes without air around them cannot tell noise from "
     "texture; give the images before masking"
@@ -36,25 +42,42 @@ _NO_UNCERTAINTY = (
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The user's choices for `fit_images`.
+    """The user's choices for a fit of images.
 
     Attributes:
         weights: Of these, λ2 and λ3 are used.
         noise_floor: The mean magnitude of air in the images' units; by default it is estimated.
+        field_strength: Tesla, in place of what the sidecars say.
+        water_fat: The choices for a fit of water and fat; None for one exponential.
     """
 
     weights: Weights
     noise_floor: float | None = None
+    field_strength: float | None = None
+    water_fat: WaterFatOptions | None = None
 
     def __post_init__(self) -> None:
         _check_floor(self.noise_floor)
 
     def apply(self, images: EchoImages, progress: Progress | None = None) -> Maps:
+        """The maps under the chosen signal model."""
+        warnings = list(images.warnings)
+        frequency = chosen_frequency(images.frequency, self.field_strength, warnings)
+        if self.water_fat is not None and self.weights != Weights():
+            warnings.append("the fit of water and fat has no use for --lambda2, --lambda3")
+        images = replace(images, frequency=frequency, warnings=tuple(warnings))
+        if self.water_fat is not None:
+            return separate_images(images, self.water_fat, progress, self.noise_floor)
         return fit_images(images, self.weights, progress, self.noise_floor)
 
-    def changes(self) -> dict[str, float]:
+    def changes(self) -> dict[str, Any]:
         """The options that differ from their defaults, which stay the same when one is added."""
-        values = {**asdict(self.weights), "noise_floor": self.noise_floor}
+        values = {
+            **asdict(self.weights),
+            "noise_floor": self.noise_floor,
+            "field_strength": self.field_strength,
+            "signal": self.water_fat and self.water_fat.describe(),
+        }
         usual = asdict(Weights())
         return {name: value for name, value in values.items() if value != usual.get(name)}
 
@@ -75,8 +98,7 @@ class _FitJob:
         solution, s0 = fit_slice(
             sizes, phase, self.echo_times, self.noise, *lambdas, seed, self.model
         )
-        # Signal is told from air by three times this: the floor and three deviations above it.
-        noise = self.noise.level / 3 + self.noise.variance**0.5
+        noise = ImageSlices.air_limit(self.noise)
         result = slice_result(solution, sizes[0, 0].ne(0).float(), noise, keep_echoes=False)
         if phase is None:
             del result.images["field_hz"]
@@ -97,23 +119,16 @@ def fit_images(
     """
     _check_floor(noise_floor)
     progress = progress or Progress()
-    shape = images.magnitude.shape[1:]
-    axis = min((2, 1, 0), key=shape.__getitem__)
-    magnitude = np.moveaxis(images.magnitude, axis + 1, 0)
+    slices = ImageSlices.of(images)
+    shape, axis, scale = images.magnitude.shape[1:], slices.axis, slices.scale
     trains = (images, *images.other_weightings)
     phase = None if images.phase is None else np.moveaxis(images.phase, axis + 1, 0)
     times = torch.tensor(images.echo_times, dtype=torch.float32)
 
-    sample = _sample(magnitude)
-    scale = tissue_level(sample[:, 0][sample[:, 0] > 0])
-    noise, source = estimate_floor(sample.div_(scale), times, images.combined)
+    noise, source = estimate_floor(slices.sample, times, images.combined)
     knows_noise = len(times) > 2 or source == "air"
     if noise_floor is not None:
-        if noise_floor >= scale:
-            raise InputError(
-                f"--noise-floor is {noise_floor:g}, but tissue is only about {scale:.3g}; give the "
-                "mean magnitude of air in the units of the images"
-            )
+        check_floor_level(noise_floor, scale)
         noise, source = NoiseFloor.at_level(noise.variance, noise_floor / scale), "given"
     lengths = tuple(len(train.echo_times) for train in trains)
     model = partial(WeightedDecays, trains=lengths) if images.other_weightings else Decays
@@ -134,19 +149,10 @@ def fit_images(
             angles,
         )
 
-    matrix = (magnitude.shape[2], magnitude.shape[3])
-    x, y, z = np.linalg.norm(images.affine[:3, :3], axis=0).tolist()
-    geometry = Geometry(
-        axes=((0, 1, 2), (1, 0, 2), (1, 2, 0))[axis],
-        affine=images.affine if images.space else None,
-        voxel_size=(x, y, z) if images.space or (x, y, z) != (1, 1, 1) else None,
-    )
-    # Tissue must be above twice this.
-    faintest = noise.level / 2 + 1.5 * noise.variance**0.5
-    volume = Volume(len(magnitude), matrix, geometry, images.echo_times, scale, noise=faintest)
-    progress.start(len(magnitude), 0)
-    with open_pool(None, len(magnitude), "cpu") as pool:
-        for index, result in pool.run(job, ((i, item(i)) for i in range(len(magnitude)))):
+    volume = slices.volume(noise, Expectation())
+    progress.start(len(slices), 0)
+    with open_pool(None, len(slices), "cpu") as pool:
+        for index, result in pool.run(job, ((i, item(i)) for i in range(len(slices)))):
             if isinstance(result, BaseException):
                 volume.failed[index] = str(result)
             else:
@@ -157,19 +163,15 @@ def fit_images(
     provenance: dict[str, Any] = {
         "EstimationAlgorithm": "regularised fit",
         "Weights": {"lambda2": weights.lambda2, "lambda3": weights.lambda3},
-        "RelativeNoise": (2 * noise.variance) ** 0.5,
-        "NoiseFloor": noise.level * scale,
-        "NoiseFloorSource": source,
-        "InputFiles": list(images.sources),
+        **slices.describe(noise, source),
     }
-    if images.combined > 1:
-        provenance["CombinedImages"] = images.combined
     if s0_by_weighting:
         provenance["Weightings"] = {each.weighting: each.echo_times.tolist() for each in trains}
-    doubts = _floor_warnings(noise, source, scale, sample)
+    doubts = floor_warnings(noise, source, slices)
     maps = volume.maps([*images.warnings, *doubts], provenance)
     notes = (*images.notes, *(maps.notes if knows_noise else [_NO_UNCERTAINTY]))
-    return replace(maps, notes=notes, s0_by_weighting=s0_by_weighting)
+    maps = _with_finished_field(replace(maps, notes=notes, s0_by_weighting=s0_by_weighting), slices)
+    return with_fat_check(maps, [_tissue_sample(images)], images.frequency)
 
 
 def _check_floor(level: float | None) -> None:
@@ -177,24 +179,17 @@ def _check_floor(level: float | None) -> None:
         raise InputError(f"--noise-floor is {level}; give the mean magnitude of air, or 0")
 
 
-def _sample(magnitude: np.ndarray) -> Tensor:
-    filled = np.flatnonzero([echoes[0].any() for echoes in magnitude])
-    step = math.ceil(len(filled) / max(_SAMPLE_VOXELS // magnitude[0, 0].size, 1))
-    return torch.from_numpy(np.ascontiguousarray(magnitude[filled[step // 2 :: step]]))
+def _with_finished_field(maps: Maps, slices: ImageSlices) -> Maps:
+    if maps.field_hz is None or maps.tissue is None:
+        return maps
+    echoes_at, times = slices.images.complex_echoes, maps.echo_times
+    field, removed = remapped_field(maps.field_hz, maps.tissue, echoes_at, times, slices.spacing)
+    if field is maps.field_hz:
+        return with_unwrapped_field(maps)
+    return with_odd_even_note(replace(maps, field_hz=field * maps.support), removed)
 
 
-def _floor_warnings(noise: NoiseFloor, source: str, scale: float, sample: Tensor) -> list[str]:
-    remedy = "if you know the mean magnitude of air, give it with --noise-floor"
-    if source == "decays":
-        return [
-            "air does not show the tissue's noise floor, so it was estimated from the decays, as "
-            f"{noise.level * scale:.3g}; {remedy}"
-        ]
-    last = float(sample[:, -1][sample[:, 0] > 0.5].median())
-    would_matter = _MANY_COILS * noise.power > last**2 / 4
-    if source == "one coil" and sample.shape[1] == 2 and would_matter:
-        return [
-            "neither air nor two echoes show the noise floor, so that of one coil is assumed and "
-            f"a sum of squares reads too low an R2*; {remedy}"
-        ]
-    return []
+def _tissue_sample(images: EchoImages) -> TissueSample:
+    if images.phase is None or len(images.echo_times) >= ENOUGH_MAGNITUDES:
+        return sample_tissue(images.magnitude)
+    return sample_tissue(images.magnitude, phase=images.phase)

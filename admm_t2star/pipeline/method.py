@@ -13,6 +13,8 @@ from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.weights import SHIPPED, checksum, load_weights
+from admm_t2star.pipeline.signals.exponential import ExponentialTreatment
+from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.solvers.comparators import (
     MODEL_BASED_WEIGHTS,
     DecoupledRecovery,
@@ -21,7 +23,6 @@ from admm_t2star.solvers.comparators import (
 from admm_t2star.solvers.exact import MAX_ITERATIONS, TOLERANCE, ExactADMM
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.reference import solve_reference
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
 
@@ -91,6 +92,7 @@ class Method:
     protocol: Protocol | None = None
     source: str | None = None
     trained_on: tuple[str, ...] = ()
+    treatment: Treatment = field(default_factory=ExponentialTreatment)
 
     @property
     def retained_signal(self) -> float:
@@ -101,7 +103,7 @@ class Method:
         if self.model is not None:
             return self.model.to(problem.kspace.device)(problem)
         if self.weights is None:
-            return solve_reference(problem)
+            return self.treatment.reference(problem)
         return _EXACT[self.name](weights=self.weights, **vars(self.stopping))(problem)
 
     def describe(self) -> dict[str, Any]:

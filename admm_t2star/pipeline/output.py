@@ -16,7 +16,9 @@ from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.nifti import (
     SCANNER_SPACE,
     file_names,
+    water_fat_names,
     write_maps,
+    written_by_signal_models,
     written_echoes,
     written_weightings,
 )
@@ -42,6 +44,7 @@ class MapFiles:
         overwrite: Whether earlier results may be replaced.
         echoes: How many echoes will be written, in place of an earlier run's; None leaves those.
         extras: Further files that the caller adds.
+        water_fat: Whether the maps will be those of water and fat.
     """
 
     def __init__(
@@ -53,13 +56,16 @@ class MapFiles:
         overwrite: bool,
         echoes: int | None,
         extras: tuple[str, ...] = (),
+        water_fat: bool = False,
     ) -> None:
         self.folder, self.prefix, self.report, self._title = folder, prefix, report, title
         numbers = set()
         if echoes is not None:
             numbers = {*range(1, echoes + 1), *written_echoes(folder / prefix)}
         names = [*file_names(prefix, numbers), str(report), *extras]
-        names += [str(Path(prefix).with_name(name)) for name in written_weightings(folder / prefix)]
+        names += water_fat_names(prefix) if water_fat else []
+        earlier = (*written_weightings(folder / prefix), *written_by_signal_models(folder / prefix))
+        names += [str(Path(prefix).with_name(name)) for name in earlier]
         if is_regions_table(folder / f"{prefix}{REGIONS}"):
             names.append(f"{prefix}{REGIONS}")
         patterns = map(glob.escape, dict.fromkeys(names))
@@ -90,7 +96,7 @@ class RunOutput(MapFiles):
     """The files of one command, which are named after its input or its subject.
 
     Args:
-        folder, overwrite, echoes, extras: As for `MapFiles`.
+        folder, overwrite, echoes, extras, water_fat: As for `MapFiles`.
         source: The input, which names the files.
         subject: A BIDS label, for the layout of a derivative data set.
         regions: Labels on the grid of the maps, for a table of their statistics.
@@ -105,13 +111,14 @@ class RunOutput(MapFiles):
         echoes: int | None = 0,
         extras: tuple[str, ...] = (),
         regions: np.ndarray | None = None,
+        water_fat: bool = False,
     ) -> None:
         self._is_bids, self.regions, self.work = subject is not None, regions, folder / ".partial"
         stem = _ONE_ECHO.sub("", _EXTENSION.sub("", source.name)) or "scan"
         prefix = stem if subject is None else bids.subject_prefix(subject)
         report = Path(prefix).parent.parent / "report.html"
         extras += () if regions is None else (f"{prefix}{REGIONS}",)
-        super().__init__(folder, prefix, report, source.name, overwrite, echoes, extras)
+        super().__init__(folder, prefix, report, source.name, overwrite, echoes, extras, water_fat)
 
     def write(
         self,

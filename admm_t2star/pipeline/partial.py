@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from admm_t2star.io.output.atomic import atomic_file
-from admm_t2star.pipeline.worker import SliceResult
+from admm_t2star.pipeline.slice_result import SliceResult
 
-# Version 2 added a slice's uncertainty and misfit.
-VERSION = 2
+# Version 2 added a slice's uncertainty and misfit, and version 3 its fits and findings.
+VERSION = 3
 
 
 def run_folder(parent: Path, identity: Any, version: int = 1) -> Path:
@@ -25,10 +25,11 @@ def run_folder(parent: Path, identity: Any, version: int = 1) -> Path:
 
 
 def slices_folder(parent: Path, identity: Any) -> Path:
-    """The `run_folder` of a reconstruction, which takes over the same run's of version 1."""
+    """The `run_folder` of a reconstruction, which takes over the same run's of earlier versions."""
     folder = run_folder(parent, identity, VERSION)
-    with suppress(OSError):  # there is none, or this version has slices of its own
-        run_folder(parent, identity, 1).rename(folder)
+    for earlier in range(VERSION - 1, 0, -1):
+        with suppress(OSError):  # there is none, or a later version has slices of its own
+            run_folder(parent, identity, earlier).rename(folder)
     return folder
 
 

@@ -1,8 +1,10 @@
 """Signs in the solved slices that the maps should not be trusted without a look."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from admm_t2star.pipeline.worker import SliceResult
+from admm_t2star.pipeline.slice_result import SliceResult
 
 _POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.002, 1.05
 # The typical half-width of the 90% interval over R2*, which is about twice the mean error.
@@ -11,15 +13,31 @@ _UNCERTAIN = 0.4
 _LONGEST_TRAIN, _LONGEST_STEERED_TRAIN = 2.5, 5.5
 
 
+@dataclass(frozen=True)
+class Expectation:
+    """What a signal model lets the checks assume.
+
+    Attributes:
+        model: Its name in the warning of a poor fit; None if it has such a warning of its own.
+        falls: Whether each echo must be darker than the one before.
+    """
+
+    model: str | None = "an exponential decay"
+    falls: bool = True
+
+
 class Plausibility:
     """Measures each slice's tissue, and judges them together, weighted by their signal."""
 
-    def __init__(self, echo_times: np.ndarray, undersampled: bool) -> None:
+    def __init__(
+        self, echo_times: np.ndarray, undersampled: bool, expectation: Expectation
+    ) -> None:
         self._echo_times, self._undersampled = echo_times, undersampled
-        self._rows: list[tuple[float, ...]] = []
+        self._expectation = expectation
+        self._rows: dict[int, tuple[float, ...]] = {}
         self._longest_train = _LONGEST_TRAIN
-        self._levels: list[list[float]] = []
-        self._unsupported: list[int] = []
+        self._levels: dict[int, list[float]] = {}
+        self._unsupported: set[int] = set()
 
     def add(self, index: int, result: SliceResult) -> None:
         images = result.images
@@ -27,7 +45,7 @@ class Plausibility:
         tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
         if not tissue.any():
             if result.unexplained > _UNEXPLAINED:
-                self._unsupported.append(index)
+                self._unsupported.add(index)
             return
         fit, rate = (np.median(images[name][tissue]) for name in ("residual", "r2star"))
         flat = np.mean(images["r2star"][tissue] == 0)
@@ -35,35 +53,35 @@ class Plausibility:
         if "uncertainty" in images:  # of the methods for undersampled scans, only a steered model's
             width = np.median(images["uncertainty"][tissue])
             self._longest_train = _LONGEST_STEERED_TRAIN
-        self._rows.append((first_echo[tissue].sum(), fit, flat, result.unexplained, rate, width))
-        self._levels.append(result.echo_levels)
+        self._rows[index] = (first_echo[tissue].sum(), fit, flat, result.unexplained, rate, width)
+        self._levels[index] = result.echo_levels
 
     def warnings(self) -> list[str]:
         if not self._rows:
             return ["the maps are empty; lower --crop, or check --maps"]
-        rows, found = np.array(self._rows, float), []
+        rows, found = np.array(list(self._rows.values()), float), []
         fit, flat, unexplained, rate, width = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
         if self._unsupported:
             found.append(
                 f"slice(s) {', '.join(map(str, sorted(self._unsupported)))} hold signal but have "
                 "no coil sensitivities, and are left empty; lower --crop, or check --maps"
             )
-        if fit > _POOR_FIT:
+        if fit > _POOR_FIT and self._expectation.model:
             found.append(
-                f"the echoes miss an exponential decay by {fit:.0%} in tissue; check their order "
-                "and times, --bipolar and --interleaved"
+                f"the echoes miss {self._expectation.model} by {fit:.0%} in tissue; check their "
+                "order and times, --bipolar and --interleaved"
             )
-        levels = np.atleast_1d(np.sum([level for level in self._levels if level], axis=0))
+        levels = np.atleast_1d(np.sum(list(filter(None, self._levels.values())), axis=0))
         rising = np.flatnonzero(levels[1:] > _RISE * levels[:-1] + 0.01 * levels.max())
         if flat > _NO_DECAY:
             found.append(
                 f"the signal does not decay in {flat:.0%} of tissue, where R2* is set to 0; "
                 "check the echo order, or acquire later echoes"
             )
-        elif len(rising):
+        elif len(rising) and self._expectation.falls:
             found.append(
                 f"tissue is brighter in echo {rising[0] + 2} than in the one before; check the "
-                "order and times of the echoes, and beware of fat, which is not modelled"
+                "order and times of the echoes, or, if it holds fat, use --signal water-fat"
             )
         if unexplained > _UNEXPLAINED:
             found.append(

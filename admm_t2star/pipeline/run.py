@@ -21,6 +21,7 @@ from admm_t2star.pipeline.method import (
     idle_options,
 )
 from admm_t2star.pipeline.partial import FinishedSlices, slices_folder
+from admm_t2star.pipeline.signals.exponential import ExponentialTreatment
 from admm_t2star.pipeline.slices import read_slices
 from admm_t2star.pipeline.survey import Survey, survey_scan
 from admm_t2star.pipeline.volume import Volume
@@ -77,6 +78,9 @@ def run_scan(
     progress = progress or Progress()
     full = is_fully_sampled(scan)
     method = choose_method(settings, full)
+    method = replace(
+        method, treatment=ExponentialTreatment(frequency=scan.frequency, slices=scan.slices)
+    )
     device = settings.device
     if settings.scheduler is None:
         device = choose_device(device)
@@ -96,6 +100,7 @@ def run_scan(
         survey.scale,
         undersampled=not full,
         noise=survey.noise,
+        expectation=method.treatment.expectation,
     )
 
     folder, partial, remaining = None, None, sorted(survey.transforms)
@@ -148,7 +153,9 @@ def run_scan(
         "SkippedReadouts": scan.skipped,
         "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
     }
-    return Outcome(volume.maps(warnings, provenance), None if volume.failed else folder)
+    maps = volume.maps(warnings, provenance)
+    maps = method.treatment.finish(maps, volume.results, scan.geometry.axes.index(0))
+    return Outcome(maps, None if volume.failed else folder)
 
 
 def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:

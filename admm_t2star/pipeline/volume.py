@@ -1,6 +1,7 @@
 """Solved slices gathered into maps on the output grid."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,12 @@ from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
-from admm_t2star.pipeline.plausibility import Plausibility
+from admm_t2star.pipeline.plausibility import Expectation, Plausibility
+from admm_t2star.pipeline.slice_result import PARAMETER, SliceResult
 from admm_t2star.pipeline.tissue import find_tissue
-from admm_t2star.pipeline.worker import SliceResult
 
-_IN_DATA_UNITS = ("s0", "echoes")
+_IN_DATA_UNITS = ("s0", "echoes", "water", "fat")
+_ONE_EXPONENTIAL = Expectation()
 _NO_UNCERTAINTY = (
     "there is no uncertainty map, as this method or these weights cannot give an honest one; "
     "`admm-t2star evaluate` measures the error on a fully sampled scan"
@@ -23,7 +25,7 @@ _NO_UNCERTAINTY = (
 
 
 class Volume:
-    """Collects slices in any order.
+    """Collects slices in any order. A slice that is added again replaces the earlier one.
 
     Args:
         slices: How many there are; those never added stay zero.
@@ -33,6 +35,7 @@ class Volume:
         scale: The factor that the data were divided by.
         undersampled: Whether the echoes were recovered from part of k-space.
         noise: That of one sample, after the division by `scale`.
+        expectation: What the signal model lets the plausibility checks assume.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class Volume:
         scale: float,
         undersampled: bool = False,
         noise: float = 0.0,
+        expectation: Expectation = _ONE_EXPONENTIAL,
     ) -> None:
         self._geometry, self._echo_times, self._scale = geometry, echo_times, scale
         self._noise = noise
@@ -52,8 +56,13 @@ class Volume:
         self._notes: dict[int, SliceResult] = {}
         self._signal: dict[int, float] = {}
         self._has_uncertainty = True
-        self._plausibility = Plausibility(echo_times, undersampled)
+        self._plausibility = Plausibility(echo_times, undersampled, expectation)
         self.failed: dict[int, str] = {}
+
+    @property
+    def results(self) -> Mapping[int, SliceResult]:
+        """Those that were added, by index and without their images."""
+        return self._notes
 
     def add(self, index: int, result: SliceResult, gain: np.ndarray | float = 1.0) -> None:
         """`gain` is the norm of the user's sensitivities, which the signal was divided by."""
@@ -84,18 +93,22 @@ class Volume:
         }
         if not self._has_uncertainty:  # zeros in some slices would pass for certainty
             arrays.pop("uncertainty", None)
+        further = [name for name in arrays if name.startswith(PARAMETER)]
+        parameters = {name.removeprefix(PARAMETER): arrays.pop(name) for name in further}
         solved = sorted(self._notes)
         unconverged = [index for index in solved if self._notes[index].converged is False]
         typical = self._notes[(unconverged or solved)[len(unconverged or solved) // 2]]
         units = [1] + [self._scale] * (1 + len(self._echo_times))
         return Maps(
             **{"field_hz": None, **arrays},  # type: ignore[arg-type]
+            parameters=parameters,
             echo_times=self._echo_times,
             affine=self._geometry.affine,
             voxel_size=self._geometry.voxel_size,
             converged=None if typical.converged is None else not unconverged,
             history=typical.history,
             decay_samples=np.multiply(typical.decays, units) if typical.decays else None,
+            decay_fits={name: np.multiply(x, self._scale) for name, x in typical.fits.items()},
             failed_slices=dict(sorted(self.failed.items())),
             warnings=(*warnings, *self._warnings(unconverged)),
             notes=() if self._has_uncertainty else (_NO_UNCERTAINTY,),
@@ -139,5 +152,5 @@ def _interpolated(name: str, image: np.ndarray, shape: tuple[int, int]) -> np.nd
         gain = float(np.prod([new / old for old, new in sizes]) ** 0.5)
         return gain * ifft2c(resize_centred(fft2c(torch.tensor(image)), shape)).numpy()
     axes = [(np.arange(new) - new // 2) * old / new + old // 2 for old, new in sizes]
-    order = 0 if name in ("support", "tissue", "field_hz") else 1
+    order = 0 if image.dtype == bool or name == "field_hz" else 1
     return map_coordinates(image, np.meshgrid(*axes, indexing="ij"), order=order, mode="nearest")

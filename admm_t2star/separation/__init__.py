@@ -12,5 +12,6 @@ Import from the modules. Only the graph cuts load SciPy, so one exponential neve
     magnitude_fit    the final fit without phase
     noise            its level, and the intervals
     field_map        the field under one exponential, with `unwrapping`
+    field_check      whether a voxelwise field needs that at all
     fat_detection    whether one exponential will do
 """

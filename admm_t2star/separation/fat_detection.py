@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from admm_t2star.separation.blocks import average_echoes
-from admm_t2star.separation.model import EchoModel, power
+from admm_t2star.separation.blocks import average_echoes, block_sum
+from admm_t2star.separation.model import EchoModel, phasor, power
 from admm_t2star.separation.residuals import ResidualGrid
 from admm_t2star.separation.sample import at, best_fit, bright_voxels, sample_indices
 from admm_t2star.separation.spectrum import MHZ_PER_TESLA, FatSpectrum
@@ -22,7 +22,7 @@ _FRACTIONS = np.linspace(0, 1, 41)
 # Turns of phase across a voxel at the last echo.
 _DEPHASING = np.linspace(0, 2, 41)
 _DECAY_STEP = 0.15
-_ENOUGH_MAGNITUDES = 5
+ENOUGH_MAGNITUDES = 5
 # What one exponential must leave unexplained: a share of the energy, a multiple of what water and
 # fat leave, and a multiple of the noise variance.
 _LEAST_MISFIT, _FAR_BETTER, _ABOVE_NOISE = 0.002, 5.0, 15.0
@@ -82,16 +82,24 @@ class FatEvidence:
         )
 
 
-def sample_tissue(echoes: np.ndarray, count: int = _MOST_VOXELS) -> TissueSample:
+def sample_tissue(
+    echoes: np.ndarray, count: int = _MOST_VOXELS, phase: np.ndarray | None = None
+) -> TissueSample:
     """At most `count` bright voxels of `(echo, x, y)` or `(echo, x, y, z)`, complex or not.
 
     They come from a few slices along the shortest axis, and are averaged 2 × 2 against noise.
+    Magnitudes may come with their `phase` in radians, of the same shape.
     """
-    volume = echoes if echoes.ndim == 4 else echoes[..., None]
-    volume = np.moveaxis(volume, 3 - int(np.argmin(volume.shape[:0:-1])), 3)
-    every = -(-volume.shape[3] // _MOST_SLICES)
-    blocks = average_echoes(volume[..., every // 2 :: every], np.array([2, 2, 1]))
-    blocks = blocks if np.iscomplexobj(echoes) else abs(blocks)
+    shape = (*echoes.shape, 1)[:4]
+    axis = 3 - int(np.argmin(shape[:0:-1]))
+    every = -(-shape[axis] // _MOST_SLICES)
+
+    def few_slices(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values.reshape(shape), axis, 3)[..., every // 2 :: every]
+
+    few = few_slices(echoes) if phase is None else few_slices(echoes) * phasor(few_slices(phase))
+    factors = np.array([2, 2, 1])
+    blocks = average_echoes(few, factors) if np.iscomplexobj(few) else block_sum(few, factors) / 4
     bright = bright_voxels(blocks)
     indices = sample_indices(bright, count)
     inner = np.ones(len(indices[0]), bool)
@@ -138,7 +146,7 @@ def detect_fat(
     dephasing = abs(np.sinc(_DEPHASING[:, None] * plain.times / plain.times[-1]))
     misfit = _magnitude_residuals(echoes, dephasing, plain)
     # Magnitudes are proof against errors of phase, but a short train has too few of them.
-    if np.iscomplexobj(echoes) and len(echoes) < _ENOUGH_MAGNITUDES:
+    if np.iscomplexobj(echoes) and len(echoes) < ENOUGH_MAGNITUDES:
         model, fatty = _by_complex_fit(echoes, plain, models)
     else:
         found = [(model, _by_magnitudes(echoes, misfit, model)) for model in models]

@@ -11,11 +11,15 @@ from numpy.typing import ArrayLike
 
 from admm_t2star.separation.model import EchoModel, phasor
 from admm_t2star.separation.odd_even import OddEvenPhase, find_odd_even_phase
+from admm_t2star.separation.sample import at, sample_indices
 from admm_t2star.separation.tissue import find_signal, typical_signal
 from admm_t2star.separation.unwrapping import unwrap_field
 
 # Gaps between echoes that differ by less than this share count as equal.
 _ALIKE = 0.03
+_SAMPLED = 500
+# The share by which each whole period must make the echoes more coherent.
+_PER_PERIOD = 0.02
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,13 @@ def field_map(
         voxel_size: Along x, y and z. Only the ratios matter.
     """
     model = EchoModel.one_exponential(echo_times)
-    odd_even = find_odd_even_phase(echoes, model)
+    return field_without(find_odd_even_phase(echoes, model), echoes, model, voxel_size)
+
+
+def field_without(
+    odd_even: OddEvenPhase | None, echoes: np.ndarray, model: EchoModel, voxel_size: Sequence[float]
+) -> FieldMap:
+    """As `field_map`, for an odd-even phase that is already known, and one exponential."""
     echoes = odd_even.remove(echoes) if odd_even else echoes
     weight = (abs(echoes[0]) * find_signal(echoes)).astype(np.float32)
     scale = typical_signal(weight) or 1.0
@@ -61,7 +71,19 @@ def field_map(
     for n in shortest:
         step += (echoes[n + 1] / scale) * (echoes[n] / scale).conj()
     rough = unwrap_field(np.angle(step) * (period / (2 * np.pi)), weight, period, voxel_size)
+    if not model.period:
+        rough += np.float32(period * _whole_periods(echoes, model.times, rough, weight > 0, period))
     return FieldMap(rough + _slope(echoes, model.times, rough, scale), weight, period, odd_even)
+
+
+def _whole_periods(
+    echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, inside: np.ndarray, period: float
+) -> int:
+    """Those by which uneven echoes show the whole field to be off. Fewer are preferred."""
+    sampled, trials = sample_indices(inside, _SAMPLED), np.array([0, -1, 1, -2, 2])
+    fields = rough[sampled] + period * trials[:, None, None]
+    coherence = abs((at(echoes, sampled) * phasor(-2 * np.pi * times[:, None] * fields)).sum(1))
+    return int(trials[(coherence.sum(1) * (1 - _PER_PERIOD * abs(trials))).argmax()])
 
 
 def _slope(echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, scale: float) -> np.ndarray:

@@ -5,6 +5,14 @@ import numpy as np
 from admm_t2star.separation.maps import WaterFatMaps
 from admm_t2star.separation.tissue import typical_signal
 
+NOT_PROTON_DENSITY = (
+    "the fat fraction is a proton-density one only at a low flip angle, as T1 is not corrected"
+)
+ODD_EVEN_REMOVED = "odd and even echoes differ in phase, as if bipolar, and that was removed"
+_WATER_DOMINANT = (
+    "without phase, water is taken to outweigh fat in every voxel, so a fat fraction above 50% "
+    "reads as about its complement; give the phase images for the whole range"
+)
 # Shares of the tissue that call for a warning: ambiguous, and fatty under a doubtful sign.
 _MUCH_AMBIGUOUS, _SOME_FAT = 0.01, 0.02
 # A residual, over the norm of the echoes, beyond which the model is in doubt.
@@ -13,51 +21,66 @@ _POOR_FIT = 0.25
 
 def warnings_for(maps: WaterFatMaps) -> tuple[str, ...]:
     """What the user should know before trusting the maps, a line for each."""
+    doubtful = maps.precession.sign if maps.precession and not maps.precession.certain else None
+    tissue = (maps.water + maps.fat, maps.fat_fraction, maps.residual, maps.ambiguous)
+    return tissue_warnings(*(values[maps.signal] for values in tissue), doubtful_sign=doubtful)
+
+
+def tissue_warnings(
+    s0: np.ndarray,
+    fat_fraction: np.ndarray,
+    residual: np.ndarray,
+    ambiguous: np.ndarray,
+    *,
+    doubtful_sign: int | None,
+) -> tuple[str, ...]:
+    """As `warnings_for`, from the values `(voxel,)` in tissue, which `WaterFatMaps` explains.
+
+    `s0` is W + F. `doubtful_sign` is the sign of precession if the data left it in doubt.
+    """
     warnings = []
-    if maps.signal.any() and (typical := np.median(maps.residual[maps.signal])) > _POOR_FIT:
+    if len(residual) and (typical := np.median(residual)) > _POOR_FIT:
         warnings.append(
             f"water and fat miss the echoes by {typical:.0%} in a typical voxel; unless the scan "
             "is that noisy, check the echo times, the field strength and the units of the phase"
         )
     # Dim voxels count for less, as air that passes for signal is always ambiguous.
-    weight = (maps.water + maps.fat) * maps.signal * (maps.residual < _POOR_FIT)
+    weight = s0 * (residual < _POOR_FIT)
     weight = np.minimum(weight, typical_signal(weight))
     total = weight.sum() or 1
-    if (share := weight[maps.ambiguous].sum() / total) > _MUCH_AMBIGUOUS:
+    if (share := weight[ambiguous].sum() / total) > _MUCH_AMBIGUOUS:
         warnings.append(
             f"water and fat may be swapped in {share:.0%} of the tissue, which fits about as well "
-            "either way; check the fat fraction there against the anatomy"
+            "either way; check the fat fraction in the ambiguous mask against the anatomy"
         )
-    fatty = weight[maps.fat_fraction > 50].sum() / total
-    if maps.precession and not maps.precession.certain and fatty > _SOME_FAT:
+    if doubtful_sign and weight[fat_fraction > 50].sum() / total > _SOME_FAT:
         warnings.append(
             "the sign of precession is in doubt; if water and fat are swapped everywhere, give "
-            f"the sign as {-maps.precession.sign}"
+            f"--precession-sign {-doubtful_sign}"
         )
     return tuple(warnings)
 
 
 def notes_for(maps: WaterFatMaps) -> tuple[str, ...]:
     """What is worth saying but casts no doubt, a line for each."""
-    notes = [
-        "the fat fraction is a proton-density one only at a low flip angle, as T1 is not corrected"
-    ]
     if maps.precession is None:
-        notes.append(
-            "without phase, water is taken to outweigh fat in every voxel, so a fat fraction above "
-            "50% reads as about its complement; give the phase images for the whole range"
-        )
-        return tuple(notes)
+        return NOT_PROTON_DENSITY, _WATER_DOMINANT
+    notes = [NOT_PROTON_DENSITY]
     if maps.precession.odd_even:
-        notes.append("odd and even echoes differ in phase, as if bipolar, and that was removed")
+        notes.append(ODD_EVEN_REMOVED)
     if not maps.precession.certain:
-        notes.append(
-            "the data hardly tell the sign of precession, which was taken as "
-            f"{maps.precession.sign}; the sign of the field map depends on it"
-        )
+        notes.append(uncertain_sign_note(maps.precession.sign))
     if maps.fat_lead is not None:
         notes.append(
             f"fat leads water by {maps.fat_lead:.2f} rad at TE = 0, so each was given a phase of "
             "its own, and noise biases the fat fraction away from 0 and 100%"
         )
     return tuple(notes)
+
+
+def uncertain_sign_note(sign: int) -> str:
+    """For a sign of precession that the data left in doubt."""
+    return (
+        f"the data hardly tell the sign of precession, which was taken as {sign}; the sign of the "
+        "field map depends on it"
+    )

@@ -33,7 +33,13 @@ def run(options: Namespace) -> int:
         images, source = read_inputs(options.inputs, times, options.series, options.subject)
     labels = images.read_labels(options.regions)
     output = RunOutput(
-        options.output, source, options.subject, options.overwrite, None, regions=labels
+        options.output,
+        source,
+        options.subject,
+        options.overwrite,
+        None,
+        regions=labels,
+        water_fat=fit.water_fat is not None,
     )
     maps = fit.apply(images, SliceBar())
     output.write(maps, None, space=images.space)

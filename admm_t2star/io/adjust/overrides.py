@@ -9,13 +9,14 @@ import numpy as np
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import restricted
+from admm_t2star.io.field_strength import chosen_frequency
 from admm_t2star.io.options import ReadOptions, checked_voxel_size
 
 _UNUSUALLY_LATE = 0.2
 
 
 def finished(scan: Scan, options: ReadOptions) -> Scan:
-    """Sort the echoes, apply `--first-echoes` and `--voxel-size`, and record the options."""
+    """Sort the echoes, apply the options that need no knowledge of the format, and record all."""
     scan = _sorted_by_echo_time(scan)
     if options.first_echoes is not None:
         scan = _first_echoes(scan, options.first_echoes)
@@ -36,6 +37,9 @@ def finished(scan: Scan, options: ReadOptions) -> Scan:
         )
     if scan.echo_times is not None and scan.echo_times[-1] > _UNUSUALLY_LATE:
         warnings.append(f"the last echo is at {scan.echo_times[-1]:g} seconds; check the unit")
+    scan = replace(
+        scan, frequency=chosen_frequency(scan.frequency, options.field_strength, warnings)
+    )
     return replace(scan, geometry=geometry, overrides=options.given(), warnings=tuple(warnings))
 
 

@@ -10,6 +10,7 @@ from admm_t2star.io.adjust.sampling_mask import mask_option
 from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
 from admm_t2star.io.arrays.image_axis import with_image_axis_named
 from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
+from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.bart import BART, bart_axes
 from admm_t2star.io.formats.detect import open_arrays
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
@@ -20,7 +21,7 @@ FORMAT_VERSION = 1
 
 _ECHO_TIMES = ("te", "tes", "echo_times", "echotimes", "echotime")
 _COMPANIONS = {*_ECHO_TIMES, "maps", "noise", "traj", "traj_units", "matrix", "affine", "mask"}
-_COMPANIONS |= {"format_version", "ismrmrd_header"}
+_COMPANIONS |= {"format_version", "ismrmrd_header", "field_strength", "imaging_frequency"}
 _FOR_SCANNER_FILES = ("seq", "interleaved", "kspace_centre", "measurement", "repetition", "set")
 _FASTMRI = {3: "slice,kx,ky", 4: "slice,coil,kx,ky"}
 _FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
@@ -90,8 +91,15 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
         scan,
         format="fastMRI HDF5" if header else file.format,
         geometry=_geometry(file, scan, header, axes),
+        frequency=_frequency(file, header),
         warnings=(*warnings, *scan.warnings),
     )
+
+
+def _frequency(file: ArrayFile, header: Header | None) -> float | None:
+    stated = (_small(file, name) for name in ("imaging_frequency", "field_strength"))
+    megahertz, tesla = (x.item() if x is not None and x.size == 1 else None for x in stated)
+    return stated_frequency(megahertz, tesla) or (header.frequency if header else None)
 
 
 def _small(file: ArrayFile, *names: str) -> np.ndarray | None:

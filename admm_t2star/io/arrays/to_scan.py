@@ -54,6 +54,7 @@ def scan_from_array(
     voxel_size: tuple[float, float, float] | None = None,
     axes: str | None = None,
     first_echoes: int | None = None,
+    field_strength: float | None = None,
 ) -> Scan:
     """Describe arrays in memory as a scan. They are never changed.
 
@@ -70,6 +71,7 @@ def scan_from_array(
         voxel_size: Millimetres along the axes of the maps.
         axes: The names of the axes of `kspace`, if they are in another order.
         first_echoes: Use only this many of the earliest echoes.
+        field_strength: Tesla.
     """
     stored = in_memory(kspace)
     order = axes or usual_axes(len(stored.shape), cartesian=trajectory is None)
@@ -90,6 +92,7 @@ def scan_from_array(
     options = ReadOptions(
         axes=axes,
         first_echoes=first_echoes,
+        field_strength=field_strength,
         voxel_size=voxel_size,
         trajectory_units=trajectory_units,
         matrix=matrix,

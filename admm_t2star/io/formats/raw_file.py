@@ -39,6 +39,7 @@ class RawFile:
         placeholder_header: The header's matrix and directions are not the sequence's.
         signature: The hash of the Pulseq file that was played, if the scanner recorded it.
         from_sequence: The table and the space come from that file.
+        frequency: The imaging frequency in MHz; None if not stated.
         embedded_reference: Whether the reference lines belong to the echoes; None if not stated.
     """
 
@@ -55,6 +56,7 @@ class RawFile:
     signature: str | None = None
     from_sequence: bool = False
     embedded_reference: bool | None = None
+    frequency: float | None = None
     skipped: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 

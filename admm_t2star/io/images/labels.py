@@ -24,7 +24,7 @@ _TAIL = r"(?:_t\d+|_eq_\d+)*[a-z]?$"
 _COMPUTED_TYPE = re.compile(
     r"\b(?:MAP|FIELDMAPHZ|M[NI]?IP|MINIP|PROJECTION|SWI|SW M|SW P|WATER|FAT|W|F|ADC|SCREEN SAVE)\b"
 )
-_COMPUTED_NAME = re.compile(r"(?:map|mask|_dseg|_residual|_uncertainty|_fieldmaphz|_phasediff)$")
+_COMPUTED_NAME = re.compile(r"(?:map|mask|_dseg|_residual|uncertainty|_fieldmaphz|_phasediff)$")
 _COMBINATION = re.compile(r"(?<![a-z])(?:rms|rss|sos|mean|avg|average|sum|comb|combined)(?![a-z])")
 _COMPUTED_UNITS = {"hz", "rad/s", "s", "ms", "1/s", "ppm"}
 
@@ -76,7 +76,7 @@ def family_name(stem: str) -> str:
 
 def is_computed(stem: str, sidecar: Sidecar) -> bool:
     """Whether this is a map, a mask, a projection or the like, and so no echo."""
-    if str(sidecar.get("Units")).lower() in _COMPUTED_UNITS:
+    if str(sidecar.get("Units")).lower() in _COMPUTED_UNITS or "MapName" in sidecar:
         return True
     if _COMPUTED_TYPE.search(_image_type(sidecar)):
         return True

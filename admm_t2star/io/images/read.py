@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.echo_times import checked_echo_times
+from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import clipping_level, combination_among, cut_off_level
 from admm_t2star.io.images.choice import choose_scan
@@ -21,6 +23,11 @@ from admm_t2star.io.images.parts import magnitude_and_phase
 from admm_t2star.io.images.search import find_paths, subjects_files
 from admm_t2star.io.images.series import Series, sort_into_series
 from admm_t2star.io.images.volumes import MOST_PARTS
+from admm_t2star.separation.model import phasor
+
+RISING_SIGNAL = (
+    "the last echo is brighter than the first; check the order and scaling of the echoes"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class EchoImages:
         sources: The names of the files that were used.
         notes: What is worth saying but casts no doubt.
         combined: How many coils and time points each magnitude is the root sum of squares of.
+        frequency: The imaging frequency in MHz; None if the sidecars do not tell it.
         weighting: Its label, in a multi-parameter protocol.
         other_weightings: The protocol's other echo trains, on the same grid.
     """
@@ -52,6 +60,16 @@ class EchoImages:
     combined: int = 1
     weighting: str = ""
     other_weightings: tuple["EchoImages", ...] = ()
+    frequency: float | None = None
+
+    def complex_echoes(
+        self, index: tuple[Any, ...] = (), magnitude: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`(echo, ...)` at an `index` into `(x, y, z)`, with their own or another `magnitude`."""
+        assert self.phase is not None
+        echoes = phasor(self.phase[:, *index])
+        echoes *= (self.magnitude if magnitude is None else magnitude)[:, *index]
+        return echoes
 
     def read_labels(self, path: Path | None) -> np.ndarray | None:
         """The label image at `path`, if there is one, which must be on the grid of these images."""
@@ -117,6 +135,10 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
     warnings += _doubts(leader, magnitude)
     files = (member for part in scan.values() for file in part.files for member in file.members)
     header = leader.first.header
+    frequencies = (
+        stated_frequency(*map(file.sidecar.get, ("ImagingFrequency", "MagneticFieldStrength")))
+        for file in leader.files
+    )
     return EchoImages(
         magnitude,
         phase,
@@ -127,6 +149,7 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
         sources=tuple(file.path.name for file in files),
         notes=tuple(notes),
         combined=combined,
+        frequency=next(filter(None, frequencies), None),
     )
 
 
@@ -221,9 +244,7 @@ def _doubts(series: Series, magnitude: np.ndarray) -> list[str]:
             "they are; export the images without a threshold, or mask all echoes alike"
         )
     if magnitude[-1].sum(dtype=float) > magnitude[0].sum(dtype=float):
-        found.append(
-            "the last echo is brighter than the first; check the order and scaling of the echoes"
-        )
+        found.append(RISING_SIGNAL)
     numbers = {file.echo for file in series.files if file.bids_name and file.echo is not None}
     if missing := sorted(set(range(1, min(max(numbers, default=0), limits.MAX_ECHOES))) - numbers):
         found.append(f"echo {', '.join(map(str, missing))} is missing, and the others were fitted")

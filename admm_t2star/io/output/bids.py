@@ -11,6 +11,8 @@ OWN_FILES = _DESCRIPTION, _IGNORE = "dataset_description.json", ".bidsignore"
 # BIDS has no suffix for a residual or an uncertainty, and a field map under anat/ is ours alone.
 _IGNORED: tuple[str, ...] = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
 _IGNORED += ("*_regions.tsv",)
+# Nor has it one for the further maps of a signal model.
+_IGNORED += ("*_FFmap.*", "*_FFuncertainty.*", "*_water.*", "*_fat.*", "*_parameter.*")
 # Nor has it names for a study's summary, or for the maps of a time series, which stay under func/.
 STUDY_FILES: tuple[str, ...] = (
     "/index.html",

@@ -2,6 +2,7 @@
 
 import glob
 import json
+import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
@@ -29,6 +30,19 @@ _SUFFIXES = (
     "desc-tissue_mask",
 )
 _INTERVAL = "Half-width of a 90% interval for R2*"
+# By the attribute of `Maps`: the suffix, the units and the description.
+_WATER_FAT = {
+    "fat_fraction": ("FFmap", "percent", "Fat fraction, F / (W + F), not corrected for T1"),
+    "fat_fraction_uncertainty": (
+        "FFuncertainty",
+        "percent",
+        "Half-width of a 90% interval for the fat fraction",
+    ),
+    "water": ("water", "arbitrary", "The signal of water at TE = 0"),
+    "fat": ("fat", "arbitrary", "The signal of fat at TE = 0"),
+}
+_AMBIGUOUS = "desc-ambiguous_mask"
+_WATER_FAT_SUFFIXES = (*(suffix for suffix, _, _ in _WATER_FAT.values()), _AMBIGUOUS)
 # Compressing takes the time, and leaves Python's lock free.
 _WRITERS = 2
 
@@ -36,8 +50,27 @@ _WRITERS = 2
 def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
     """The files of the maps under this prefix, and of the echoes with these numbers."""
     parts = [f"echo-{n}_part-{part}_MEGRE" for n in echoes for part in ("mag", "phase")]
-    names = [*_SUFFIXES, *parts]
-    return [f"{prefix}_{name}{end}" for name in names for end in (".nii.gz", ".json")]
+    return _with_sidecars(prefix, [*_SUFFIXES, *parts])
+
+
+def water_fat_names(prefix: str) -> list[str]:
+    """The further files under this prefix when water and fat are separated."""
+    return _with_sidecars(prefix, _WATER_FAT_SUFFIXES)
+
+
+def _with_sidecars(prefix: str, suffixes: Iterable[str]) -> list[str]:
+    return [f"{prefix}_{name}{end}" for name in suffixes for end in (".nii.gz", ".json")]
+
+
+def written_by_signal_models(prefix: Path) -> Iterator[str]:
+    """The names of a signal model's further maps that this package wrote there.
+
+    A scanner's own water and fat images may have the same names.
+    """
+    for suffix in (*_WATER_FAT_SUFFIXES, "desc-*_parameter"):
+        for sidecar in prefix.parent.glob(f"{glob.escape(prefix.name)}_{suffix}.json"):
+            if b'"MapName": ' in sidecar.read_bytes():
+                yield from (sidecar.name, f"{sidecar.stem}.nii.gz")
 
 
 def written_weightings(prefix: Path) -> Iterator[str]:
@@ -106,6 +139,16 @@ def quantities(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any
     if maps.uncertainty is not None:
         yield "uncertainty", maps.uncertainty, "1/s", {"Description": _INTERVAL}
     yield "residual", maps.residual, "arbitrary", {}
+    for name, (suffix, units, description) in _WATER_FAT.items():
+        if (volume := getattr(maps, name)) is not None:
+            yield suffix, volume, units, {"MapName": name, "Description": description}
+    labels: list[str] = []
+    for name, volume in maps.parameters.items():
+        # A BIDS label has only letters and digits, so two names may need a number to differ.
+        label = re.sub("[^A-Za-z0-9]", "", name) or "map"
+        labels.append(label.lower())
+        label += "" if labels.count(labels[-1]) == 1 else f"{len(labels)}"
+        yield f"desc-{label}_parameter", volume, "arbitrary", {"MapName": name}
 
 
 def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
@@ -114,6 +157,9 @@ def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]
     yield "desc-support_mask", maps.support.view(np.uint8), "arbitrary", {"Type": "ROI"}
     if maps.tissue is not None:
         yield "desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", {"Type": "ROI"}
+    if maps.ambiguous is not None:
+        own = {"Type": "ROI", "MapName": "ambiguous"}
+        yield _AMBIGUOUS, maps.ambiguous.view(np.uint8), "arbitrary", own
     for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
         name, time = f"echo-{index + 1}", {"EchoTime": float(maps.echo_times[index])}
         yield f"{name}_part-mag_MEGRE", np.abs(echo), "arbitrary", time

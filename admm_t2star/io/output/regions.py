@@ -35,7 +35,7 @@ def regions_table(maps: Maps, labels: np.ndarray) -> str:
         for number, inside, good in zip(numbers, mapped, tissue, strict=True)
     ]
     for suffix, volume, _, _ in quantities(maps):
-        name = suffix.removeprefix("desc-").removesuffix("map")
+        name = suffix.removeprefix("desc-").removesuffix("map").removesuffix("_parameter")
         for row, values, inside in zip(rows, by_region(volume), mapped, strict=True):
             values = values[inside].astype(float)
             row[f"{name}_mean"] = values.mean() if len(values) else None

@@ -48,6 +48,7 @@ def assemble(raw: RawFile, options: ReadOptions) -> Scan:
         scan,
         blocks=partial(_not_all_zero, scan.blocks),
         format=raw.format,
+        frequency=raw.frequency,
         skipped=notes.skipped,
         warnings=tuple(notes.warnings),
     )

@@ -72,7 +72,10 @@ class ScanJob:
         record_file = record_name(scan.label)
         report = Path(f"{scan.prefix}_report.html")
         table = () if self.request.regions is None else (f"{scan.prefix}{REGIONS}",)
-        output = MapFiles(self.derivatives, scan.prefix, report, scan.label, overwrite, None, table)
+        water_fat = self.request.fit.water_fat is not None
+        output = MapFiles(
+            self.derivatives, scan.prefix, report, scan.label, overwrite, None, table, water_fat
+        )
         subject = Path(scan.prefix).parts[0].removeprefix("sub-")
         if scan.name.get("sub") != subject:
             raise InputError(f"its files lie in the folder of sub-{subject}; move or rename them")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 _EMBEDDED = {"embedded": True, "separate": False, "external": False}
@@ -23,6 +24,7 @@ class Header:
         trajectories: For each of them, the schema's name, such as "cartesian" or "epi".
         embedded_references: For each of them, as in `RawFile`.
         echo_times: Seconds.
+        frequency: The imaging frequency in MHz.
     """
 
     encodings: list[EncodedSpace]
@@ -32,6 +34,7 @@ class Header:
     echo_times: list[float] | None
     is_siemens: bool
     is_multiband: bool
+    frequency: float | None
 
 
 def parse_header(xml: str) -> Header:
@@ -58,6 +61,14 @@ def parse_header(xml: str) -> Header:
         echo_times=_echo_times(root, is_siemens=is_siemens) or None,
         is_siemens=is_siemens,
         is_multiband=_is_multiband(root),
+        frequency=_frequency(root),
+    )
+
+
+def _frequency(root: ElementTree.Element) -> float | None:
+    hertz = _word(root, "experimentalConditions/H1resonanceFrequency_Hz")
+    return stated_frequency(
+        hertz, _word(root, "acquisitionSystemInformation/systemFieldStrength_T"), unit=1e-6
     )
 
 

@@ -91,6 +91,7 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         trajectories=None if kind == "cartesian" else partial(_trajectories, path, group),
         space=encoding,
         echo_times=header.echo_times,
+        frequency=header.frequency,
         conjugate=header.is_siemens,  # converters copy the samples unchanged
         embedded_reference=False if apart else header.embedded_references[space],
         skipped=dict(skipped),

@@ -10,6 +10,7 @@ from twixtools.twixprot import parse_ascconv
 
 from admm_t2star.data import limits
 from admm_t2star.io.faults import damaged
+from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 _THREE_D = 4
@@ -20,6 +21,7 @@ _EMBEDDED = {2: True, 4: False, 8: False, 256: False, 512: False}
 _WANTED = re.compile(
     r"^(?:alTE|lContrasts|tSequenceFileName|sKSpace\.|sSliceArray\.asSlice\[0\]|"
     r"ucSequenceType|sPat\.ucRefScanMode|sSliceAcceleration\.lMultiBandFactor|"
+    r"sTXSPEC\.asNucleusInfo\[0\]\.lFrequency|sProtConsistencyInfo\.flNominalB0|"
     r"sRXSPEC\.alDwellTime)(?:[\w.]|\[\d{1,3}\])*[ \t]*=[ \t]*\S+",
     re.MULTILINE,
 )
@@ -27,7 +29,7 @@ _WANTED = re.compile(
 
 @dataclass(frozen=True)
 class Header:
-    """What the header says, in seconds, microseconds of dwell time and millimetres."""
+    """What the header says, in seconds, microseconds of dwell time, millimetres and MHz."""
 
     space: EncodedSpace
     echo_times: list[float] | None
@@ -38,6 +40,7 @@ class Header:
     is_epi: bool
     is_multiband: bool
     embedded_reference: bool | None
+    frequency: float | None
 
 
 def read_header(file: IO[bytes], start: int, path: Path) -> Header:
@@ -65,7 +68,14 @@ def read_header(file: IO[bytes], start: int, path: Path) -> Header:
         is_epi=yaps.get("ucSequenceType") == _EPI and not is_pulseq,
         is_multiband=yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1,
         embedded_reference=_EMBEDDED.get(yaps.get("sPat", {}).get("ucRefScanMode")),
+        frequency=_frequency(yaps),
     )
+
+
+def _frequency(yaps: dict[str, Any]) -> float | None:
+    hertz = yaps.get("sTXSPEC", {}).get("asNucleusInfo", [{}])[0].get("lFrequency")
+    tesla = yaps.get("sProtConsistencyInfo", {}).get("flNominalB0")
+    return stated_frequency(hertz, tesla, unit=1e-6)
 
 
 def _sections(file: IO[bytes], start: int, path: Path) -> dict[str, str]:

@@ -82,6 +82,7 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
         fetch=partial(_samples, path, layout),
         space=header.space,
         echo_times=header.echo_times,
+        frequency=header.frequency,
         conjugate=True,
         placeholder_header=header.is_pulseq,
         signature=header.signature,

@@ -1,0 +1,55 @@
+"""The flags that choose the signal model."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from admm_t2star.errors import InputError
+
+if TYPE_CHECKING:
+    from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+
+EXPONENTIAL, WATER_FAT = "mono-exponential", "water-fat"
+
+
+def add_signal(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("signal model").add_argument
+    add(
+        "--signal",
+        choices=(EXPONENTIAL, WATER_FAT),
+        help="water-fat also maps the fat fraction, and corrects R2* for fat (default: one "
+        "exponential, or the model in a weights file)",
+    )
+    add(
+        "--fat-spectrum",
+        type=Path,
+        metavar="FILE",
+        help="a table of ppm from water and share, with a row for each peak (default: six peaks)",
+    )
+    add(
+        "--precession-sign",
+        type=int,
+        choices=(1, -1),
+        help="1 if the phase grows with frequency, and -1 if it falls (default: from the data)",
+    )
+
+
+def add_field_strength(add: Any) -> None:
+    add("--field-strength", metavar="B0", help="such as 3T, or a frequency such as 123.2MHz")
+
+
+def water_fat_options(options: Namespace) -> "WaterFatOptions | None":
+    """None unless water and fat are asked for."""
+    from admm_t2star.io.fat_spectrum import read_spectrum
+    from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+
+    if getattr(options, "signal", None) != WATER_FAT:
+        for name in ("fat_spectrum", "precession_sign"):
+            if name in options:
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} is for water and fat; add --signal {WATER_FAT}")
+        return None
+    sign = getattr(options, "precession_sign", None)
+    if "fat_spectrum" in options:
+        return WaterFatOptions(read_spectrum(options.fat_spectrum), sign)
+    return WaterFatOptions(sign=sign)
