@@ -8,7 +8,7 @@ from admm_t2star.fitting.noise_floor import MOST_COILS, floor_in_air, variance_i
 from admm_t2star.separation.magnitude_fit import fit_magnitudes
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.noise import noise_level
-from admm_t2star.separation.sample import sample_indices
+from admm_t2star.separation.sample import at, sample_indices
 
 _LEAST_VARIANCE = 1e-10
 _SAMPLED, _DARKEST = 4000, 400
@@ -32,7 +32,7 @@ def estimate_floor(
     if air := floor_in_air(magnitudes, combined):
         return NoiseFloor(air.variance, max(air.power, 2 * air.variance)), "air"
     echoes = magnitudes.movedim(1, 0).numpy()
-    tissue = echoes[:, *sample_indices(echoes[:3].max(0) > 0.3, _SAMPLED)]
+    tissue = at(echoes, sample_indices(echoes[:3].max(0) > 0.3, _SAMPLED))
     variance = max(variance_in_space(magnitudes), _LEAST_VARIANCE)
     if len(tissue) < 4:  # three magnitudes are fitted exactly, with a floor or without
         return NoiseFloor(variance, 2 * variance), "one coil"

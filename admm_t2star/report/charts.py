@@ -82,16 +82,16 @@ def chart(
     series: Mapping[str, np.ndarray],
     labels: tuple[str, str],
     logarithmic: bool = False,
-    dots: Sequence[np.ndarray] = (),
+    dots: Sequence[tuple[np.ndarray, np.ndarray]] = (),
 ) -> str:
-    """Lines by name over a shared `x`; `dots` are measured points in the lines' colours."""
-    everything = np.concatenate([*series.values(), *dots])
+    """Lines by name over a shared `x`; `dots` are measured (x, y) in the lines' colours."""
+    everything = np.concatenate([*series.values(), *(values for _, values in dots)])
     drawable = np.isfinite(everything) & ((everything > 0) | (not logarithmic))
     plot = Plot(x, everything[drawable] if drawable.any() else np.ones(1), logarithmic)
     for (name, values), colour in zip(series.items(), cycle(COLOURS)):
         plot.line(x, values, colour, name)
-    for values, colour in zip(dots, cycle(COLOURS)):
-        plot.dots(x, values, colour)
+    for (at, values), colour in zip(dots, cycle(COLOURS)):
+        plot.dots(at, values, colour)
     return plot.figure(*labels)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from admm_t2star.data.evaluation import Evaluation
 from admm_t2star.report.charts import COLOURS, Plot
-from admm_t2star.report.graphics import HEAT, SIGNED
+from admm_t2star.report.graphics import SIGNED
+from admm_t2star.report.navia import R2STAR
 from admm_t2star.report.layout import document, facts, paragraph, section, table, verdict
 from admm_t2star.report.planes import Planes
 from admm_t2star.report.scales import round_up
@@ -145,9 +146,9 @@ def _maps(evaluation: Evaluation) -> str:
     differences = [trial.r2star - reference for trial in evaluation.trials]
     scale = (0, round_up(1.3 * float(np.percentile(reference[region], 92))))
     reach = round_up(max(float(np.percentile(np.abs(d[region]), 98)) for d in differences))
-    panels = [Panel("Reference", pictures(reference), scale, HEAT, "R2*, 1/s")]
+    panels = [Panel("Reference", pictures(reference), scale, R2STAR, "R2*, 1/s")]
     for trial, difference in zip(evaluation.trials, differences, strict=True):
-        panels.append(Panel(trial.name, pictures(trial.r2star), scale, HEAT, "R2*, 1/s"))
+        panels.append(Panel(trial.name, pictures(trial.r2star), scale, R2STAR, "R2*, 1/s"))
         panels.append(Panel("Difference", pictures(difference), (-reach, reach), SIGNED, "1/s"))
     start = evaluation.slices[int(region.sum((1, 2)).argmax())]
     aspect = planes.aspect * down / across

@@ -4,7 +4,12 @@ import io
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+
+from admm_t2star.report.navia import R2STAR
+
+R2STAR_COLOURS = ListedColormap(np.array(R2STAR) / 255, "R2*")
 
 
 def png(figure: Figure) -> bytes:
@@ -18,7 +23,7 @@ def comparison(truth: np.ndarray, estimates: Mapping[str, np.ndarray], shown: np
     figure = Figure(figsize=(3.2 * (len(estimates) + 2), 3.7), layout="constrained")
     *map_axes, error_axes = figure.subplots(1, len(estimates) + 2)
     for axes, (title, r2star) in zip(map_axes, {"Truth": truth, **estimates}.items(), strict=True):
-        image = axes.imshow(r2star * shown, vmin=0, vmax=80, cmap="inferno")
+        image = axes.imshow(r2star * shown, vmin=0, vmax=80, cmap=R2STAR_COLOURS)
         axes.set(title=title, xticks=[], yticks=[])
     figure.colorbar(image, ax=map_axes, label="R2*, 1/s", location="bottom", shrink=0.4)
     image = error_axes.imshow((r2star - truth) * shown, vmin=-20, vmax=20, cmap="RdBu_r")

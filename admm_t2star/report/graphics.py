@@ -16,6 +16,7 @@ GREY: Palette = ((0, 0, 0), (255, 255, 255))
 HEAT: Palette = ((0, 0, 0), (70, 20, 110), (185, 55, 85), (245, 140, 20), (255, 250, 190))
 COOL: Palette = ((0, 0, 0), (30, 60, 130), (30, 145, 140), (130, 210, 90), (250, 250, 170))
 SIGNED: Palette = ((30, 80, 170), (245, 245, 245), (180, 30, 40))
+_BAR_STOPS = 100
 
 
 def picture(
@@ -53,7 +54,7 @@ def colour_bar(limits: Limits, palette: Palette, units: str) -> str:
         for value, place in places.items()
         if -1e-6 < place < 1 + 1e-6
     )
-    colours = ",".join(f"rgb{colour}" for colour in palette)
+    colours = ",".join(f"rgb{colour}" for colour in palette[:: len(palette) // _BAR_STOPS + 1])
     return (
         f'<div class="bar"><div style="background:linear-gradient(to right,{colours})"></div>'
         f"<p>{labels}</p>{escape(units)}</div>"

@@ -1,6 +1,7 @@
 """The self-contained HTML report of one run."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.report.charts import chart
 from admm_t2star.report.graphics import COOL, GREY, HEAT, SIGNED, picture
 from admm_t2star.report.layout import document, facts, paragraph, section
+from admm_t2star.report.navia import R2STAR, T2STAR
 from admm_t2star.report.planes import Planes
 from admm_t2star.report.scales import round_up
 from admm_t2star.report.slider import Panel, slider, stacks
@@ -17,6 +19,8 @@ from admm_t2star.report.verdict import run_verdict
 # Bytes for R2* with its uncertainty, and for the other maps; the page stays below 10 MB.
 _MAIN_BUDGET, _OTHER_BUDGET = 6_800_000, 1_700_000
 _ENOUGH_VOXELS = 100_000
+# Lean tissue must stand out from the black of air.
+_FAT = HEAT[1:]
 
 
 def render_report(maps: Maps, scan: Scan | None, title: str) -> str:
@@ -53,7 +57,7 @@ def _middle(maps: Maps, tissue: tuple[np.ndarray, ...], axis: int) -> int:
 def _panels(
     maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], planes: Planes
 ) -> tuple[list[Panel], list[Panel]]:
-    """R2* with its uncertainty, and the other maps."""
+    """R2* with its uncertainty and any fat fraction, and the other maps."""
 
     def top(values: np.ndarray, percentile: float, margin: float = 1) -> float:
         return round_up(
@@ -66,31 +70,48 @@ def _panels(
     def t2star(index: int) -> np.ndarray:
         return np.float32(1e3) * planes.cut(shown, index) / planes.cut(maps.r2star, index).clip(1)
 
-    def s0(index: int) -> np.ndarray:
-        return planes.cut(maps.s0, index)
+    def signal(name: str, volume: np.ndarray) -> Panel:
+        limits = (0, top(maps.s0[tissue], 98))
+        return Panel(name, partial(planes.cut, volume), limits, GREY, "units of the input")
+
+    def parameter(name: str, volume: np.ndarray) -> Panel:
+        reach, units = top(volume[tissue], 98), "in the signal model's unit"
+        if (volume[tissue] < -0.02 * reach).any():
+            return Panel(name, within(volume), (-reach, reach), SIGNED, units)
+        return Panel(name, within(volume), (0, reach), HEAT, units)
 
     r2star = maps.r2star[tissue]
-    main = [Panel("R2*", within(maps.r2star), (0, top(r2star, 92, 1.3)), HEAT, "1/s")]
+    main = [Panel("R2*", within(maps.r2star), (0, top(r2star, 92, 1.3)), R2STAR, "1/s")]
     if maps.uncertainty is not None:
         limits = (0, top(maps.uncertainty[tissue], 90, 1.3))
         units = "1/s, half of a 90% interval"
         main.append(Panel("Uncertainty", within(maps.uncertainty), limits, COOL, units))
     others = [
-        Panel("S0", s0, (0, top(maps.s0[tissue], 98)), GREY, "units of the input"),
-        Panel("T2*", t2star, (0, top(1e3 / r2star.clip(1), 80, 1.3)), HEAT, "ms"),
+        signal("S0", maps.s0),
+        Panel("T2*", t2star, (0, top(1e3 / r2star.clip(1), 80, 1.3)), T2STAR, "ms"),
         Panel("Fit residual", within(maps.residual), (0, 0.2), HEAT, "fraction of the signal"),
     ]
     if maps.field_hz is not None:
         reach = top(maps.field_hz[tissue], 98)
         others.append(Panel("Field", within(maps.field_hz), (-reach, reach), SIGNED, "Hz"))
-    return main, others
+    if maps.fat_fraction is not None:
+        main.insert(0, Panel("Fat fraction", within(maps.fat_fraction), (0, 100), _FAT, "%"))
+    named = (("Water", maps.water), ("Fat", maps.fat))
+    others[:0] = [signal(name, volume) for name, volume in named if volume is not None]
+    if (width := maps.fat_fraction_uncertainty) is not None:
+        limits, units = (0, top(width[tissue], 90, 1.3)), "% points, half of a 90% interval"
+        others.append(Panel("Uncertainty of the fat fraction", within(width), limits, COOL, units))
+    if maps.ambiguous is not None and (maps.ambiguous & shown).any():
+        doubt = within(maps.ambiguous + np.float32(0.25))
+        others.append(Panel("May be swapped", doubt, (0, 1), GREY, "white where ambiguous"))
+    return main, others + [parameter(name, volume) for name, volume in maps.parameters.items()]
 
 
 def _slices(maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], axis: int) -> str:
     planes = Planes.across(axis, maps.affine, maps.voxel_size)
     main, others = _panels(maps, shown, tissue, planes)
     slices, start = range(shown.shape[axis]), _middle(maps, tissue, axis)
-    legend = "The pictures, unlike the files, show only the tissue mask; S0 shows the air too."
+    legend = "The pictures, unlike the files, show only the tissue mask; those of signal show the air too."
     content = [
         paragraph(f"{legend} {planes.bearings}{'.' * bool(planes.bearings)}"),
         slider(slices, start),
@@ -118,12 +139,15 @@ def _cross_sections(
 def _decay_curves(maps: Maps) -> str:
     if maps.decay_samples is None:
         return ""
-    curves, dots = {}, []
-    for r2star, s0, *measured in maps.decay_samples:
-        curves[f"R2* = {r2star:.1f} /s"] = s0 * np.exp(-r2star * maps.echo_times)
-        dots.append(np.array(measured))
+    times, curves = maps.echo_times, maps.decay_fits
+    if curves:
+        times = np.linspace(times[0], times[-1], len(next(iter(curves.values()))))
+    else:
+        fitted = maps.decay_samples[:, :2]
+        curves = {f"R2* = {rate:.1f} /s": s0 * np.exp(-rate * times) for rate, s0 in fitted}
+    dots = [(1e3 * maps.echo_times, measured) for measured in maps.decay_samples[:, 2:]]
     labels = ("echo time, ms", "Signal of three tissue voxels: echoes (dots) and fit (lines)")
-    return chart(1e3 * maps.echo_times, curves, labels, dots=dots)
+    return chart(1e3 * times, curves, labels, dots=dots)
 
 
 def _convergence(maps: Maps) -> str:

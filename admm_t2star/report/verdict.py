@@ -28,7 +28,7 @@ def run_verdict(maps: Maps, tissue: tuple[np.ndarray, ...]) -> str:
         text = (
             f"the 90% interval is typically ±{_rounded(typical)} /s, beside a typical R2* of "
             f"{_rounded(r2star)} /s; in a tenth of the tissue it exceeds ±{_rounded(wide)} /s. "
-            "It leaves out motion, fat and any decay that is not exponential."
+            f"It leaves out motion, {_left_out(maps)}."
         )
         reasons.append(("Uncertainty", text))
         if not maps.warnings:
@@ -38,10 +38,20 @@ def run_verdict(maps: Maps, tissue: tuple[np.ndarray, ...]) -> str:
 
 
 def _decay(maps: Maps, tissue: tuple[np.ndarray, ...]) -> str:
-    text = f"an exponential typically misses the echoes by {np.median(maps.residual[tissue]):.1%}"
+    model = "the signal model" if "SignalModel" in maps.provenance else "an exponential"
+    model = model if maps.fat_fraction is None else "the fit of water and fat"
+    text = f"{model} typically misses the echoes by {np.median(maps.residual[tissue]):.1%}"
     if noise := maps.provenance.get("RelativeNoise"):
         text += f"; the noise is {noise:.1%} of the tissue's signal"
     return f"{text}."
+
+
+def _left_out(maps: Maps) -> str:
+    if maps.fat_fraction is not None:
+        return "swaps of water and fat, and a wrong spectrum of fat"
+    if "SignalModel" in maps.provenance:
+        return "and whatever the signal model lacks"
+    return "fat and any decay that is not exponential"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -136,8 +136,8 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
     files = (member for part in scan.values() for file in part.files for member in file.members)
     header = leader.first.header
     frequencies = (
-        stated_frequency(*map(file.sidecar.get, ("ImagingFrequency", "MagneticFieldStrength")))
-        for file in leader.files
+        stated_frequency(sidecar.get("ImagingFrequency"), sidecar.get("MagneticFieldStrength"))
+        for sidecar in (file.sidecar for file in leader.files)
     )
     return EchoImages(
         magnitude,
