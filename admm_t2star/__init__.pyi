@@ -48,6 +48,7 @@ from .solvers.signals.model import ComplexSignalModel as ComplexSignalModel
 from .solvers.signals.model import FreeParameter as FreeParameter
 from .solvers.signals.model import SignalModel as SignalModel
 from .solvers.signals.mono_exponential import MonoExponential as MonoExponential
+from .solvers.signals.water_fat import WaterFat as WaterFat
 from .solvers.uncertainty import UncertaintyHead as UncertaintyHead
 from .solvers.unrolled import UnrolledADMM as UnrolledADMM
 from .solvers.updates.echoes import ConjugateGradientEchoUpdate as ConjugateGradientEchoUpdate

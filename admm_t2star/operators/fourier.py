@@ -1,5 +1,6 @@
 """Unitary Fourier transforms centred at N//2, and the resampling built on them."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -51,6 +52,13 @@ def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
     if plain and compiled.serves(images):
         return Convolution(transfer[None])(images.reshape(-1, *transfer.shape)).view(images.shape)
     return torch.fft.ifft2(torch.fft.fft2(images) * transfer.to(images.dtype))
+
+
+def plus_blur(
+    linear_map: Callable[[Tensor], Tensor], gain: Tensor | float, sigma: float
+) -> Callable[[Tensor], Tensor]:
+    """The map of complex images that adds `gain` times their blur to what `linear_map` gives."""
+    return lambda images: linear_map(images) + gain * gaussian_blur(images, sigma)
 
 
 def grid_radius(shape: tuple[int, int]) -> Tensor:

@@ -13,10 +13,10 @@ import numpy as np
 
 from admm_t2star.separation.least_squares import deviation, gram, solve
 from admm_t2star.separation.model import EchoModel, phasor, power
-from admm_t2star.separation.phases import COMMON_PHASE
+from admm_t2star.separation.phases import COMMON_PHASE, SEPARATE_PHASES
 from admm_t2star.separation.residuals import ResidualGrid
 from admm_t2star.separation.sample import Sample, best_fit, coordinates
-from admm_t2star.separation.voxel_fit import VoxelFit, signal_and_jacobian
+from admm_t2star.separation.voxel_fit import VoxelFit, fit_voxels, signal_and_jacobian
 
 _FITTED, _SEARCHED, _FEWEST = 400, 160, 60
 # Trial values of θ over half a turn. Beyond that, it only changes the sign of all echoes.
@@ -95,7 +95,15 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
         centred = np.cos(2 * np.pi * fit.field_hz / model.period).mean()
         coefficients[0] += np.pi / 2 * (centred + np.cos(2 * coefficients[0]) < 0)
     coefficients[0] -= np.pi * np.rint(coefficients[0] / np.pi)
-    fit = best_fit(_alternated(sample.echoes, -terms @ coefficients), grid)
+    echoes = _alternated(sample.echoes, -terms @ coefficients)
+    fit = best_fit(echoes, grid)
+    # Fat that leads water at TE = 0 mimics θ. A real θ also helps when their phases are free.
+    without, with_theta = (
+        fit_voxels(values[:, :_FITTED], model, start.field_hz[:_FITTED], phases=SEPARATE_PHASES)
+        for values, start in ((sample.echoes, plain), (echoes, fit))
+    )
+    if np.median(with_theta.squared_residual) > np.median(without.squared_residual):
+        return None, plain
     return OddEvenPhase(coefficients), fit
 
 

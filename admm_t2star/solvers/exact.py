@@ -109,7 +109,7 @@ class ExactADMM(ADMM):
 
     def final_maps(self, state: State, stage: Stage) -> Tensor:
         """The final fit takes steps of another length, so it does not carry on from the last."""
-        fresh = replace(state, memory={})
+        fresh = replace(state, maps=None, memory={})
         return self.final_fit(self.signal.observed(state.echoes), fresh, stage)
 
     def _solve(self, problem: Problem) -> Solution:

@@ -174,7 +174,7 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
     def _finish(self, state: State, stage: Stage) -> State:
         state = replace(state, memory=dict(state.memory))
         echoes = self.echo_update(state, stage)
-        maps = self.final_fit(self.signal.observed(echoes), state, stage)
+        maps = self.final_fit(self.signal.observed(echoes), replace(state, maps=None), stage)
         return replace(state, echoes=echoes, maps=maps)
 
     def _solution(self, output: StageOutput) -> Solution:

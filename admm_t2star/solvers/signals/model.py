@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from admm_t2star.algorithms.conjugate_gradient import LinearMap
 from admm_t2star.algorithms.prox import VoxelQuadratic
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, log_linear_fit
@@ -89,6 +90,10 @@ class SignalModel(nn.Module):
         ratio = global_minimiser(stiffness, stiffness * target / predicted)
         return (ratio * predicted).clamp(min=SIGNAL_FLOOR)
 
+    def covariance(self, of_prior: LinearMap) -> LinearMap:
+        """How freely the data may move the prior's estimate. By default the prior alone decides."""
+        return of_prior
+
     def without_floor(self, observed: Tensor, floor: Tensor) -> Tensor:
         """About √(X² − floor²): X less the noise floor, fading to zero where it is below that."""
         energy = observed.square()
@@ -129,15 +134,13 @@ class SignalModel(nn.Module):
         """
         maps = self.start(observed, echo_times, kept) if earlier is None else earlier
         for _ in range(self.fit_steps[earlier is not None]):
-            maps = self.bounded(maps)
-            quadratic = self.linearised(maps, observed, echo_times, kept)
-            maps = maps + (quadratic.prox(self.damping)(maps) - maps).clamp(-1, 1)
+            maps, quadratic = self.step(self.bounded(maps), observed, echo_times, kept)
         return self.bounded(maps), quadratic
 
-    def linearised(
+    def step(
         self, maps: Tensor, observed: Tensor, echo_times: Tensor, kept: Tensor | None
-    ) -> VoxelQuadratic:
-        """The squared residual, with the model taken as linear about `maps`."""
+    ) -> tuple[Tensor, VoxelQuadratic]:
+        """One Gauss–Newton step of `fit`. Only maps that its quadratic has are regularised."""
 
         def residual(at: Tensor) -> Tensor:
             values = self.residual(self(at, echo_times), observed)
@@ -151,7 +154,13 @@ class SignalModel(nn.Module):
         at_maps = sum(
             slope * values for slope, values in zip(slopes, maps.split(1, 1), strict=True)
         )
-        return VoxelQuadratic.of(slopes, at_maps - residual(maps))
+        quadratic = VoxelQuadratic.of(slopes, at_maps - residual(maps))
+        return maps + shortened(quadratic.prox(self.damping)(maps) - maps), quadratic
+
+
+def shortened(change: Tensor) -> Tensor:
+    """A Gauss–Newton step `(batch, parameter, y, z)`, no longer than a linear model holds for."""
+    return change * (1 + change.square().sum(1, keepdim=True)).rsqrt()
 
 
 class ComplexSignalModel(SignalModel):

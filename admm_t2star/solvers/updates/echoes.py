@@ -107,7 +107,7 @@ class ConjugateGradientEchoUpdate(Part):
         answer = stage.denoise(echoes, 1 / (2 * self._penalty(stage)), state)
         descent = stage.data.zero_filled - stage.data.encoding.normal(answer.echoes)
         state.memory.update(estimate=answer.echoes, prior_error=stage.data.error_size(descent))
-        return answer.echoes, answer.covariance, descent
+        return answer.echoes, stage.signal.covariance(answer.covariance), descent
 
     def correction(
         self, descent: Tensor, covariance: LinearMap, ridge: Tensor | None, stage: Stage

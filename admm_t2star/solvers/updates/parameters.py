@@ -58,10 +58,11 @@ class ParameterUpdate(Part):
     ) -> tuple[Tensor, FrameDual | None]:
         """The maps of `values` and their dual variable, from `warm` or from the voxelwise fit."""
         voxelwise, quadratic = stage.signal.fit(values, stage.problem.echo_times, kept, state.maps)
-        start, dual = warm or (voxelwise, None)
+        count, (start, dual) = quadratic.right_side.shape[1], warm or (voxelwise, None)
+        start, budget = start[:, :count], Budget(self.iterations, self.tolerance)
         weights, frame = sparsity_weights(stage.weights, start), WaveletFrame(start, self.wavelets)
-        budget = Budget(self.iterations, self.tolerance)
-        return regularised_maps(quadratic, weights, frame, budget, start, dual, self.step)
+        maps, dual = regularised_maps(quadratic, weights, frame, budget, start, dual, self.step)
+        return torch.cat([maps, voxelwise[:, count:]], 1), dual
 
 
 @dataclass(eq=False)
