@@ -75,6 +75,7 @@ def evaluate(
         method: One or more; by default "unrolled".
         weights: One or more files or models, among which "shipped" names the default.
         tissue_mask: The voxels to score, shaped like the scan's maps; by default automatic.
+            Of a smoothed mask, those above half of its peak count.
         labels: A whole number for each region whose mean is wanted, and 0 elsewhere.
         slices: The most slices to try; they are spread evenly over the volume.
         seed: Chooses the masks that are drawn.

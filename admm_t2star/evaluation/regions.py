@@ -16,6 +16,8 @@ from admm_t2star.io.images.label_image import in_voxel_order, whole_numbers
 from admm_t2star.pipeline.api import FilePath
 
 Image = np.ndarray | FilePath
+# A smoothed mask of whole numbers has more levels than this, and few of its voxels on plateaus.
+_FEW_LABELS, _LEAST_PLATEAU = 32, 0.25
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class Regions:
     def of(cls, scan: Scan, tissue: Image | None, labels: Image | None) -> "Regions":
         inside, numbers, doubts = None, None, list[str]()
         if tissue is not None:
-            image = np.nan_to_num(like_the_maps(tissue, scan, doubts))
-            inside = by_slice(image != 0, scan, "--tissue-mask")
+            image = tissue_voxels(like_the_maps(tissue, scan, doubts))
+            inside = by_slice(image, scan, "--tissue-mask")
         if labels is not None:
             image = whole_numbers(like_the_maps(labels, scan, doubts), "--labels")
             numbers = by_slice(image, scan, "--labels")
@@ -44,6 +46,21 @@ class Regions:
             if not with_signal:
                 raise InputError(f"{flag} marks nothing to score; check that it is this scan's")
         return spread(with_signal, count)
+
+
+def tissue_voxels(mask: np.ndarray) -> np.ndarray:
+    """Every label of a label image, but only the upper half of a smoothed or resampled mask."""
+    mask = np.nan_to_num(np.abs(mask).astype(float))
+    return mask > 0 if _holds_labels(mask) else mask > mask.max() / 2
+
+
+def _holds_labels(mask: np.ndarray) -> bool:
+    if not np.array_equal(mask, mask.round()):
+        return False
+    if len(np.unique(mask)) <= _FEW_LABELS:
+        return True
+    plateau = np.all([mask == np.roll(mask, 1, axis) for axis in range(mask.ndim)], 0)
+    return bool(plateau[(mask > 0) & (mask < mask.max())].mean() > _LEAST_PLATEAU)
 
 
 def like_the_maps(given: Image, scan: Scan, doubts: list[str]) -> np.ndarray:

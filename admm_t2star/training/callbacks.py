@@ -1,10 +1,13 @@
-"""The one callback that Lightning does not have."""
+"""The callbacks that every run of `train` has."""
 
 import copy
+from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor
 
 from admm_t2star.solvers.uncertainty import COVERAGE
@@ -55,3 +58,26 @@ class KeepBest(lightning.Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best, self.validated = state_dict["best"], state_dict["validated"]
+
+
+class SeedEachBatch(lightning.Callback):
+    """Lets a resumed run draw the same dropout and learned masks, as checkpoints hold no RNG."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def on_train_batch_start(
+        self, trainer: lightning.Trainer, module: Any, batch: Any, index: int
+    ) -> None:
+        keys = [self._seed, trainer.global_rank, trainer.current_epoch, index]
+        torch.manual_seed(np.random.default_rng(keys).integers(2**62))
+
+
+class SaveLast(ModelCheckpoint):
+    """Writes last.ckpt after each validation. It has no state, so the folder may be moved."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}

@@ -15,6 +15,7 @@ from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.evaluation.masks import given_array, sampling_mask
+from admm_t2star.evaluation.regions import tissue_voxels
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.solvers.batches import collate
 from admm_t2star.training.example import AnyExample, Example
@@ -143,7 +144,7 @@ class ScanDataModule(ExampleDataModule):
         sampling: Further settings of the masks, as in configs/sampling/poisson.yaml.
         mask: A sampling mask `([echo,] ky, kz)` or its file, in place of drawn ones.
         tissue_mask: Where the error counts, shaped like the scan's maps; by default it is found.
-            Voxels above half of its largest value are tissue.
+            Every label counts, but of a smoothed mask only what is above half of its peak.
         self_supervised: Learn from undersampled scans, by holding out some of their samples.
         retained_signal: What coil compression keeps, as in `prepare`.
         **reading: As in `reconstruct`.
@@ -172,23 +173,16 @@ class ScanDataModule(ExampleDataModule):
             reading["mask"], mask = mask, None
         elif mask is not None:
             mask = sampling_mask(mask, sources[0], echo_times, reading)
-        tissue = None if tissue_mask is None else np.nan_to_num(given_array(tissue_mask).real)
         source = ScanExamples(
             [open_scan(source, echo_times, **reading) for source in sources],
             replace(MaskDesign(rate), **sampling or {}),
             max_slices,
             self_supervised,
             mask,
-            None if tissue is None else tissue_voxels(tissue),
+            None if tissue_mask is None else tissue_voxels(given_array(tissue_mask)),
             retained_signal,
         )
         super().__init__(source, batch_size, batches, seed, num_workers)
-
-
-def tissue_voxels(mask: np.ndarray) -> np.ndarray:
-    """Every label of a label image, but only the upper half of a smoothed or resampled mask."""
-    is_labels = np.array_equal(mask, np.round(mask)) and len(np.unique(mask)) <= 32
-    return mask != 0 if is_labels else mask > mask.max() / 2
 
 
 def scan_sources(scans: Source | Sequence[Source]) -> list[Source]:

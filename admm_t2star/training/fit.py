@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.method import choose_device
-from admm_t2star.training.callbacks import KeepBest
+from admm_t2star.training.callbacks import KeepBest, SaveLast, SeedEachBatch
 from admm_t2star.training.config import OWN_TRAINER_KEYS, instantiate
 from admm_t2star.training.records import resumable
 
@@ -42,7 +42,8 @@ def fit(
         work: Holds the checkpoint and the log. A run that finds a checkpoint there carries on.
         quiet: Show no progress.
     """
-    checkpoint, keeper = resumable(work / "last.ckpt"), KeepBest()
+    options, keeper = config["trainer"], KeepBest()
+    checkpoint = resumable(work / "last.ckpt", options["steps"], options["warmup"])
     on_interrupt = signal.getsignal(signal.SIGINT)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -73,8 +74,7 @@ def fit(
 def _trainer(
     config: dict[str, Any], output: Path, work: Path, keeper: KeepBest, quiet: bool
 ) -> lightning.Trainer:
-    options = config["trainer"]
-    last = ModelCheckpoint(work, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+    options, seeding = config["trainer"], SeedEachBatch(config["seed"])
     loggers = [_logger(each, output) for each in (config.get("logger") or {}).values()]
     callbacks = [instantiate(each) for each in (config.get("callbacks") or {}).values()]
     for callback in callbacks:
@@ -100,7 +100,7 @@ def _trainer(
     try:
         return build(
             **({} if is_launched else {"plugins": [LightningEnvironment()]}),
-            callbacks=[keeper, *callbacks, *given["callbacks"], last],
+            callbacks=[seeding, keeper, *callbacks, *given["callbacks"], SaveLast(work)],
             logger=[*loggers, *given["logger"], CSVLogger(work, name="")],
             enable_checkpointing=True,
         )

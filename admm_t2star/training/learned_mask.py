@@ -35,6 +35,7 @@ class LearnedMask(nn.Module):
         self.value = nn.Parameter(torch.zeros(nodes, nodes))  # the logarithm of the density
 
     def forward(self, problem: Problem | MixedBatch) -> Problem | MixedBatch:
+        """The problem with its k-space and its encoding under a draw of the mask."""
         if isinstance(problem, MixedBatch):
             return MixedBatch(tuple(map(self, problem.problems)))
         acquired = problem.encoding.mask

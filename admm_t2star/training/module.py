@@ -99,8 +99,10 @@ class ADMMLightningModule(lightning.LightningModule):
             solution = self(batch.problem)
         values = self._values(solution, batch)
         self.log("train_loss", values["loss"], prog_bar=True, batch_size=len(solution.r2star))
-        self.log_dict(self._progress(self.global_step + 1), batch_size=len(solution.r2star))
         return values.get("objective", values["loss"]) + interval_loss(solution, batch)
+
+    def on_train_batch_end(self, outputs: Any, batch: AnyExample, index: int) -> None:
+        self.log_dict(self._progress())
 
     def configure_gradient_clipping(
         self,
@@ -133,14 +135,14 @@ class ADMMLightningModule(lightning.LightningModule):
             own = mean(torch.stack([score[name] for score in scores]))
             overall = mean(torch.as_tensor(self.all_gather(own)))
             self.log(f"val_{name}", overall, prog_bar=True, sync_dist=True)
-        self.log_dict(self._progress(self.global_step), sync_dist=True)
+        self.log_dict(self._progress(), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = {"version": CHECKPOINT_VERSION}
 
-    def _progress(self, step: int) -> dict[str, float]:
+    def _progress(self) -> dict[str, float]:
         """Loggers file a row under its `step`, which here counts the steps that have been taken."""
-        return {"step": float(step), **asdict(self.model.weights)}
+        return {"step": float(self.global_step), **asdict(self.model.weights)}
 
     def _values(self, solution: Solution, batch: AnyExample) -> dict[str, Tensor]:
         values = self.loss(solution, batch)

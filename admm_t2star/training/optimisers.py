@@ -63,15 +63,16 @@ class MuonAdam(Optimizer):
 
 
 def warmup_and_decay(optimizer: Optimizer, steps: float, warmup: int = 3) -> LambdaLR:
-    """Learning rates that rise for `warmup` steps, stay, and fall to zero over `steps`.
+    """The scheduler that follows `learning_rate_share`."""
+    share, groups = partial(learning_rate_share, steps=steps, warmup=warmup), optimizer.param_groups
+    return LambdaLR(optimizer, [partial(share, settling=g.get("settling", False)) for g in groups])
+
+
+def learning_rate_share(step: int, settling: bool, steps: float, warmup: int) -> float:
+    """It rises for `warmup` steps, stays at 1, and falls to zero at `steps`.
 
     Thresholds need long steps to find their range. After that their gradients are mostly noise, so
     the rate of a group that is marked `settling` also falls with the square root of the step.
     """
-
-    def share(step: int, settling: bool) -> float:
-        level = max(min(1.0, (step + 1) / (warmup + 1), 1.25 * (1 - step / steps)), 0)
-        return level / (1 + step / 50) ** 0.5 if settling else level
-
-    groups = optimizer.param_groups
-    return LambdaLR(optimizer, [partial(share, settling=g.get("settling", False)) for g in groups])
+    level = max(min(1.0, (step + 1) / (warmup + 1), 1.25 * (1 - step / steps)), 0)
+    return level / (1 + step / 50) ** 0.5 if settling else level

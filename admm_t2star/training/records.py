@@ -10,6 +10,7 @@ import torch
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.solvers.weights import WEIGHT_NAMES
+from admm_t2star.training.optimisers import learning_rate_share
 
 # Version 1 had two optimisers that were stepped by hand, and held the log and the best weights.
 CHECKPOINT_VERSION, VERSION_KEY = 2, "admm_t2star"
@@ -17,8 +18,11 @@ _COLUMNS = ("step", "train_loss", "val_loss", "val_error", *WEIGHT_NAMES)
 Row = dict[str, float]
 
 
-def resumable(path: Path) -> Path | None:
-    """The checkpoint to carry on from, if there is one, in today's format."""
+def resumable(path: Path, steps: int, warmup: int) -> Path | None:
+    """The checkpoint to carry on from, if there is one, in today's format.
+
+    Version 1 has no scheduler, so the run's `steps` and `warmup` give its next learning rates.
+    """
     if not path.exists():
         return None
     try:
@@ -31,11 +35,11 @@ def resumable(path: Path) -> Path | None:
     if version < CHECKPOINT_VERSION:
         write_log(path.with_name("metrics.csv"), checkpoint[VERSION_KEY]["rows"])
         with atomic_file(path) as draft:
-            torch.save(_migrated(checkpoint), draft)
+            torch.save(_migrated(checkpoint, steps, warmup), draft)
     return path
 
 
-def _migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def _migrated(checkpoint: dict[str, Any], steps: int, warmup: int) -> dict[str, Any]:
     stored, count = checkpoint[VERSION_KEY], 0
     step, groups = int(stored["rows"][-1]["step"]), []
     states: dict[int, Any] = {}
@@ -43,7 +47,9 @@ def _migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
         states |= {count + index: state for index, state in each["state"].items()}
         for group in each["param_groups"]:
             indices = [count + index for index in group["params"]]
-            groups.append(group | {"params": indices, "initial_lr": group["peak"]})
+            share = learning_rate_share(step, group.get("settling", False), steps, warmup)
+            rates = {"initial_lr": group["peak"], "lr": share * group["peak"]}
+            groups.append(group | {"params": indices, **rates})
         count = sum(len(group["params"]) for group in groups)
     progress = checkpoint["loops"]["fit_loop"]["epoch_loop.automatic_optimization.optim_progress"]
     progress["optimizer"]["step"]["total"] = {"ready": step, "completed": step}

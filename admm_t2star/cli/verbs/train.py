@@ -36,6 +36,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from omegaconf import OmegaConf
 
+    from admm_t2star.pipeline.partial import discard, run_folder
     from admm_t2star.training import api
     from admm_t2star.training.config import sweep
 
@@ -50,18 +51,32 @@ def run(options: Namespace) -> int:
         return 0
     names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "overwrite")
     arguments = named(options, names) | reading_options(options)
+    if "multirun" not in options:
+        _say(f"Wrote {api.train(scans, overrides=overrides, output=options.output, **arguments)}")
+        return 0
+    # The finished runs of this very sweep are noted, so that it carries on after an interruption.
+    given = {name: str(value) for name, value in arguments.items() if name != "overwrite"}
+    finished = run_folder(options.output / ".partial", [configs, scans, given])
     for number, each in enumerate(runs):
-        folder = options.output / str(number) if "multirun" in options else options.output
-        if "multirun" in options and api.is_main_process():
-            print(f"Run {number}: {' '.join(each)}")
-        # An interrupted sweep carries on with the run that it had reached.
-        later = (options.output / str(n) / ".partial" for n in range(number + 1, len(runs)))
-        if (folder / "weights.safetensors").exists() and any(map(Path.exists, later)):
+        _say(f"Run {number}: {' '.join(each)}")
+        folder, note = options.output / str(number), finished / str(number)
+        if note.exists() and (folder / "weights.safetensors").exists():
+            _say(f"Kept {folder}, which is finished")
             continue
-        path = api.train(scans, overrides=each, output=folder, **arguments)
+        _say(f"Wrote {api.train(scans, overrides=each, output=folder, **arguments)}")
         if api.is_main_process():
-            print(f"Wrote {path}")
+            finished.mkdir(parents=True, exist_ok=True)
+            note.touch()
+    if api.is_main_process():
+        discard(finished)
     return 0
+
+
+def _say(line: str) -> None:
+    from admm_t2star.training.fit import is_main_process
+
+    if is_main_process():
+        print(line)
 
 
 def _is_override(item: str) -> bool:
