@@ -34,6 +34,8 @@ def problem_from_tensors(kspace: Any, echo_times: Any, maps: Any, mask: Any, noi
         maps = _expanded(maps, "maps", "([batch,] coil, y, z)", (batch, coils, *matrix), exact=3)
     if noise is not None:
         noise = _expanded(torch.as_tensor(noise).to(times), "noise", "(batch,)", (batch,))
+        if not ((noise >= 0) & noise.isfinite()).all():
+            raise InputError(f"the noise is {noise.tolist()}; give its standard deviation")
     return collate(
         [
             _slice(kspace[n], times, mask[n], *(x if x is None else x[n] for x in (maps, noise)))
@@ -86,7 +88,8 @@ def _slice(
         noise = variances.median().clamp(min=1e-300).sqrt().to(times)
     noise, sets = noise / scale, None
     if maps is None:
-        block = require_region(acquired).cut(centre / scale)[:_CALIBRATION_ECHOES]
+        # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
+        block = require_region(acquired).cut(centre / scale)[:_CALIBRATION_ECHOES].detach()
         found = eigenmaps(block, matrix, float(noise.detach()))
         maps = found.maps(matrix, CROP)
         sets, units = coil_sets(found, matrix, maps[0].ne(0)), scale.view(1, 1)

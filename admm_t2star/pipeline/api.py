@@ -112,9 +112,15 @@ def prepare(
 ) -> Problem:
     """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
 
-    `slice_index` picks the slice of a volume; by default the middle one. To keep the coils that
-    `reconstruct` does, give `retained_signal=0.9995` with the paper's prior, and 0.995 with other
-    models that do not refine the coil maps.
+    Results stay in the problem's scale, in which tissue is about 1 in the first echo.
+
+    Args:
+        kspace: As in `reconstruct`: `(echo, coil, [kx,] ky, kz)`, or the path of a scan file.
+        echo_times: Seconds. A file may bring its own.
+        slice_index: The slice of a volume; by default the middle one.
+        retained_signal: To keep the coils that `reconstruct` does, give 0.9995 with the paper's
+            prior, and 0.995 with other models that do not refine the coil maps.
+        **reading: As in `reconstruct`.
     """
     Settings(retained_signal=retained_signal)
     scan = open_scan(kspace, echo_times, **reading)

@@ -128,6 +128,5 @@ class SenseStart(Part):
 
     def forward(self, problem: Problem) -> Tensor:
         data, slices = EqualisedWeighting()(problem), len(problem.kspace)
-        return conjugate_gradient(data.encoding.normal, data.zero_filled, self.iterations, slices)[
-            0
-        ]
+        normal = data.encoding.normal
+        return conjugate_gradient(normal, data.zero_filled, self.iterations, slices)[0]

@@ -20,7 +20,7 @@ from admm_t2star.solvers.signals.mono_exponential import MonoExponential
 from admm_t2star.solvers.updates.echoes import ContinuedFistaEchoUpdate
 from admm_t2star.solvers.updates.parameters import ParameterUpdate, TruncatedFit, sparsity_weights
 from admm_t2star.solvers.updates.split import DualUpdate, SplitUpdate
-from admm_t2star.solvers.weights import Weights
+from admm_t2star.solvers.weights import OFF, Weights
 
 TOLERANCE, MAX_ITERATIONS = 2e-4, 200
 _DEFAULT_WEIGHTS = Weights()
@@ -135,7 +135,7 @@ class ExactADMM(ADMM):
             prior=self.prior,
             signal=self.signal,
             weights={
-                name: problem.echo_times.new_full((1, 1, 1, 1), value)
+                name: problem.echo_times.new_full((1, 1, 1, 1), value or OFF)
                 for name, value in asdict(self.weights).items()
             },
             features=features(features.of_scan(problem), state),

@@ -61,11 +61,14 @@ class Problem:
             kspace: Complex `([batch,] echo, coil, ky, kz)`, centred at N//2.
             echo_times: `(echo,)` seconds, ascending.
             maps: Complex sensitivities `([batch,] coil, y, z)`, of any norm. By default ESPIRiT
-                estimates them from the centre of k-space.
+                estimates them from the centre of k-space, and gradients take them as constants.
             mask: `([[batch,] echo,] ky, kz)`: bool, or floats from 0 to 1. It multiplies `kspace`,
                 which may therefore be fully sampled. By default it is where `kspace` is not zero.
             noise: The standard deviation of the complex noise in one sample, in the units of
                 `kspace`: one number, or `(batch,)`. By default it is measured in outer k-space.
+
+        Returns:
+            The problem; or a `MixedBatch`, if ESPIRiT finds a folded slice in a batch.
 
         Raises:
             InputError: A shape, a type or the echo times cannot be right.

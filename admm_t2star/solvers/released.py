@@ -28,8 +28,10 @@ def released_arguments(
         raise InputError(f"unknown solver {solver!r}; use 'cg' or 'fista'")
     implied: dict[str, Any] = {} if equalise else {"weighting": UniformWeighting()}
     if isinstance(solver, nn.Module):
-        implied["echo_update"] = EchoSolver(solver)
-    if solver == "fista" or steered is not None or "preset" not in given:
+        implied["echo_update"] = EchoSolver(solver, given.get("iterations", Settings.iterations))
+    if "preset" in given and (solver == "fista" or steered is not None):
+        raise InputError("steered and solver='fista' each choose a preset; leave out those or it")
+    if "preset" not in given:
         # These choices of a preset all came with the same defaults.
         implied |= vars(Settings())
         given["preset"] = "paper" if solver == "fista" else "default" if steered else "version1"
@@ -63,9 +65,9 @@ class EchoTask:
 class EchoSolver(nn.Module):
     """The echo update that calls a module as `solver(task)`."""
 
-    def __init__(self, solver: nn.Module) -> None:
+    def __init__(self, solver: nn.Module, iterations: int) -> None:
         super().__init__()
-        self.solver = solver
+        self.solver, self.iterations = solver, iterations
 
     def forward(self, state: State, stage: Stage) -> Tensor:
         task = EchoTask(
@@ -81,10 +83,11 @@ class EchoSolver(nn.Module):
 
 
 def _alias(part: str, name: str) -> Any:
-    return property(
-        lambda self: getattr(getattr(self, part), name, None),
-        lambda self, value: setattr(getattr(self, part), name, value),
-    )
+    def set_value(self: Any, value: Any) -> None:
+        if hasattr(getattr(self, part), name):  # a model without the setting always ignored it
+            setattr(getattr(self, part), name, value)
+
+    return property(lambda self: getattr(getattr(self, part), name, None), set_value)
 
 
 class ReleasedAttributes:

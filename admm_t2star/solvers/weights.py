@@ -6,6 +6,9 @@ from numbers import Real
 
 from admm_t2star.errors import InputError
 
+# The updates divide by λ and learn logarithms, so this stands for a weight of zero.
+OFF = 1e-7
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -15,7 +18,7 @@ class Weights:
         lambda1: Sparsity of the echo images.
         lambda2: Sparsity of H0 = log S0.
         lambda3: Sparsity of R2*, and of a signal model's further parameters.
-        lam: λ, the weight of the signal model beside the data.
+        lam: λ, the weight of the signal model beside the data; 0 turns it off.
         rho: The ADMM penalty; keep it far below 2, and at 2.5 λ or more to converge quickly.
     """
 
@@ -27,7 +30,8 @@ class Weights:
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
-            if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            is_valid = isinstance(value, Real) and 0 < float(value) < math.inf
+            if not (is_valid or (name, value) == ("lam", 0)):
                 raise InputError(f"the weight {name} is {value}; give a positive number")
 
 

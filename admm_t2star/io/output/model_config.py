@@ -11,7 +11,7 @@ from torch import nn
 import admm_t2star
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.presets import Settings, paper
-from admm_t2star.solvers.released import with_released_prior
+from admm_t2star.solvers.released import EchoSolver, with_released_prior
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import Weights
 
@@ -30,8 +30,11 @@ def describe_model(model: UnrolledADMM) -> Config:
             f"a {type(model).__name__} has no weights file; give an UnrolledADMM, or save its "
             "state_dict"
         )
-    parts = {name: _checked(getattr(model, name)) for name in paper(Settings())}
-    return {"stages": len(model.stages), **parts}
+    parts = {name: getattr(model, name) for name in paper(Settings())}
+    if isinstance(model.echo_update, EchoSolver):  # the file names it as the user did
+        del parts["echo_update"]
+        parts |= {"solver": model.solver, "iterations": model.iterations}
+    return {"stages": len(model.stages), **{name: _checked(part) for name, part in parts.items()}}
 
 
 def build_model(

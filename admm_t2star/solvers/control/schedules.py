@@ -8,13 +8,12 @@ from torch import Tensor, nn
 
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.control.features import COLUMN
+from admm_t2star.solvers.weights import OFF
 
 # The features move together, so each gets a smaller share of an optimiser's step.
 _FEATURE_GAIN = 0.3
 # How much a stage's own response counts beside the one that all stages have in common.
 OWN_SHARE = 0.3
-# A logarithm cannot hold zero. A weight this small has no effect, and keeps gradients finite.
-_OFF = 1e-7
 
 
 class Schedule(nn.Module):
@@ -68,7 +67,7 @@ class WeightSchedules(nn.ModuleDict):
         self.initial, self.stages, self.features, self.powers = initial, stages, features, powers
         for name, value in initial.items():
             first, last = value if isinstance(value, Sequence) else (value, value)
-            logarithms = torch.linspace(math.log(first), math.log(last), stages)
+            logarithms = torch.linspace(math.log(first or OFF), math.log(last or OFF), stages)
             self[name] = schedule = Schedule(logarithms, features, powers is not None)
             if powers and schedule.common_response is not None:
                 for feature, power in powers.get(name, {}).items():
@@ -90,4 +89,4 @@ class WeightSchedules(nn.ModuleDict):
         if not 0 <= value < math.inf:
             raise InputError(f"the weight {name} is {value}; give a positive number, or 0 for off")
         logarithms = self.get_parameter(f"{name}.value").detach()
-        logarithms += logarithms.new_tensor(value or _OFF).log() - logarithms.mean()
+        logarithms += logarithms.new_tensor(value or OFF).log() - logarithms.mean()

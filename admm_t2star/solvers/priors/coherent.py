@@ -83,6 +83,8 @@ class PhaseCoherentPrior(nn.Module):
         self.refiner = Refiner(3 * CHANNELS + 2 * steered, width, schedule) if width else None
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
+        """Better echoes `(batch, echo, y, z)`, with their covariance and the refiner's memory."""
+
         def scheduled(schedule: Schedule) -> Tensor:
             return schedule(context.stage, context.features)[..., None, None]
 
@@ -122,10 +124,8 @@ class PhaseCoherentPrior(nn.Module):
     ) -> Channels:
         components, correction = subspace.project(echoes), subspace.project(context.correction)
         if self.log_brightness is None:
-            extrapolated, gain = (
-                components.addcmul(momentum, correction),
-                torch.ones_like(components[:, :1]),
-            )
+            extrapolated = components.addcmul(momentum, correction)
+            gain = torch.ones_like(components[:, :1])
             return Channels(components, correction, extrapolated, gain, components[:, :0])
         # Dividing by the local brightness keeps dim tissue from being taken for noise.
         blur, exponent = self.log_brightness(context.stage, context.features).exp().unbind(1)

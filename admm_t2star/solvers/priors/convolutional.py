@@ -27,6 +27,7 @@ class ConvolutionalPrior(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, echoes: Tensor, context: PriorContext) -> Tensor:
+        """Better complex echoes, `(batch, echo, y, z)` like those given."""
         padded = nn.functional.pad(torch.view_as_real(echoes), (0, 0, 0, 0, 0, 0, 1, 1))
         hidden = padded.unfold(1, 3, 1).flatten(-2).flatten(0, 1).movedim(-1, 1)
         for index, layer in enumerate(self.layers):
