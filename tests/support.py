@@ -1,6 +1,7 @@
 """Small problems and measures that several test modules share."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,14 +9,18 @@ import numpy as np
 import pytest
 import torch
 
-from admm_t2star import MonoExponential, Problem, SplitUpdate, Stage, WaveletFrame
+from admm_t2star import MonoExponential, Problem, SplitUpdate, Stage, UnrolledADMM, WaveletFrame
 from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.operators.nufft import NufftSense, Trajectory
+from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.solvers.weights import WEIGHT_NAMES
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
 # The weights that earlier releases shipped. Unlike today's, they will never change.
 WEIGHTS_1, WEIGHTS_2 = STORED / "shipped-1.safetensors", STORED / "weights-2.safetensors"
+# What Lightning says of small data loaders, and what torch says of Lightning.
+LIGHTNING_ADVICE = pytest.mark.filterwarnings("ignore:::lightning", "ignore:.*LeafSpec")
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 
 
@@ -86,3 +91,63 @@ def voxel_stage(times=None, noise=0.0, **weights):
 
 def split_step(magnitudes, dual, log_predicted, lam, rho):
     return SplitUpdate()(magnitudes, log_predicted.exp(), dual, voxel_stage(lam=lam, rho=rho))
+
+
+def disc_tensors(*arguments, **named):
+    """The arguments of `Problem.from_tensors` for a `disc_problem`, and the voxels of the disc."""
+    problem, s0, _ = disc_problem(*arguments, **named)
+    given = {"kspace": problem.kspace[0], "echo_times": problem.echo_times}
+    return given | {"maps": problem.encoding.maps[0], "mask": problem.encoding.mask[0]}, s0 > 0
+
+
+def with_wrong_maps(problem, error=0.15):
+    """The problem with `coil_sets` that are off by a ramp, which the default model refits."""
+    maps = problem.encoding.maps
+    ramp = torch.linspace(-error, error, maps.shape[2])[:, None]
+    wrong = maps + ramp * random_complex(*maps.shape[:2], 1, 1)
+    return replace(problem, coil_sets=wrong / wrong.norm(dim=1, keepdim=True))
+
+
+def small_model(preset="default", **parts):
+    """Three stages in double precision, with no parameter left at its neutral start."""
+    model = UnrolledADMM(preset=preset, stages=3, iterations=2, **parts).double()
+    for parameter in model.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
+    return model
+
+
+def assert_slopes_are_exact(loss, groups, step=1e-8, tolerance=1e-3):
+    """Compares the gradient with central differences, along a random direction in each group.
+
+    Args:
+        loss: Takes no arguments, and reads the tensors in `groups`.
+        groups: By name, a tensor or a list of them. Each group must have an effect.
+    """
+    groups = {name: [x] if torch.is_tensor(x) else list(x) for name, x in groups.items()}
+    leaves = [x.requires_grad_() for group in groups.values() for x in group]
+    gradients = iter(torch.autograd.grad(loss(), leaves, materialize_grads=True))
+    for name, group in groups.items():
+        directions, ends = [torch.randn_like(x) for x in group], []
+        stated = sum(float((next(gradients).conj() * d).real.sum()) for d in directions)
+        with torch.no_grad():
+            for length in (step, -2 * step, step):
+                for tensor, direction in zip(group, directions, strict=True):
+                    tensor += length * direction
+                ends += [float(loss())] if len(ends) < 2 else []
+        measured = (ends[0] - ends[1]) / (2 * step)
+        assert measured and stated == pytest.approx(measured, rel=tolerance), (
+            name,
+            stated,
+            measured,
+        )
+
+
+def radial_problem(size=16):
+    """The fully sampled `disc_problem`, along radial spokes instead."""
+    full = disc_problem((size, size), rate=1)[0]
+    points = torch.tensor(radial_trajectory(size, 3, size)).double()
+    trajectory = Trajectory(points, (size, size), torch.ones(points.shape[:2], dtype=torch.bool))
+    encoding = NufftSense(full.encoding.maps, trajectory)
+    return replace(
+        full, kspace=encoding.forward(full.encoding.adjoint(full.kspace)), encoding=encoding
+    )

@@ -124,3 +124,15 @@ def test_the_unrolled_paper_model_approaches_exact_mode():
         gaps.append(float((found.echoes - exact.echoes).norm() / exact.echoes.norm()))
     assert exact.converged and gaps[0] > gaps[1] > gaps[2] and gaps[2] < 0.15 * gaps[0], gaps
     assert (found.r2star / exact.r2star - 1)[0][s0 > 0].abs().mean() < 0.003
+
+
+def test_without_lambda_the_joint_recovery_is_the_decoupled_one():
+    problem, options = (
+        disc_problem(rate=0.9, coils=6, noise=0.03)[0].to(torch.float32),
+        {"tolerance": 3e-4},
+    )
+    decoupled = DecoupledRecovery(weights=WEIGHTS, **options)(problem).echoes
+    off, on = (
+        ExactADMM(weights=replace(WEIGHTS, lam=lam), **options)(problem) for lam in (0, 0.08)
+    )
+    assert off.converged and (off.echoes - decoupled).norm() < 0.2 * (on.echoes - decoupled).norm()

@@ -5,7 +5,15 @@ import pytest
 import torch
 from torch import nn
 
-from admm_t2star import MagnitudePrior, PhaseCoherentPrior, Problem, UnrolledADMM, load_model
+from admm_t2star import (
+    InputError,
+    MagnitudePrior,
+    PhaseCoherentPrior,
+    Problem,
+    UnrolledADMM,
+    Weights,
+    load_model,
+)
 from admm_t2star.operators.cartesian import CartesianSense
 from tests.support import check_gradients_of_the_five_weights, disc_problem
 
@@ -116,3 +124,40 @@ def test_setting_a_weight_keeps_the_differences_between_stages():
     model.set_weights(rho=0.5)
     assert model.weights.rho == pytest.approx(0.5)
     torch.testing.assert_close(model.log_weights["rho"].value.diff(), before)
+
+
+@torch.no_grad()
+def test_without_lambda_the_split_variable_is_the_magnitude_and_the_dual_is_zero():
+    problem, set_later = disc_problem()[0].to(torch.float32), load_model()
+    assert next(set_later.run_stages(problem)).state.dual.abs().max() > 1e-4
+    set_later.set_weights(lam=0)
+    for model in (set_later, UnrolledADMM(stages=3, weights=Weights(lam=0))):
+        for output in list(model.run_stages(problem))[:2]:
+            torch.testing.assert_close(
+                output.state.split, output.state.echoes.abs(), atol=1e-4, rtol=0
+            )
+            assert output.state.dual.abs().max() < 1e-4
+        assert model(problem).r2star.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: UnrolledADMM(preset="best"), "default, paper"),
+        (lambda: UnrolledADMM(preset="modl", steered=True), "choose a preset"),
+        (lambda: UnrolledADMM(stages=1), "at least 2 stages"),
+        (lambda: UnrolledADMM().set_weights(lambda4=1), "use lambda1"),
+        (lambda: UnrolledADMM().set_weights(lam=-1), "positive"),
+        (lambda: Weights(rho=0), "positive"),
+    ],
+)
+def test_bad_settings_are_refused(make, words):
+    with pytest.raises(InputError, match=words):
+        make()
+
+
+@torch.no_grad()
+def test_the_shipped_prior_works_in_a_fresh_model():
+    problem, s0, r2star = disc_problem((24, 24))
+    found = UnrolledADMM(load_model().prior)(problem.to(torch.float32))
+    assert (found.r2star[0] / r2star - 1)[s0 > 0].abs().mean() < 0.06

@@ -11,7 +11,7 @@ def full_scan(small_slice, save_scan):
 
 
 class Steps(list):
-    interrupt_at = None
+    interrupt_at = learning_rate = None
 
 
 @pytest.fixture
@@ -23,6 +23,7 @@ def steps_taken(monkeypatch):
         if module.global_step == taken.interrupt_at:
             raise KeyboardInterrupt
         taken.append(module.global_step)
+        taken.learning_rate = module.trainer.optimizers[0].param_groups[0]["lr"]
         return step(module, batch, index)
 
     monkeypatch.setattr(ADMMLightningModule, "training_step", counted)
