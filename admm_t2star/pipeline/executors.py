@@ -11,7 +11,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +19,13 @@ import torch
 
 from admm_t2star._version import __version__
 from admm_t2star.errors import InputError
+from admm_t2star.pipeline.machine import usable_cores, usable_memory
+from admm_t2star.pipeline.processes import ProcessPool, can_fork
 
-# Beyond this many, slices wait for Python's lock; further cores work within a slice instead.
+# Beyond this many threads, slices wait for Python's lock.
 _MOST_THREADS = 8
+# The rest is for the maps of the whole volume, and for other programs.
+_SHARE_OF_MEMORY = 0.6
 _CONNECT_SECONDS = 15
 
 
@@ -63,8 +67,27 @@ class Pool:
             yield from finished()
 
 
-def open_pool(scheduler: str | None, slices: int, device: str) -> AbstractContextManager[Pool]:
-    return _cluster(scheduler) if scheduler else _local(slices if device == "cpu" else 1)
+def open_pool(
+    scheduler: str | None, slices: int, device: str, jobs: int | None = None, slice_bytes: int = 0
+) -> AbstractContextManager[Pool | ProcessPool]:
+    """The workers for a scan's slices.
+
+    Args:
+        scheduler: The address of a Dask scheduler; None for this machine.
+        slices: How many there are to solve.
+        device: A GPU has one worker.
+        jobs: How many slices run at once; by default one to a core, as far as the memory allows.
+        slice_bytes: About the most memory that one slice takes.
+    """
+    if scheduler:
+        return _cluster(scheduler)
+    cores = usable_cores()
+    fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
+    workers = max(min(jobs or int(min(cores, fitting)), slices if device == "cpu" else 1), 1)
+    # With two cores or more for each of a few slices, threads can also work within a slice.
+    if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
+        return nullcontext(ProcessPool(workers))
+    return _threads(min(workers, _MOST_THREADS), cores)
 
 
 def _run(job: Callable[[Any], Any], item: Any, threads: int, version: str) -> Any:
@@ -75,15 +98,13 @@ def _run(job: Callable[[Any], Any], item: Any, threads: int, version: str) -> An
 
 
 @contextmanager
-def _local(slices: int) -> Iterator[Pool]:
-    cores = torch.get_num_threads()
-    workers = max(min(cores, slices, _MOST_THREADS), 1)
-    executor = ThreadPoolExecutor(workers)
+def _threads(workers: int, cores: int) -> Iterator[Pool]:
+    executor, before = ThreadPoolExecutor(workers), torch.get_num_threads()
     try:
-        yield Pool(executor, lambda: workers, cores // workers)
+        yield Pool(executor, lambda: workers, max(cores // workers, 1))
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
-        torch.set_num_threads(cores)
+        torch.set_num_threads(before)
 
 
 @contextmanager

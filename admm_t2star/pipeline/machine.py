@@ -1,0 +1,56 @@
+"""How many cores and how much memory this process may use, in a container or a batch job too."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+
+
+def usable_cores() -> int:
+    """The least of torch's threads, as OMP_NUM_THREADS sets them, the affinity and the quota."""
+    limits = [torch.get_num_threads()]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    for folder in _control_groups("cpu"):
+        quota = _numbers(folder, "cpu.max") or _numbers(
+            folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        if len(quota) == 2 and quota[0] > 0:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def usable_memory() -> float:
+    """Bytes that are still to be had; infinity where the system does not say."""
+    limits = [math.inf]
+    with suppress(OSError, IndexError):
+        limits.append(
+            1024 * int((PROC / "meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    for folder in _control_groups("memory"):
+        # What a group uses includes its cache of files, which gives way, so only its limit counts.
+        limits += _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
+    return min(limits)
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's Linux control group and of those above it."""
+    with suppress(OSError):
+        for line in (PROC / "self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (CGROUPS / controllers / each for each in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Those in the files; none if a file is missing or says "max"."""
+    try:
+        return [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
