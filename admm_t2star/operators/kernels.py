@@ -63,11 +63,12 @@ def log_linear_fit(
 
 
 def split_roots(
-    c: Tensor, a: float, switch: float, smallest: float, tolerance: float, most_steps: int
+    c: Tensor, a: list[float], switch: list[float], smallest: float, tolerance: float, steps: int
 ) -> Tensor:
     roots = like(c)
-    arrays = compiled.memory(c), compiled.memory(roots)
-    compiled.run("split_roots", a, switch, smallest, tolerance, most_steps, *arrays)
+    for *numbers, given, result in zip(a, switch, c, roots, strict=True):
+        arrays = compiled.memory(given), compiled.memory(result)
+        compiled.run("split_roots", *numbers, smallest, tolerance, steps, *arrays)
     return roots
 
 

@@ -23,8 +23,8 @@ _MOST_STEPS = 100
 def global_minimiser(a: Tensor, c: Tensor) -> Tensor:
     """The v > 0 that minimises f, for a `(batch, 1, 1, 1)` and c `(batch, echo, y, z)`."""
     limits = (_SMALLEST, torch.finfo(c.dtype).eps ** 0.5, _MOST_STEPS)
-    slices = zip(c.detach(), a.flatten().expand(len(c)).tolist(), strict=True)
-    root = torch.stack([_roots(c, a, _switch_point(a), *limits) for c, a in slices])
+    each = a.flatten().expand(len(c)).tolist()
+    root = _roots(c.detach(), each, list(map(_switch_point, each)), *limits)
     if not c.requires_grad:
         return root
     # A Newton step of length zero carries the implicit gradient of the root.
@@ -36,24 +36,25 @@ def global_minimiser(a: Tensor, c: Tensor) -> Tensor:
 
 @with_kernel(kernels.split_roots)
 def _roots(
-    c: Tensor, a: float, switch: float, smallest: float, tolerance: float, most_steps: int
+    c: Tensor, a: list[float], switch: list[float], smallest: float, tolerance: float, steps: int
 ) -> Tensor:
     # g is convex above v = exp(-3/2) and concave below, so Newton's method closes in on the upper
     # root from above and on the lower root from below, and never leaves the branch.
-    root = (c > switch).to(c.dtype).clamp_(min=smallest).contiguous()
-    flat, targets = root.view(-1), c.reshape(-1)
+    targets, (by_slice, switches) = c.reshape(len(c), -1), c.new_tensor([a, switch])[..., None]
+    root = (targets > switches).to(c.dtype).clamp_(min=smallest)
     for _ in range(3):
-        _newton(flat, targets, a)
-    unsettled = (_newton(flat, targets, a) > tolerance).nonzero()[:, 0]
-    values, targets = flat[unsettled], targets[unsettled]
-    for _ in range(most_steps):
-        if not (_newton(values, targets, a) > tolerance).any():
+        _newton(root, targets, by_slice)
+    unsettled = (_newton(root, targets, by_slice) > tolerance).nonzero(as_tuple=True)
+    values, given = root[unsettled], (targets[unsettled], by_slice[unsettled[0], 0])
+    for step in range(1, steps + 1):
+        change = _newton(values, *given)
+        if step % 12 == 0 and not (change > tolerance).any():  # each look stalls a GPU
             break
-    flat[unsettled] = values
-    return root
+    root[unsettled] = values
+    return root.view(c.shape)
 
 
-def _newton(root: Tensor, c: Tensor, a: float) -> Tensor:
+def _newton(root: Tensor, c: Tensor, a: Tensor) -> Tensor:
     """One step on g(v) = c, in place. Returns the relative length of the step."""
     logarithm = root.log()
     slope = (logarithm + 3).mul_(logarithm).add_(a + 1).clamp_(min=_SMALLEST)
