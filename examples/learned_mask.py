@@ -5,7 +5,7 @@ import torch
 import admm_t2star as t2
 
 
-def main(size: int = 96, steps: int = 60, stages: int = 6) -> None:
+def main(size: int = 64, steps: int = 30, stages: int = 6) -> None:
     torch.manual_seed(0)
     problems = []
     for seed in (0, 1):  # one head to learn on, and one to test on
