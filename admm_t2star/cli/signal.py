@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from admm_t2star.errors import InputError
 
 if TYPE_CHECKING:
+    from admm_t2star.pipeline.signals.choice import GivenSignal
     from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
 
 EXPONENTIAL, WATER_FAT = "mono-exponential", "water-fat"
@@ -36,6 +37,14 @@ def add_signal(parser: ArgumentParser) -> None:
 
 def add_field_strength(add: Any) -> None:
     add("--field-strength", metavar="B0", help="such as 3T, or a frequency such as 123.2MHz")
+
+
+def signal_option(options: Namespace) -> "GivenSignal":
+    """None leaves the choice to the weights."""
+    from admm_t2star.solvers.signals.mono_exponential import MonoExponential
+
+    is_exponential = getattr(options, "signal", None) == EXPONENTIAL
+    return water_fat_options(options) or (MonoExponential() if is_exponential else None)
 
 
 def water_fat_options(options: Namespace) -> "WaterFatOptions | None":

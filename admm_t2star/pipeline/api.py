@@ -29,6 +29,7 @@ from admm_t2star.pipeline.run import run_scan
 from admm_t2star.pipeline.slices import calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
 from admm_t2star.solvers.problem import Problem
+from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import Weights
 
@@ -43,6 +44,7 @@ def reconstruct(
     *,
     method: str | None = None,
     weights: FilePath | Weights | Mapping[str, float] | UnrolledADMM | None = None,
+    signal: SignalModel | None = None,
     tolerance: float = Stopping.tolerance,
     max_iterations: int = Stopping.max_iterations,
     crop: float = CROP,
@@ -62,6 +64,8 @@ def reconstruct(
             "reference" for a fully sampled scan and "unrolled" for any other.
         weights: A weights file, a model, all five `Weights` of an exact method, or a dict that
             changes only the weights it names. By default the shipped ones, or `Weights()`.
+        signal: The signal model, such as `WaterFat(field_strength=3.0)`. By default it is that of
+            the weights, and for the shipped ones it is one exponential.
         tolerance: Exact methods stop once their relative residuals are below this.
         max_iterations: Or after this many iterations, with a warning.
         crop: ESPIRiT eigenvalue below which a voxel is outside the support.
@@ -83,6 +87,7 @@ def reconstruct(
     settings = Settings(
         method=method,
         weights=Path(given) if isinstance(given, str | PathLike) else copy.deepcopy(given),
+        signal=copy.deepcopy(signal),
         overrides=overrides,
         stopping=Stopping(tolerance, max_iterations),
         crop=crop,
@@ -99,6 +104,7 @@ def reconstruct(
         return maps
     values = {field.name: getattr(maps, field.name) for field in fields(maps)}
     images = {name: x for name, x in values.items() if isinstance(x, np.ndarray) and x.ndim >= 3}
+    maps = replace(maps, parameters={name: x[..., 0] for name, x in maps.parameters.items()})
     return replace(maps, **{name: image[..., 0] for name, image in images.items()})  # type: ignore[arg-type]
 
 

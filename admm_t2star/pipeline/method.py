@@ -1,5 +1,6 @@
 """From what the user asked for to a solver with all its settings."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -11,8 +12,15 @@ import torch
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.protocol import Protocol
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.weights import SHIPPED, checksum, load_weights
+from admm_t2star.pipeline.signals.choice import (
+    GivenSignal,
+    checked_signal,
+    choose_treatment,
+    treatment_of,
+)
 from admm_t2star.pipeline.signals.exponential import ExponentialTreatment
 from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.solvers.comparators import (
@@ -54,6 +62,7 @@ class Settings:
 
     method: str | None = None
     weights: Path | Weights | UnrolledADMM | None = None
+    signal: GivenSignal = None
     overrides: dict[str, float] = field(default_factory=dict)
     prior: str | None = None
     stopping: Stopping = Stopping()
@@ -79,6 +88,7 @@ class Settings:
         if unknown := self.overrides.keys() - set(WEIGHT_NAMES):
             raise InputError(f"there is no weight {min(unknown)}; use {', '.join(WEIGHT_NAMES)}")
         Weights(**self.overrides)
+        checked_signal(self.signal)
 
 
 @dataclass(frozen=True)
@@ -104,7 +114,28 @@ class Method:
             return self.model.to(problem.kspace.device)(problem)
         if self.weights is None:
             return self.treatment.reference(problem)
-        return _EXACT[self.name](weights=self.weights, **vars(self.stopping))(problem)
+        solver, signal = _EXACT[self.name], self.treatment.signal
+        return solver(weights=self.weights, signal=signal, **vars(self.stopping))(problem)
+
+    def treated(self, treatment: Treatment) -> "Method":
+        """With the signal model of `treatment`. This method's own model is left as it is."""
+        if self.name == "model-based" and not isinstance(treatment, ExponentialTreatment):
+            raise InputError(
+                "the model-based method has one exponential built in, and takes no other signal "
+                "model; use --method unrolled, joint or decoupled"
+            )
+        model = self.model
+        if model is not None and model.signal is not treatment.signal:
+            model = copy.deepcopy(model)
+            model.signal = treatment.signal
+        return replace(self, model=model, treatment=treatment)
+
+    def for_scan(self, given: GivenSignal, scan: Scan, warnings: list[str]) -> "Method":
+        """With the `given` signal model, or else its own. See `choose_treatment`."""
+        own = self.treatment.signal
+        if self.source is None:  # a model from the caller is a choice, down to its frequency
+            return self.treated(choose_treatment(given or own, None, scan, warnings))
+        return self.treated(choose_treatment(given, own, scan, warnings))
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the result, as JSON values."""
@@ -119,7 +150,7 @@ class Method:
         elif self.weights is not None:
             described["Tolerance"] = self.stopping.tolerance
             described["MaxIterations"] = self.stopping.max_iterations
-        return described
+        return described | self.treatment.describe()
 
 
 def retained_signal_for(model: UnrolledADMM | None) -> float:
@@ -157,7 +188,8 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
     if name == "unrolled":
         assert given is not None
         given.eval().float().set_weights(**settings.overrides)
-        return Method(name, given.weights, given, Stopping(), protocol, source, trained_on)
+        own = treatment_of(given.signal)
+        return Method(name, given.weights, given, Stopping(), protocol, source, trained_on, own)
     if given is not None and not isinstance(given.prior, MagnitudePrior):
         raise InputError(
             f"these weights belong to another prior than that of --method {name}; "
@@ -165,7 +197,8 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
         )
     defaults = MODEL_BASED_WEIGHTS if name == "model-based" else Weights()
     weights = replace(defaults if given is None else given.weights, **settings.overrides)
-    return Method(name, weights, None, settings.stopping, protocol, source, trained_on)
+    own = ExponentialTreatment() if given is None else treatment_of(given.signal)
+    return Method(name, weights, None, settings.stopping, protocol, source, trained_on, own)
 
 
 def idle_options(settings: Settings, method: Method) -> list[str]:

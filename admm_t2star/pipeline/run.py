@@ -1,7 +1,8 @@
 """A whole reconstruction: survey, spill, solve each slice, gather."""
 
 import hashlib
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,11 +22,14 @@ from admm_t2star.pipeline.method import (
     idle_options,
 )
 from admm_t2star.pipeline.partial import FinishedSlices, slices_folder
-from admm_t2star.pipeline.signals.exponential import ExponentialTreatment
-from admm_t2star.pipeline.slices import read_slices
+from admm_t2star.pipeline.signals.treatment import Treatment
+from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+from admm_t2star.pipeline.slice_result import SliceResult
+from admm_t2star.pipeline.slices import open_slices
 from admm_t2star.pipeline.survey import Survey, survey_scan
 from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceJob
+from admm_t2star.solvers.signals.water_fat import WaterFat
 
 
 class Progress:
@@ -53,6 +57,14 @@ def is_fully_sampled(scan: Scan) -> bool:
     return scan.trajectory is None and sampling_rate(scan) >= FULLY_SAMPLED
 
 
+def separates_water_and_fat(scan: Scan, settings: Settings) -> bool:
+    """Whether `run_scan` will. Only a weights file has to be opened to tell."""
+    signal = settings.signal
+    if signal is None and settings.weights is not None:
+        signal = choose_method(settings, is_fully_sampled(scan)).treatment.signal
+    return isinstance(signal, WaterFat | WaterFatOptions)
+
+
 def sampling_rate(scan: Scan) -> float:
     """The fraction of the Cartesian grid's cells that an echo has samples in."""
     if scan.trajectory is None:
@@ -77,10 +89,8 @@ def run_scan(
     assert scan.echo_times is not None
     progress = progress or Progress()
     full = is_fully_sampled(scan)
-    method = choose_method(settings, full)
-    method = replace(
-        method, treatment=ExponentialTreatment(frequency=scan.frequency, slices=scan.slices)
-    )
+    warnings = list(scan.warnings)
+    method = choose_method(settings, full).for_scan(settings.signal, scan, warnings)
     device = settings.device
     if settings.scheduler is None:
         device = choose_device(device)
@@ -103,38 +113,16 @@ def run_scan(
         expectation=method.treatment.expectation,
     )
 
-    folder, partial, remaining = None, None, sorted(survey.transforms)
+    folder = None
     if work is not None and scan.slices > 1:
         work.mkdir(parents=True, exist_ok=True)
         identity = [survey.digest, _maps_digest(scan), scan.echo_times.tolist(), options]
         folder = slices_folder(work, [*identity, method.describe()])
-        partial = FinishedSlices(folder)
-        for index in list(remaining):
-            result = partial.load(index)
-            # The reference's slices of version 1 lack their uncertainty, and are quick to redo.
-            if result and (method.name != "reference" or "uncertainty" in result.images):
-                volume.add(index, result, _gain(scan, survey, index))
-                remaining.remove(index)
-
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
-    with (
-        open_pool(settings.scheduler, len(survey.transforms), device) as pool,
-        closing(read_slices(scan, survey, remaining, work if partial else None)) as slices,
-    ):
-        progress.start(len(survey.transforms), len(survey.transforms) - len(remaining))
-        for index, outcome in pool.run(job, zip(remaining, slices, strict=True)):
-            if isinstance(outcome, InputError) and len(survey.transforms) == 1:
-                raise outcome
-            if isinstance(outcome, BaseException):
-                volume.failed[index] = failure_reason(outcome)
-            else:
-                if partial is not None:
-                    partial.save(index, outcome)
-                volume.add(index, outcome, _gain(scan, survey, index))
-            progress.advance()
+    disagreements = _solve_slices(scan, survey, job, volume, folder, settings.scheduler, progress)
 
     rate = sampling_rate(scan)
-    warnings = [*scan.warnings, *survey.warnings, *idle_options(settings, method)]
+    warnings += [*survey.warnings, *idle_options(settings, method), *disagreements]
     if method.protocol and (
         differences := method.protocol.differences(protocol_of(scan, survey, rate))
     ):
@@ -156,6 +144,59 @@ def run_scan(
     maps = volume.maps(warnings, provenance)
     maps = method.treatment.finish(maps, volume.results, scan.geometry.axes.index(0))
     return Outcome(maps, None if volume.failed else folder)
+
+
+def _solve_slices(
+    scan: Scan,
+    survey: Survey,
+    job: SliceJob,
+    volume: Volume,
+    folder: Path | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> list[str]:
+    """Fill the volume, from the partial run in `folder` too. Returns where slices disagree."""
+    assert scan.echo_times is not None
+    partial, every = None if folder is None else FinishedSlices(folder), sorted(survey.transforms)
+    agreement = job.method.treatment.agreement(scan.slices, scan.echo_times)
+
+    def add(index: int, result: SliceResult) -> None:
+        volume.add(index, result, _gain(scan, survey, index))
+        agreement.add(index, result)
+
+    def keep(index: int, result: SliceResult) -> None:
+        if partial is not None:
+            partial.save(index, result)
+        add(index, result)
+
+    for index in every:
+        result = partial and partial.load(index)
+        # The reference's slices of version 1 lack their uncertainty, and are quick to redo.
+        if result and (job.method.name != "reference" or "uncertainty" in result.images):
+            add(index, result)
+    remaining = [index for index in every if index not in volume.results]
+
+    with open_pool(scheduler, len(every), job.device) as pool, ExitStack() as stack:
+        progress.start(len(every), len(every) - len(remaining))
+        needed = every if agreement.solves_again else remaining
+        read = stack.enter_context(open_slices(scan, survey, needed, folder and folder.parent))
+        for index, outcome in pool.run(job, ((index, read(index)) for index in remaining)):
+            if isinstance(outcome, InputError) and len(every) == 1:
+                raise outcome
+            if isinstance(outcome, BaseException):
+                volume.failed[index] = failure_reason(outcome)
+            else:
+                keep(index, outcome)
+            progress.advance()
+
+        def solve_again(
+            indices: Sequence[int], treatment: Treatment
+        ) -> Iterator[tuple[int, SliceResult]]:
+            other = replace(job, method=job.method.treated(treatment))
+            outcomes = pool.run(other, ((index, read(index)) for index in indices))
+            return (pair for pair in outcomes if isinstance(pair[1], SliceResult))
+
+        return agreement.settle(solve_again, keep)
 
 
 def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:

@@ -1,9 +1,10 @@
 """One slice as plain arrays that can travel to a worker, and its calibration into a problem."""
 
 import threading
-from collections.abc import Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,10 +60,18 @@ def read_slices(
     scan: Scan, survey: Survey, indices: Sequence[int], spill_folder: Path | None = None
 ) -> Generator[SliceData, None, None]:
     """The chosen slices in turn, after one more pass over the scan."""
+    with open_slices(scan, survey, indices, spill_folder) as read:
+        yield from map(read, indices)
+
+
+@contextmanager
+def open_slices(
+    scan: Scan, survey: Survey, indices: Sequence[int], spill_folder: Path | None = None
+) -> Iterator[Callable[[int], SliceData]]:
+    """As `read_slices`, but yields a function that gives any of them, as often as it is asked."""
     transforms = {index: survey.transforms[index] / survey.scale for index in indices}
     with closing(SliceStore(scan, transforms, spill_folder)) as store:
-        for index in indices:
-            yield _slice_data(scan, survey, store, index)
+        yield partial(_slice_data, scan, survey, store)
 
 
 def _slice_data(scan: Scan, survey: Survey, store: SliceStore, index: int) -> SliceData:

@@ -9,8 +9,8 @@ import numpy as np
 from admm_t2star.data.evaluation import Evaluation
 from admm_t2star.report.charts import COLOURS, Plot
 from admm_t2star.report.graphics import SIGNED
-from admm_t2star.report.navia import R2STAR
 from admm_t2star.report.layout import document, facts, paragraph, section, table, verdict
+from admm_t2star.report.navia import R2STAR
 from admm_t2star.report.planes import Planes
 from admm_t2star.report.scales import round_up
 from admm_t2star.report.slider import Panel, slider, stacks

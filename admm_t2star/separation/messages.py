@@ -9,6 +9,10 @@ NOT_PROTON_DENSITY = (
     "the fat fraction is a proton-density one only at a low flip angle, as T1 is not corrected"
 )
 ODD_EVEN_REMOVED = "odd and even echoes differ in phase, as if bipolar, and that was removed"
+THREE_ECHOES = (
+    "three echoes are too few to remove the phase of a bipolar readout, so the maps are right only "
+    "if the readout was monopolar"
+)
 _WATER_DOMINANT = (
     "without phase, water is taken to outweigh fat in every voxel, so a fat fraction above 50% "
     "reads as about its complement; give the phase images for the whole range"
@@ -68,6 +72,8 @@ def notes_for(maps: WaterFatMaps) -> tuple[str, ...]:
     notes = [NOT_PROTON_DENSITY]
     if maps.precession.odd_even:
         notes.append(ODD_EVEN_REMOVED)
+    if len(maps.model.times) == 3:
+        notes.append(THREE_ECHOES)
     if not maps.precession.certain:
         notes.append(uncertain_sign_note(maps.precession.sign))
     if maps.fat_lead is not None:

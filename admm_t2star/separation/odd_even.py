@@ -54,11 +54,11 @@ class OddEvenPhase:
 
     def remove(self, echoes: np.ndarray) -> np.ndarray:
         """Complex `(echo, x, y, z)` without the phase."""
-        return _alternated(echoes, -self.radians(echoes.shape[1:]))
+        return alternated(echoes, -self.radians(echoes.shape[1:]))
 
     def restore(self, echoes: np.ndarray) -> np.ndarray:
         """Complex `(echo, x, y, z)` with the phase put back."""
-        return _alternated(echoes, self.radians(echoes.shape[1:]))
+        return alternated(echoes, self.radians(echoes.shape[1:]))
 
 
 def find_odd_even_phase(echoes: np.ndarray, model: EchoModel) -> OddEvenPhase | None:
@@ -86,7 +86,7 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     before = np.median(_phase_misfit(sample.echoes, model, plain)[:_FITTED])
     coefficients = _search_ramp(sample, grid)
     for most_left in _MOST_LEFT:
-        echoes = _alternated(measured, -design @ coefficients)
+        echoes = alternated(measured, -design @ coefficients)
         fit = best_fit(echoes, grid)
         if np.median(_phase_misfit(echoes, model, fit)) + _NEGLIGIBLE_MISFIT > most_left * before:
             return None, plain
@@ -95,7 +95,7 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
         centred = np.cos(2 * np.pi * fit.field_hz / model.period).mean()
         coefficients[0] += np.pi / 2 * (centred + np.cos(2 * coefficients[0]) < 0)
     coefficients[0] -= np.pi * np.rint(coefficients[0] / np.pi)
-    echoes = _alternated(sample.echoes, -terms @ coefficients)
+    echoes = alternated(sample.echoes, -terms @ coefficients)
     fit = best_fit(echoes, grid)
     # Fat that leads water at TE = 0 mimics θ. A real θ also helps when their phases are free.
     without, with_theta = (
@@ -114,7 +114,8 @@ def _terms(axes: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
     return list(terms.values())
 
 
-def _alternated(echoes: np.ndarray, theta: np.ndarray) -> np.ndarray:
+def alternated(echoes: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Complex `(echo, ...)` with (-1)ⁿ θ added to the phase of echo n, for θ in radians."""
     result, turn = echoes.astype(np.complex64), phasor(theta)
     result[::2] *= turn
     result[1::2] *= turn.conj()
@@ -125,7 +126,7 @@ def _search_ramp(sample: Sample, grid: ResidualGrid) -> np.ndarray:
     """The coefficients of the offset and the ramp along one axis that leave the least residual."""
     echoes, positions = sample.echoes[:, :_SEARCHED], sample.positions[:, :_SEARCHED]
     angles = np.pi * np.arange(_ANGLES) / _ANGLES
-    trials = np.concatenate([_alternated(echoes, -angle) for angle in angles], 1)
+    trials = np.concatenate([alternated(echoes, -angle) for angle in angles], 1)
     turns = grid.fields * np.diff(grid.model.times).mean()
     off_centre = (_OFF_CENTRE * np.minimum(turns**2, 1)).astype(np.float32)
     costs = (grid.residuals(trials) + off_centre).min(1).reshape(_ANGLES, -1)

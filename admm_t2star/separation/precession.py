@@ -12,11 +12,11 @@ from admm_t2star.errors import InputError
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.odd_even import OddEvenPhase, fit_odd_even_phase
 from admm_t2star.separation.residuals import ResidualGrid
-from admm_t2star.separation.sample import Sample
+from admm_t2star.separation.sample import Sample, best_fit
 
-_SAMPLED = 1000
+_SAMPLED, _SAMPLED_TO_CHECK = 1000, 300
 # In standard errors of the mean log ratio of the two signs' residuals.
-_LIKELY, _CERTAIN = 2.0, 4.0
+_LIKELY, CERTAIN = 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,20 @@ def find_precession(echoes: np.ndarray, model: EchoModel, sign: int | None = Non
     found = {trial: fit_odd_even_phase(samples[trial], grid) for trial in samples}
     evidence = _evidence(found[1][1].squared_residual, found[-1][1].squared_residual)
     sign = -1 if evidence < -_LIKELY else 1
-    return Precession(sign, abs(evidence) > _CERTAIN, found[sign][0])
+    return Precession(sign, abs(evidence) > CERTAIN, found[sign][0])
+
+
+def sign_evidence(echoes: np.ndarray, model: EchoModel) -> float:
+    """The standard errors by which echoes fit better than their conjugates; see `CERTAIN`.
+
+    Args:
+        echoes: `(echo, x, y, z)` complex, without an odd-even phase.
+        model: A water-fat model.
+    """
+    sample, grid = Sample.of(echoes, _SAMPLED_TO_CHECK).echoes, ResidualGrid(model)
+    if not sample.size:
+        return 0.0
+    return _evidence(*(best_fit(each, grid).squared_residual for each in (sample, sample.conj())))
 
 
 def _evidence(positive: np.ndarray, negative: np.ndarray) -> float:

@@ -31,6 +31,7 @@ def separate(
     voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
     sign: int | None = None,
     floor: Floor | None = None,
+    guide: np.ndarray | None = None,
 ) -> WaterFatMaps:
     """Fit (W + F · fat(t)) · exp((2πi ψ - R2*) t) to every voxel, without swaps.
 
@@ -41,6 +42,7 @@ def separate(
         voxel_size: Along x, y and z. Only the ratios matter.
         sign: That of precession, 1 or -1, to override the data; see `Precession`.
         floor: The noise floor of magnitudes, in their units. Complex echoes have none.
+        guide: A field to stay near, as in `search_field`.
 
     Raises:
         InputError: The echoes are not finite images, or cannot tell fat from water.
@@ -54,7 +56,7 @@ def separate(
         raise InputError("the images hold NaN or infinity; set those voxels to zero")
     check_echo_times(model, np.iscomplexobj(echoes))
     if np.iscomplexobj(echoes):
-        maps = _from_complex(echoes, model, voxel_size, sign)
+        maps = _from_complex(echoes, model, voxel_size, sign, guide)
     else:
         signal = echoes[:3].max(0) > 2 * floor.power**0.5 if floor else bright_voxels(echoes)
         maps = _maps(echoes, model, fit_magnitudes(echoes, model, floor), signal)
@@ -62,11 +64,15 @@ def separate(
 
 
 def _from_complex(
-    echoes: np.ndarray, model: EchoModel, voxel_size: Sequence[float], sign: int | None
+    echoes: np.ndarray,
+    model: EchoModel,
+    voxel_size: Sequence[float],
+    sign: int | None,
+    guide: np.ndarray | None,
 ) -> WaterFatMaps:
     precession = find_precession(echoes, model, sign)
     echoes = precession.to_model(echoes)
-    search, signal = search_field(echoes, model, voxel_size), find_signal(echoes)
+    search, signal = search_field(echoes, model, voxel_size, guide), find_signal(echoes)
     start = search.field_hz
     if model.period:
         start = unwrap_field(start, abs(echoes[0]) * signal, model.period, voxel_size)

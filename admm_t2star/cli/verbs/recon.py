@@ -6,6 +6,7 @@ from pathlib import Path
 from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights, given
 from admm_t2star.cli.process import return_freed_memory
 from admm_t2star.cli.reading import add_reading, reading_options
+from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.cli.solving import METHODS, add_solving
 
 
@@ -24,6 +25,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--weights", type=Path, metavar="FILE", help="from `train` (default: the shipped weights)")
     add_weights(add, *WEIGHTS)
     add_solving(add)
+    add_signal(parser)
     add_reading(parser)
 
 
@@ -35,11 +37,11 @@ def run(options: Namespace) -> int:
     from admm_t2star.pipeline.method import Settings, Stopping
     from admm_t2star.pipeline.output import RunOutput
     from admm_t2star.pipeline.partial import discard
-    from admm_t2star.pipeline.run import run_scan
+    from admm_t2star.pipeline.run import run_scan, separates_water_and_fat
     from admm_t2star.solvers.weights import Weights
 
     settings = Settings(
-        **given(options, Settings),
+        **given(options, Settings) | {"signal": signal_option(options)},
         overrides=given(options, Weights),
         stopping=Stopping(**given(options, Stopping)),
     )
@@ -49,7 +51,13 @@ def run(options: Namespace) -> int:
         options.regions, scan.written_shape, scan.geometry.affine
     )
     output = RunOutput(
-        options.output, options.input, options.subject, options.overwrite, echoes, regions=labels
+        options.output,
+        options.input,
+        options.subject,
+        options.overwrite,
+        echoes,
+        regions=labels,
+        water_fat=separates_water_and_fat(scan, settings),
     )
     outcome = run_scan(scan, settings, output.work, SliceBar())
     return_freed_memory()

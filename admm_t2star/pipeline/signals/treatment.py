@@ -1,6 +1,6 @@
 """The steps around a solver that depend on its signal model, as they are for a user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +28,28 @@ from admm_t2star.solvers.reference import fit_echoes, solve_reference
 from admm_t2star.solvers.signals.model import SignalModel
 
 _CURVE_POINTS = 120
+
+# Solves these slices under another treatment, and yields those that succeed with their indices.
+SolveAgain = Callable[[Sequence[int], "Treatment"], Iterator[tuple[int, SliceResult]]]
+# Puts a slice's result in place of its earlier one.
+Keep = Callable[[int, SliceResult], None]
+
+
+class Agreement:
+    """Makes slices that were solved one by one agree. Most signal models leave nothing open.
+
+    Attributes:
+        solves_again: Whether the samples of finished slices may be needed again.
+    """
+
+    solves_again = False
+
+    def add(self, index: int, result: SliceResult) -> None:
+        """Hears of each result that is kept."""
+
+    def settle(self, solve_again: SolveAgain, keep: Keep) -> list[str]:
+        """Runs once all slices have ended, and returns warnings of what still disagrees."""
+        return []
 
 
 @dataclass(frozen=True)
@@ -86,6 +108,10 @@ class Treatment:
         if "field_hz" in named:
             return result
         return with_slice_field(result, solution, gain, echo_times)
+
+    def agreement(self, slices: int, echo_times: np.ndarray) -> Agreement:
+        """A new one, for a scan of this many slices and `(echo,)` times in seconds."""
+        return Agreement()
 
     def finish(self, maps: Maps, slices: Mapping[int, SliceResult], axis: int) -> Maps:
         """The gathered maps, after what needs the whole volume.

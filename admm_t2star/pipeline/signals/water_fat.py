@@ -15,6 +15,7 @@ from admm_t2star.pipeline.slice_result import SliceResult, bright_tissue, decays
 from admm_t2star.separation.maps import WaterFatMaps
 from admm_t2star.separation.spectrum import FatSpectrum
 from admm_t2star.solvers.problem import Solution
+from admm_t2star.solvers.signals.water_fat import WaterFat
 
 # The separation has its own warning of a poor fit, and the echoes beat.
 EXPECTATION = Expectation(model=None, falls=False)
@@ -31,6 +32,11 @@ class WaterFatOptions:
 
     spectrum: FatSpectrum = FatSpectrum()
     sign: int | None = None
+
+    def signal(self, frequency: float) -> WaterFat:
+        """The signal model at an imaging frequency in MHz."""
+        peaks = self.spectrum
+        return WaterFat(frequency=frequency, ppm=peaks.ppm, shares=peaks.shares, sign=self.sign)
 
     def describe(self, frequency: float | None = None) -> dict[str, Any]:
         """As JSON values, with the imaging `frequency` in MHz if it is given."""
