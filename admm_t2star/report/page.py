@@ -111,7 +111,7 @@ def _slices(maps: Maps, shown: np.ndarray, tissue: tuple[np.ndarray, ...], axis:
     planes = Planes.across(axis, maps.affine, maps.voxel_size)
     main, others = _panels(maps, shown, tissue, planes)
     slices, start = range(shown.shape[axis]), _middle(maps, tissue, axis)
-    legend = "The pictures, unlike the files, show only the tissue mask; those of signal show the air too."
+    legend = "The pictures, unlike the files, show only the tissue mask; grey ones show air too."
     content = [
         paragraph(f"{legend} {planes.bearings}{'.' * bool(planes.bearings)}"),
         slider(slices, start),
