@@ -11,7 +11,7 @@ from admm_t2star.separation.noise import noise_level
 from admm_t2star.separation.sample import at, sample_indices
 
 _LEAST_VARIANCE = 1e-10
-_SAMPLED, _DARKEST = 4000, 400
+_SAMPLED, _FEWEST_DARKEST = 8000, 100
 # A floor counts as seen in the decays if it lowers χ² by this much and by this share, and if it is
 # this share of the power in their last echo. A slighter bend may as well be a mixture of tissues.
 _EVIDENCE, _LEAST_GAIN, _LEAST_SHARE = 25.0, 0.2, 0.2
@@ -58,7 +58,7 @@ def without_excess_floor(magnitudes: np.ndarray, floor: NoiseFloor) -> np.ndarra
 
 def _in_decays(tissue: np.ndarray, model: EchoModel, variance: float, most_coils: int) -> float:
     """The power that best explains the fastest decays among `(echo, voxel)`, or 0."""
-    darkest = tissue[:, tissue[-2:].sum(0).argsort()[:_DARKEST]]
+    darkest = tissue[:, tissue[-2:].sum(0).argsort()[: max(tissue.shape[1] // 20, _FEWEST_DARKEST)]]
 
     def misfit(power: float) -> float:
         squares = fit_magnitudes(darkest, model, NoiseFloor(variance, power)).squared_residual

@@ -98,7 +98,7 @@ def _peaks(rows: Rows, shift: int, share: int, path: Path) -> list[tuple[float, 
     for row in rows:
         cells = [row[column] if column < len(row) else "" for column in (shift, share)]
         is_remark = not any(map(_is_number, row)) and not all(cells)
-        if is_remark or _TOTAL.match("".join(row)):
+        if is_remark or any(map(_TOTAL.match, row)):
             continue
         ppm, area = map(_NUMBER.fullmatch, cells)
         if not (ppm and area):

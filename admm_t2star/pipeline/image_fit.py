@@ -183,10 +183,10 @@ def _with_finished_field(maps: Maps, slices: ImageSlices) -> Maps:
     if maps.field_hz is None or maps.tissue is None:
         return maps
     echoes_at, times = slices.images.complex_echoes, maps.echo_times
-    field, removed = remapped_field(maps.field_hz, maps.tissue, echoes_at, times, slices.spacing)
+    field, odd_even = remapped_field(maps.field_hz, maps.tissue, echoes_at, times, slices.spacing)
     if field is maps.field_hz:
         return with_unwrapped_field(maps)
-    return with_odd_even_note(replace(maps, field_hz=field * maps.support), removed)
+    return with_odd_even_note(replace(maps, field_hz=field * maps.support), odd_even is not None)
 
 
 def _tissue_sample(images: EchoImages) -> TissueSample:

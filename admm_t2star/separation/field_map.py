@@ -44,9 +44,6 @@ def field_map(
 ) -> FieldMap:
     """The weighted slope of each voxel's phase over the echo time, unwrapped in space.
 
-    To join slices that were mapped one by one, stack their fields and weights. If any had an
-    odd-even phase and the spacing is even, call `align_slices`. Then call `unwrap_field`.
-
     Args:
         echoes: `(echo, x, y, z)` complex, at least two. Any of the three axes may have one voxel.
         echo_times: `(echo,)` seconds.

@@ -10,8 +10,12 @@ NOT_PROTON_DENSITY = (
 )
 ODD_EVEN_REMOVED = "odd and even echoes differ in phase, as if bipolar, and that was removed"
 THREE_ECHOES = (
-    "three echoes are too few to remove the phase of a bipolar readout, so the maps are right only "
-    "if the readout was monopolar"
+    "three echoes can hide the phase of a bipolar readout, which would bias the fat fraction; if "
+    "the readout was bipolar, acquire four or more"
+)
+THREE_BIPOLAR_ECHOES = (
+    "three echoes tell the phase of a bipolar readout only roughly, so the fat fraction may be "
+    "biased; acquire four or more, or use a monopolar readout"
 )
 _WATER_DOMINANT = (
     "without phase, water is taken to outweigh fat in every voxel, so a fat fraction above 50% "
@@ -27,7 +31,12 @@ def warnings_for(maps: WaterFatMaps) -> tuple[str, ...]:
     """What the user should know before trusting the maps, a line for each."""
     doubtful = maps.precession.sign if maps.precession and not maps.precession.certain else None
     tissue = (maps.water + maps.fat, maps.fat_fraction, maps.residual, maps.ambiguous)
-    return tissue_warnings(*(values[maps.signal] for values in tissue), doubtful_sign=doubtful)
+    warnings = tissue_warnings(*(values[maps.signal] for values in tissue), doubtful_sign=doubtful)
+    if maps.precession and maps.precession.contradicted:
+        warnings += (contradicted_sign_warning(maps.precession.sign),)
+    if maps.precession and maps.precession.odd_even and len(maps.model.times) == 3:
+        warnings += (THREE_BIPOLAR_ECHOES,)
+    return warnings
 
 
 def tissue_warnings(
@@ -72,7 +81,7 @@ def notes_for(maps: WaterFatMaps) -> tuple[str, ...]:
     notes = [NOT_PROTON_DENSITY]
     if maps.precession.odd_even:
         notes.append(ODD_EVEN_REMOVED)
-    if len(maps.model.times) == 3:
+    elif len(maps.model.times) == 3:
         notes.append(THREE_ECHOES)
     if not maps.precession.certain:
         notes.append(uncertain_sign_note(maps.precession.sign))
@@ -82,6 +91,14 @@ def notes_for(maps: WaterFatMaps) -> tuple[str, ...]:
             "its own, and noise biases the fat fraction away from 0 and 100%"
         )
     return tuple(notes)
+
+
+def contradicted_sign_warning(sign: int) -> str:
+    """For a sign of precession that was given against the data."""
+    return (
+        f"the sign of precession was given as {sign}, but {-sign} fits the data better; leave out "
+        "--precession-sign unless the anatomy bears it out"
+    )
 
 
 def uncertain_sign_note(sign: int) -> str:

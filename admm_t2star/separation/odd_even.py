@@ -26,6 +26,8 @@ _SLOPES = np.linspace(-16, 16, 161)
 # θ is real if it leaves less than these shares of a typical voxel's misfit in phase, before each
 # Gauss-Newton step. Monopolar data are thus let go after one step.
 _MOST_LEFT = (10.0, 0.8, 0.5)
+# Three echoes of water and fat leave one degree of freedom, of which a false θ can take half.
+_MOST_LEFT_IF_TIGHT = (10.0, 0.8, 0.5, 0.4, 0.3)
 _NEGLIGIBLE_MISFIT = 1e-7
 # The share of a voxel's energy charged for a field that turns once between echoes, and half that
 # for a quarter turn of θ at the centre. With few echoes, such pairs fit as well as the truth.
@@ -70,7 +72,7 @@ def find_odd_even_phase(echoes: np.ndarray, model: EchoModel) -> OddEvenPhase | 
     Args:
         echoes: `(echo, x, y, z)` complex, with the model's sign of precession. The readout may be
             along any axis, or across a single slice.
-        model: Either signal model. One exponential needs three echoes, and water and fat four.
+        model: Either signal model. Both need three echoes, and water and fat are surer with four.
     """
     return fit_odd_even_phase(Sample.of(echoes, _FITTED), ResidualGrid(model))[0]
 
@@ -78,14 +80,15 @@ def find_odd_even_phase(echoes: np.ndarray, model: EchoModel) -> OddEvenPhase | 
 def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase | None, VoxelFit]:
     """As `find_odd_even_phase`, with the fit of the sample once that phase is removed."""
     model, plain = grid.model, best_fit(sample.echoes, grid)
-    if plain.degrees_of_freedom < 2 or sample.echoes.shape[1] < _FEWEST:
+    if plain.degrees_of_freedom < 1 or sample.echoes.shape[1] < _FEWEST:
         return None, plain
     # A sample is in random order, so its first voxels are a sample too.
     terms = np.stack(np.broadcast_arrays(*_terms(sample.positions)), 1)
     measured, design = sample.echoes[:, :_FITTED], terms[:_FITTED]
     before = np.median(_phase_misfit(sample.echoes, model, plain)[:_FITTED])
     coefficients = _search_ramp(sample, grid)
-    for most_left in _MOST_LEFT:
+    is_tight = plain.degrees_of_freedom == 1
+    for most_left in _MOST_LEFT_IF_TIGHT if is_tight else _MOST_LEFT:
         echoes = alternated(measured, -design @ coefficients)
         fit = best_fit(echoes, grid)
         if np.median(_phase_misfit(echoes, model, fit)) + _NEGLIGIBLE_MISFIT > most_left * before:
@@ -97,6 +100,8 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     coefficients[0] -= np.pi * np.rint(coefficients[0] / np.pi)
     echoes = alternated(sample.echoes, -terms @ coefficients)
     fit = best_fit(echoes, grid)
+    if is_tight:  # separate phases would fit exactly
+        return OddEvenPhase(coefficients), fit
     # Fat that leads water at TE = 0 mimics θ. A real θ also helps when their phases are free.
     without, with_theta = (
         fit_voxels(values[:, :_FITTED], model, start.field_hz[:_FITTED], phases=SEPARATE_PHASES)

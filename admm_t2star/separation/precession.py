@@ -28,11 +28,13 @@ class Precession:
             conjugated for that.
         certain: Whether the sign was given, or clear from the data. Without fat it never is.
         odd_even: The phase of a bipolar readout, after any conjugation; None if there is none.
+        contradicted: Whether the sign was given, and the data clearly favour the other.
     """
 
     sign: int
     certain: bool
     odd_even: OddEvenPhase | None
+    contradicted: bool = False
 
     def to_model(self, echoes: np.ndarray) -> np.ndarray:
         """Measured `(echo, x, y, z)` echoes as the model has them; not copied if they are so."""
@@ -60,12 +62,14 @@ def find_precession(echoes: np.ndarray, model: EchoModel, sign: int | None = Non
         raise InputError(f"the sign of precession is {sign}; give 1 or -1, or leave it to the data")
     sample, grid = Sample.of(echoes, _SAMPLED), ResidualGrid(model)
     samples = {1: sample, -1: replace(sample, echoes=sample.echoes.conj())}
-    if sign is not None:
-        return Precession(sign, True, fit_odd_even_phase(samples[sign], grid)[0])
     found = {trial: fit_odd_even_phase(samples[trial], grid) for trial in samples}
     evidence = _evidence(found[1][1].squared_residual, found[-1][1].squared_residual)
+    if sign is not None:
+        return Precession(sign, True, found[sign][0], sign * evidence < -CERTAIN)
     sign = -1 if evidence < -_LIKELY else 1
-    return Precession(sign, abs(evidence) > CERTAIN, found[sign][0])
+    # With three echoes, an odd-even phase can make up for the wrong sign.
+    is_open = len(echoes) == 3 and found[sign][0] is not None
+    return Precession(sign, abs(evidence) > CERTAIN and not is_open, found[sign][0])
 
 
 def sign_evidence(echoes: np.ndarray, model: EchoModel) -> float:

@@ -7,6 +7,7 @@ runs on every scan.
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from admm_t2star.separation.tissue import typical_signal
 
 # A separate body with less than this share of the largest one's weight follows its surroundings.
 _SMALL_BODY = 0.25
+_SAMPLED = 5000
+# In cycles: how near to a whole number the step between two bodies must be.
+_CLEAR_STEP = 0.3
 
 
 def unwrap_field(
@@ -26,7 +30,8 @@ def unwrap_field(
     """The field `(x, y, z)` in Hz, with whole periods added to make it continuous.
 
     The data cannot tell the periods of a whole body, so its mean is put nearest to zero, where the
-    scanner's adjustment leaves it. Small separate bodies and air follow what is around them.
+    scanner's adjustment leaves it. Large separate bodies, such as two legs, are put on one smooth
+    field if they clearly lie on one. Small ones and air follow what is around them.
 
     Args:
         field_hz: `(x, y, z)` Hz, each voxel known only up to whole periods. It may be a stack of
@@ -49,6 +54,9 @@ def unwrap_field(
 
     values -= np.rint(body_means(values))
     large = (sizes >= _SMALL_BODY * sizes.max())[body]
+    if (sizes >= _SMALL_BODY * sizes.max()).sum() > 1:
+        values -= _turns_between_bodies(values, weights * large, body, inside)[body]
+        values -= np.rint(np.average(values, weights=weights * large))
     joined, trusted = np.zeros((2, *cycles.shape), np.float32)
     joined[inside], trusted[inside] = values, weights * large
     around = fill(joined, trusted, spacing)
@@ -56,32 +64,28 @@ def unwrap_field(
     return (field_hz + period * np.rint(around - cycles)).astype(np.float32)
 
 
-def align_slices(field_hz: np.ndarray, weight: np.ndarray, period: float, axis: int) -> np.ndarray:
-    """Add half a period to those slices of a wrapped field that then agree better with the rest.
+def _turns_between_bodies(
+    cycles: np.ndarray, weights: np.ndarray, body: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """The whole cycles by which each body lies above the field that the heaviest one continues.
 
-    This is for slices whose odd-even phase was removed one by one, which leaves the field of each
-    open by that much. Of the two stacks that agree, the result is that with a field nearer zero.
-    The true field must change by less than a quarter of a period from slice to slice.
-
-    Args:
-        field_hz: `(x, y, z)` Hz, wrapped or not.
-        weight: `(x, y, z)`, zero in air.
-        period: Hz, one over the echo spacing.
-        axis: That along which the slices are stacked.
+    A plane and a quadratic are each fitted to all bodies, with a free step for each. A body's step
+    counts only if both agree on it.
     """
-    phases, weights = (
-        np.moveaxis(2 * np.pi / period * field_hz, axis, 0),
-        np.moveaxis(weight, axis, 0),
-    )
-    filled = np.flatnonzero(weights.any((1, 2)))
-    signs = np.ones(len(phases), np.float32)
-    for last, index in zip(filled[:-1], filled[1:], strict=True):
-        shared = np.minimum(weights[last], weights[index])
-        agrees = (shared * np.cos(phases[index] - phases[last])).sum() >= 0
-        signs[index] = signs[last] if agrees else -signs[last]
-    if signs @ (weights * np.cos(phases)).sum((1, 2)) < 0:
-        signs = -signs
-    return field_hz + np.moveaxis((1 - signs)[:, None, None] * np.float32(period / 4), 0, axis)
+    chosen = np.flatnonzero(weights)
+    chosen = chosen[:: len(chosen) // _SAMPLED + 1]
+    indices = np.unravel_index(np.flatnonzero(inside)[chosen], inside.shape)
+    axes = [index / size - 0.5 for index, size in zip(indices, inside.shape, strict=True)]
+    squares = [first * second for first, second in combinations_with_replacement(axes, 2)]
+    sizes, root = np.bincount(body, weights), np.sqrt(weights[chosen])
+    others = np.setdiff1d(body[chosen], sizes.argmax())
+    steps = np.zeros((2, len(sizes)), np.float32)
+    for row, terms in zip(steps, (axes, axes + squares), strict=True):
+        design = np.stack([*(body[chosen] == others[:, None]), np.ones(len(chosen)), *terms], 1)
+        fitted = np.linalg.lstsq(design * root[:, None], cycles[chosen] * root)[0]
+        row[others] = fitted[: len(others)]
+    turns = np.rint(steps[1])
+    return turns * (abs(steps - turns) < _CLEAR_STEP).all(0)
 
 
 def _join(

@@ -7,7 +7,7 @@ import pytest
 from admm_t2star.separation.field_map import field_map
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.tissue import find_signal
-from admm_t2star.separation.unwrapping import align_slices, unwrap_field
+from admm_t2star.separation.unwrapping import unwrap_field
 from tests.separation.phantom import alternating, grid, noisy, signal
 
 
@@ -49,6 +49,14 @@ def test_limbs_are_centred_and_a_small_island_follows_its_surroundings():
     np.testing.assert_allclose(found[inside], truth[inside], atol=1e-3)
 
 
+def test_limbs_that_lie_a_period_apart_join_one_field():
+    x, y, _ = grid(60)
+    inside = np.hypot(x / 0.8, (abs(y) - 0.5) / 0.3) < 1
+    truth = 40 * x + 330 * y + 30 * x * x
+    found = unwrap_field(wrapped(truth), 1.0 * inside, 200)
+    np.testing.assert_allclose(found[inside], truth[inside], atol=1e-3)
+
+
 @pytest.mark.parametrize("times", [[4, 9], [4, 9, 14, 19, 24], [3, 7, 13, 17, 25]])
 @pytest.mark.parametrize("bipolar", [False, True])
 def test_the_field_is_right_beyond_one_turn(times, bipolar):
@@ -67,20 +75,6 @@ def test_the_field_is_the_weighted_slope_of_the_phase():
     slopes = [np.polyfit(seconds, np.angle(e), 1, w=abs(e))[0] for e in echoes[..., 0, 0].T]
     found = field_map(echoes, seconds).field_hz.ravel()
     np.testing.assert_allclose(2 * np.pi * found, slopes, rtol=1e-4)
-
-
-def test_bipolar_slices_mapped_one_by_one_join_into_a_volume():
-    x, y, z = grid(24, 9)
-    truth = 120 * x + 300 * z
-    echoes, seconds = water([4, 9, 14, 19], truth)
-    echoes = noisy(alternating(echoes, 0.1 + 5 * z), 0.005)
-    slices = [field_map(echoes[..., [n]], seconds) for n in range(9)]
-    field, weight = (np.dstack([vars(s)[name] for s in slices]) for name in ("field_hz", "weight"))
-    assert abs(wrapped(field - truth)).max() > 90
-    joined = unwrap_field(align_slices(field, weight, 200, axis=2), weight, 200)
-    # Nothing in the slices tells the last half period, which is common to the whole volume.
-    assert np.ptp(joined - truth) < 3
-    assert abs(wrapped(np.mean(joined - truth), 100)) < 0.2
 
 
 def test_dim_tissue_is_signal_and_air_is_not():

@@ -99,3 +99,10 @@ def test_a_measured_slice_agrees_with_a_published_method(number):
         maps = separate(scan["images"][..., 1:2], model)
         agrees = abs(maps.fat_fraction - scan["fat"][..., 1:2]) < 10
         assert agrees[scan["tissue"][..., 1:2]].mean() > 0.95
+
+
+def test_three_bipolar_echoes_are_corrected_with_a_warning():
+    scene = body(1.5, [1.4, 3.0, 4.6], size=64, ppm=2)
+    maps = separate(alternating(scene.echoes, 0.15 + 0.5 * grid(64)[0]), scene.model)
+    assert np.mean(abs(maps.fat_fraction - scene.fraction)[scene.tissue]) < 3
+    assert any("only roughly" in warning for warning in maps.warnings)

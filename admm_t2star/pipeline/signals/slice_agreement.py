@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from admm_t2star.pipeline.signals.field import half_periods
 from admm_t2star.pipeline.signals.treatment import Agreement, Keep, SolveAgain, Treatment
 from admm_t2star.pipeline.slice_result import SliceResult
 from admm_t2star.separation.model import EchoModel
@@ -18,29 +19,19 @@ _WORSE = 1.25
 _MUCH_SWAPPED = 0.05
 
 
+def volume_evidence(slices: Mapping[int, SliceResult]) -> float:
+    """The standard errors by which the slices together favour a positive sign of precession."""
+    found = [slices[index].findings["sign_evidence"] for index in sorted(slices)]
+    return sum(found) / len(found) ** 0.5
+
+
 def volume_sign(slices: Mapping[int, SliceResult], given: int | None) -> tuple[int, bool]:
     """The sign of precession that the slices favour together, and whether it is certain."""
     if given is not None:
         return given, True
-    found = [slices[index].findings for index in sorted(slices)]
-    evidence = sum(each["sign_evidence"] for each in found) / len(found) ** 0.5
-    signs = {each["sign"] for each in found}
+    signs, evidence = {each.findings["sign"] for each in slices.values()}, volume_evidence(slices)
     sign = signs.pop() if len(signs) == 1 else -1 if evidence < 0 else 1
     return sign, sign * evidence > CERTAIN
-
-
-def half_periods(slices: Mapping[int, SliceResult], count: int, model: EchoModel) -> np.ndarray:
-    """The Hz `(count,)` to add to each slice's field, so that the odd-even phase is continuous.
-
-    Under even spacing, a quarter turn of that phase equals half a period of the field, and each
-    slice has made that choice by itself. The choice of most slices stands.
-    """
-    shifts, order = np.zeros(count, np.float32), sorted(slices)
-    if model.period:
-        doubled = [slices[index].findings["doubled_odd_even_phase"] for index in order]
-        flipped = np.r_[0, np.cumsum(np.cos(np.diff(doubled)) < 0)] % 2 == 1
-        shifts[order] = model.period / 2 * (flipped != (flipped.mean() > 0.5))
-    return shifts
 
 
 class WaterFatAgreement(Agreement):
@@ -94,7 +85,7 @@ class WaterFatAgreement(Agreement):
         # SciPy is slow to import.
         from admm_t2star.separation.slice_agreement import reconcile_slices, swapped_shares
 
-        shifts = half_periods(self._slices, self._count, self._model)
+        shifts = half_periods(self._slices, self._count, self._model.period)
 
         def follow(index: int, guide: np.ndarray) -> np.ndarray:
             before = self._slices[index]

@@ -11,9 +11,9 @@ from torch import Tensor
 from admm_t2star.data.maps import Maps
 from admm_t2star.pipeline.plausibility import Expectation
 from admm_t2star.pipeline.signals.field import (
+    odd_even_findings,
     remapped_field,
-    with_odd_even_note,
-    with_unwrapped_field,
+    with_joined_field,
 )
 from admm_t2star.pipeline.slice_result import (
     PARAMETER,
@@ -121,8 +121,7 @@ class Treatment:
             slices: The results by index, without their images.
             axis: That of the maps along which the slices lie.
         """
-        removed = any(result.findings.get("odd_even") for result in slices.values())
-        return with_odd_even_note(with_unwrapped_field(maps, axis if removed else None), removed)
+        return with_joined_field(maps, slices, axis)
 
 
 def with_slice_field(
@@ -130,14 +129,12 @@ def with_slice_field(
 ) -> SliceResult:
     """For a field that is the slope of the echoes' phase: with any odd-even phase removed."""
     echoes = solution.echoes[0].numpy(force=True)[..., None]
-    field, removed = remapped_field(
-        result.images["field_hz"][..., None],
-        bright_tissue(solution, gain).numpy(force=True)[..., None],
-        lambda index: echoes[:, *index],
-        echo_times,
-    )
+    tissue = bright_tissue(solution, gain).numpy(force=True)[..., None]
+    field = result.images["field_hz"][..., None]
+    field, odd_even = remapped_field(field, tissue, lambda index: echoes[:, *index], echo_times)
+    findings = odd_even_findings(odd_even and odd_even.radians(field.shape), tissue)
     images = result.images | {"field_hz": field[..., 0] * result.images["support"]}
-    return replace(result, images=images, findings=result.findings | {"odd_even": removed})
+    return replace(result, images=images, findings=result.findings | findings)
 
 
 def curve_times(echo_times: np.ndarray) -> np.ndarray:

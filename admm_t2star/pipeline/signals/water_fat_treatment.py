@@ -12,10 +12,10 @@ from torch import Tensor
 
 from admm_t2star.data.maps import Maps
 from admm_t2star.pipeline.plausibility import Expectation
-from admm_t2star.pipeline.signals.field import with_odd_even_note, with_unwrapped_field
+from admm_t2star.pipeline.signals.field import odd_even_findings
 from admm_t2star.pipeline.signals.slice_agreement import (
     WaterFatAgreement,
-    half_periods,
+    volume_evidence,
     volume_sign,
 )
 from admm_t2star.pipeline.signals.treatment import Agreement, Treatment
@@ -31,7 +31,7 @@ from admm_t2star.separation import messages
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.noise import fraction_over_r2star
 from admm_t2star.separation.odd_even import alternated
-from admm_t2star.separation.precession import sign_evidence
+from admm_t2star.separation.precession import CERTAIN, sign_evidence
 from admm_t2star.separation.spectrum import FatSpectrum
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import solve_reference
@@ -110,12 +110,10 @@ class WaterFatTreatment(Treatment):
         theta = solution.parameters["odd_even_phase"][0].numpy(force=True)
         echoes = solution.echoes[0].numpy(force=True)
         echoes = alternated(echoes.conj() if sign < 0 else echoes, -theta)
-        doubled = np.exp(2j * theta[bright_tissue(solution, gain).numpy(force=True)]).sum()
         findings = {
             "sign": sign,
             "sign_evidence": sign * sign_evidence(echoes[..., None], model),
-            "odd_even": bool(theta.any()),
-            "doubled_odd_even_phase": float(np.angle(doubled)),
+            **odd_even_findings(theta, bright_tissue(solution, gain).numpy(force=True)),
         }
         return replace(result, images=images, findings=findings)
 
@@ -123,18 +121,18 @@ class WaterFatTreatment(Treatment):
         return WaterFatAgreement(self.model(echo_times), slices, self.signal.sign, self.held_to)
 
     def finish(self, maps: Maps, slices: Mapping[int, SliceResult], axis: int) -> Maps:
-        assert maps.field_hz is not None and maps.fat_fraction is not None
-        assert maps.ambiguous is not None
-        model, (sign, certain) = self.model(maps.echo_times), volume_sign(slices, self.signal.sign)
-        shifts = half_periods(slices, maps.support.shape[axis], model)
-        shifts = np.moveaxis(shifts[:, None, None], 0, axis)
-        maps = with_unwrapped_field(replace(maps, field_hz=(maps.field_hz + shifts) * maps.support))
-        maps = with_odd_even_note(maps, any(s.findings["odd_even"] for s in slices.values()))
+        sign, certain = volume_sign(slices, self.signal.sign)
+        maps = super().finish(maps, slices, axis)
         judged = (maps.s0, maps.fat_fraction, maps.residual, maps.ambiguous)
         in_tissue = (np.asarray(volume)[maps.tissue] for volume in judged)
         warnings = messages.tissue_warnings(*in_tissue, doubtful_sign=None if certain else sign)
+        if self.signal.sign and sign * volume_evidence(slices) < -CERTAIN:
+            warnings += (messages.contradicted_sign_warning(sign),)
         notes = [messages.NOT_PROTON_DENSITY]
         notes += [] if certain else [messages.uncertain_sign_note(sign)]
-        notes += [messages.THREE_ECHOES] if len(model.times) == 3 else []
+        if len(maps.echo_times) == 3 and messages.ODD_EVEN_REMOVED in maps.notes:
+            warnings += (messages.THREE_BIPOLAR_ECHOES,)
+        elif len(maps.echo_times) == 3:
+            notes.append(messages.THREE_ECHOES)
         provenance = maps.provenance | self.options.describe_sign(sign, certain)
         return with_messages(replace(maps, provenance=provenance), warnings, notes)
