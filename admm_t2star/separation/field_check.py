@@ -9,6 +9,8 @@ _PATCHES, _SIDE = 150, 4
 # Radians by which the steps between echoes typically miss the field. An odd-even phase that stays
 # below this moves the field by a few thousandths of a period.
 _MOST_MISFIT = 0.04
+# The share of that misfit that must alternate. Fat bends the phase in other ways.
+_LEAST_SHARE = 0.4
 
 
 def patch_indices(tissue: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -23,8 +25,8 @@ def patch_indices(tissue: np.ndarray) -> tuple[np.ndarray, ...]:
     )
 
 
-def misses_phase(echoes: np.ndarray, field_hz: np.ndarray, echo_times: np.ndarray) -> bool:
-    """Whether the phase strays from the field in a typical patch, as under a bipolar readout.
+def may_alternate(echoes: np.ndarray, field_hz: np.ndarray, echo_times: np.ndarray) -> bool:
+    """Whether the phase zigzags about the field in a typical patch, as under a bipolar readout.
 
     Args:
         echoes: `(echo, patch, voxel)` complex, at `patch_indices`.
@@ -36,8 +38,10 @@ def misses_phase(echoes: np.ndarray, field_hz: np.ndarray, echo_times: np.ndarra
     turns = phasor(-2 * np.pi * echo_times[:, None, None] * field_hz)
     demodulated = echoes / abs(echoes).max() * turns
     steps = (demodulated[1:] * demodulated[:-1].conj()).sum(2)
-    squares = (abs(steps) * np.angle(steps) ** 2).sum(0) / (abs(steps).sum(0) + 1e-30)
-    return bool(np.median(squares) > _MOST_MISFIT**2)
+    weights, misfits = abs(steps) / (abs(steps).sum(0) + 1e-30), np.angle(steps)
+    zigzag = ((-1) ** np.arange(len(steps)) @ (weights * misfits)) ** 2
+    share = zigzag / ((weights * misfits**2).sum(0) + 1e-30)
+    return bool(np.median(zigzag) > _MOST_MISFIT**2 and np.median(share) > _LEAST_SHARE)
 
 
 def may_wrap(field_hz: np.ndarray, tissue: np.ndarray, period: float) -> bool:

@@ -1,8 +1,8 @@
 """Unwrapping a field map in space.
 
-Every voxel starts as a region. In each round, every region joins the neighbour with which it has
-the most reliable border (Borůvka's algorithm), shifted by the whole periods that the border as a
-whole asks for. So noise is joined last and leads nothing astray. It needs NumPy alone, because it
+Each smooth stretch of a row starts as a region. In each round, a region joins the one that has the
+most reliable border with it (Borůvka's algorithm), shifted by the whole periods that the border as
+a whole asks for. So noise is joined last and leads nothing astray. It needs NumPy alone, because it
 runs on every scan.
 """
 
@@ -19,6 +19,8 @@ _SMALL_BODY = 0.25
 _SAMPLED = 5000
 # In cycles: how near to a whole number the step between two bodies must be.
 _CLEAR_STEP = 0.3
+# In cycles: neighbours this close are surely on one branch.
+_SMALL_STEP = 0.05
 
 
 def unwrap_field(
@@ -93,9 +95,12 @@ def _join(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each voxel inside, its connected body, and the whole cycles that make that continuous."""
     first, second, steps, strengths = _borders(cycles, weights, inside, spacing)
-    count, rounds = len(cycles), []
+    count, rounds = len(cycles), list[tuple[np.ndarray, np.ndarray]]()
     while len(first):
-        region, shift = _merge(count, first, second, steps, strengths)
+        if rounds:
+            region, shift = _merge(count, first, second, steps, strengths)
+        else:
+            region, shift = _runs(cycles, inside), np.zeros(count, np.float32)
         rounds.append((region, shift))
         count = int(region.max()) + 1
         apart = region[first] != region[second]
@@ -111,6 +116,17 @@ def _join(
     for region, shift in reversed(rounds):
         body, turns = body[region], turns[region] + shift
     return body, turns
+
+
+def _runs(cycles: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """For each voxel inside, the number of its run: a stretch of a row with only small steps."""
+    last = max(axis for axis, size in enumerate(inside.shape) if size > 1 or not axis)
+    rows = inside.reshape(-1, inside.shape[last])
+    follows = np.zeros_like(rows)
+    follows[:, 1:] = rows[:, :-1]
+    continues = follows[rows]
+    continues[1:] &= abs(np.diff(cycles)) < _SMALL_STEP
+    return np.cumsum(~continues, dtype=np.int32) - 1
 
 
 def _borders(
@@ -157,10 +173,22 @@ def _pooled(
     """One border for each pair of regions, with the mean step and the summed strength."""
     if not len(first):
         return first, second, steps, strengths
-    votes = np.where(first < second, steps, -steps) * strengths
+    votes = steps * strengths
+    # Two runs that lie side by side have their borders in a row, which need no sorting.
+    first, second, votes, strengths = _summed(first, second, votes, strengths)
+    votes = np.where(first < second, votes, -votes)
     first, second = np.minimum(first, second), np.maximum(first, second)
     order = np.argsort(first.astype(np.int64) << 32 | second)
-    first, second = first[order], second[order]
+    first, second, votes, strengths = _summed(
+        *(x[order] for x in (first, second, votes, strengths))
+    )
+    return first, second, votes / strengths, strengths
+
+
+def _summed(
+    first: np.ndarray, second: np.ndarray, votes: np.ndarray, strengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """With consecutive borders of the same two regions added up."""
     starts = np.flatnonzero(np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])])
-    votes, strengths = (np.add.reduceat(values[order], starts) for values in (votes, strengths))
-    return first[starts], second[starts], votes / strengths, strengths
+    votes, strengths = (np.add.reduceat(values, starts) for values in (votes, strengths))
+    return first[starts], second[starts], votes, strengths

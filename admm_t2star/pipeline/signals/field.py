@@ -8,7 +8,7 @@ import numpy as np
 
 from admm_t2star.data.maps import Maps
 from admm_t2star.pipeline.slice_result import SliceResult
-from admm_t2star.separation.field_check import may_wrap, misses_phase, patch_indices
+from admm_t2star.separation.field_check import may_alternate, may_wrap, patch_indices
 from admm_t2star.separation.field_map import field_without
 from admm_t2star.separation.messages import ODD_EVEN_REMOVED
 from admm_t2star.separation.model import EchoModel
@@ -40,13 +40,13 @@ def remapped_field(
         The field, and any odd-even phase that was removed.
     """
     model, patches = EchoModel.one_exponential(echo_times), patch_indices(tissue)
-    strays = misses_phase(echoes_at(patches), field_hz[patches], model.times)
+    alternates = may_alternate(echoes_at(patches), field_hz[patches], model.times)
     wraps = not model.period and may_wrap(field_hz, tissue, 1 / np.diff(model.times).min())
-    if not (strays or wraps):
+    if not (alternates or wraps):
         return field_hz, None
     echoes = echoes_at(())
-    odd_even = find_odd_even_phase(echoes, model) if strays else None
-    if model.period and not odd_even:
+    odd_even = find_odd_even_phase(echoes, model)
+    if not (wraps or odd_even):
         return field_hz, None
     return field_without(odd_even, echoes, model, voxel_size).field_hz, odd_even
 
