@@ -30,6 +30,8 @@ class Trial:
         r2star: `(slice, y, z)` in 1/s, like `Evaluation.reference`.
         regional_means: R2* in 1/s, by label.
         failed_slices: The reason for each slice that could not be solved, and is scored as 0.
+        fat_fraction_error: The mean of |fat fraction − reference| over the scored voxels, in
+            percentage points; None unless water and fat were separated.
     """
 
     rate: float
@@ -48,6 +50,7 @@ class Trial:
     r2star: np.ndarray = field(repr=False)
     regional_means: dict[int, float]
     failed_slices: dict[int, str]
+    fat_fraction_error: float | None = None
 
     @property
     def solver(self) -> str:

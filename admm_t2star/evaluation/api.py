@@ -31,6 +31,7 @@ from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.method import Settings, Stopping
 from admm_t2star.pipeline.run import Progress
+from admm_t2star.pipeline.signals.choice import GivenSignal
 from admm_t2star.report.evaluation_page import render_evaluation
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
@@ -47,6 +48,7 @@ def evaluate(
     mask: Image | Sequence[Image] | None = None,
     method: str | Sequence[str] | None = None,
     weights: GivenWeights | Sequence[GivenWeights] = None,
+    signal: GivenSignal = None,
     tissue_mask: Image | None = None,
     labels: Image | None = None,
     slices: int = 8,
@@ -74,6 +76,7 @@ def evaluate(
         mask: Sampling masks `([echo,] ky, kz)` to try.
         method: One or more; by default "unrolled".
         weights: One or more files or models, among which "shipped" names the default.
+        signal: The signal model of every trial and of the reference; by default the weights' own.
         tissue_mask: The voxels to score, shaped like the scan's maps; by default automatic.
             Of a smoothed mask, those above half of its peak count.
         labels: A whole number for each region whose mean is wanted, and 0 elsewhere.
@@ -92,6 +95,7 @@ def evaluate(
             raise InputError(f"{flag} is {count}; give a whole number of {least} or more")
     shared = Settings(
         prior=prior,
+        signal=signal,
         stopping=Stopping(tolerance, max_iterations),
         crop=crop,
         retained_signal=retained_signal,

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.api import FilePath
 from admm_t2star.pipeline.method import Method, Settings, Stopping, choose_method
+from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.unrolled import UnrolledADMM
 
@@ -51,6 +53,19 @@ def contenders(
             suited = {n: w for n, w in suited.items() if w is None or _has_papers_prior(w, shared)}
         found += [contender(method, *item) for item in (suited or {"default": None}).items()]
     return found
+
+
+def shared_treatment(compared: Sequence[Contender], scan: Scan) -> Treatment:
+    """That of the one signal model of all contenders, by which the reference is fitted too."""
+    first, *others = (
+        each.method.for_scan(each.settings.signal, scan, []).treatment for each in compared
+    )
+    if any(other.describe() != first.describe() for other in others):
+        raise InputError(
+            "these weights have different signal models, and so no one reference; choose one "
+            "model for all with --signal"
+        )
+    return first
 
 
 def _has_papers_prior(weights: Path | UnrolledADMM, shared: Settings) -> bool:

@@ -9,8 +9,8 @@ from torch import Tensor
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.run import is_fully_sampled, sampling_rate
+from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.solvers.problem import Problem, Solution
-from admm_t2star.solvers.reference import solve_reference
 
 # Radial and spiral scans leave out the corners of k-space, and so reach π/4 at most.
 _FULL_OFF_GRID = 0.65
@@ -25,9 +25,11 @@ def require_reference(scan: Scan, remedy: str) -> None:
         )
 
 
-def reference_and_region(problem: Problem, tissue: np.ndarray | None) -> tuple[Solution, Tensor]:
+def reference_and_region(
+    problem: Problem, tissue: np.ndarray | None, treatment: Treatment
+) -> tuple[Solution, Tensor]:
     """The maps of a full slice, and the voxels to score: those of `tissue` that decay, if given."""
-    reference = solve_reference(problem)
+    reference = treatment.reference(problem)
     if tissue is None:
         return reference, automatic_tissue(reference, float(problem.noise[0]))
     return reference, torch.tensor(tissue) & (reference.r2star > 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from admm_t2star.data.evaluation import Evaluation, Trial
 from admm_t2star.data.scan import Geometry, Scan
-from admm_t2star.evaluation.contenders import Contender
+from admm_t2star.evaluation.contenders import Contender, shared_treatment
 from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import can_be_played
 from admm_t2star.evaluation.regions import Regions
@@ -55,6 +55,7 @@ def run_trials(
     progress: Progress,
 ) -> Evaluation:
     """Every contender under every mask. `folder` takes the samples that memory should not."""
+    treatment = shared_treatment(contenders, scan)
     survey = survey_scan(scan, retained=1.0)
     slices = regions.choose(sorted(survey.transforms), most_slices)
     trials = []
@@ -62,7 +63,7 @@ def run_trials(
     with nullcontext(scan) if whole else excerpt(scan, slices, folder) as tried:
         progress.start(len(slices) * (1 + len(masks) * len(contenders)), 0)
         crop = contenders[0].settings.crop
-        yardstick = measure(tried, survey, slices, regions, crop, folder, progress)
+        yardstick = measure(tried, survey, slices, regions, crop, treatment, folder, progress)
         for mask in masks:
             # Maps stay on the grid that is solved, where the reference is.
             part = replace(restricted(tried, mask.kept), geometry=Geometry(), warnings=())
@@ -95,6 +96,7 @@ def run_trials(
             "ScoredVoxels": int(yardstick.region.sum()),
             "Region": "automatic" if regions.tissue is None else "given",
             "Overrides": scan.overrides,
+            **treatment.describe(),
         },
     )
 

@@ -11,7 +11,8 @@ _SCORES = ("error", "bias", "coverage", "noise_error", "noise_share", "uncertain
 
 
 def trials_csv(evaluation: Evaluation) -> str:
-    names = (*_RUN, *_SCORES, "trained_on_scan")
+    fat = ["fat_fraction_error"] * (evaluation.trials[0].fat_fraction_error is not None)
+    names = (*_RUN, *_SCORES, *fat, "trained_on_scan")
     counts = int(evaluation.region.sum()), len(evaluation.slices)
     rows = (
         [*(getattr(trial, name) for name in names), *counts, " | ".join(trial.warnings)]

@@ -14,6 +14,7 @@ from admm_t2star.evaluation import scores
 from admm_t2star.evaluation.reference import by_slice, reference_and_region, written_shape
 from admm_t2star.evaluation.regions import Regions
 from admm_t2star.pipeline.run import Progress
+from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.pipeline.slices import calibrate, read_slices
 from admm_t2star.pipeline.survey import Survey
 
@@ -27,6 +28,7 @@ class Yardstick:
         region: The voxels to score.
         labels: 0 where there is none, or no reference.
         noise_error: As in `Trial`.
+        fat_fraction: The reference in percent, if the signal model is water and fat.
     """
 
     slices: list[int]
@@ -34,6 +36,7 @@ class Yardstick:
     region: np.ndarray
     labels: np.ndarray
     noise_error: float | None
+    fat_fraction: np.ndarray | None = None
 
     def regional_voxels(self) -> dict[int, int]:
         names, counts = np.unique(self.labels[self.labels != 0], return_counts=True)
@@ -51,6 +54,10 @@ class Yardstick:
         pair = r2star[self.region], self.r2star[self.region]
         error, noise = scores.relative_error(*pair), self.noise_error
         reach = None if maps.uncertainty is None else maps.uncertainty[self.slices][self.region]
+        fat_error = None
+        if self.fat_fraction is not None and maps.fat_fraction is not None:
+            differences = maps.fat_fraction[self.slices] - self.fat_fraction
+            fat_error = float(abs(differences[self.region]).mean())
         return Trial(
             rate=rate,
             method=maps.provenance["EstimationAlgorithm"],
@@ -68,6 +75,7 @@ class Yardstick:
             r2star=r2star,
             regional_means=self.regional_means(r2star),
             failed_slices=maps.failed_slices,
+            fat_fraction_error=fat_error,
         )
 
 
@@ -77,21 +85,25 @@ def measure(
     slices: list[int],
     regions: Regions,
     crop: float,
+    treatment: Treatment,
     folder: Path | None,
     progress: Progress,
 ) -> Yardstick:
     """Fit the reference of each slice from all its samples; `folder` holds them meanwhile."""
     written = by_slice(np.ones(written_shape(scan), bool), scan, "the scan")[0]
-    rates, scored, reaches = [], [], []
+    rates, scored, reaches, fractions = [], [], [], []
     with closing(read_slices(scan, survey, slices, folder)) as each:
         for data in each:
             tissue = None if regions.tissue is None else regions.tissue[data.index]
-            reference, inside = reference_and_region(calibrate(data, crop).problem, tissue)
+            problem = calibrate(data, crop).problem
+            reference, inside = reference_and_region(problem, tissue, treatment)
             solved = reference.echoes[0, 0].ne(0).numpy()
             rates.append(np.where(solved, reference.r2star[0].clamp(min=0).numpy(), np.nan))
             scored.append(inside[0].numpy() & solved & written)
             if reference.uncertainty is not None:
                 reaches.append(reference.uncertainty[0].numpy()[scored[-1]])
+            if "fat_fraction" in reference.parameters:
+                fractions.append(reference.parameters["fat_fraction"][0].numpy())
             progress.advance()
     r2star, region = np.stack(rates), np.stack(scored)
     if not region.any():
@@ -100,4 +112,5 @@ def measure(
         )
     labels = np.zeros(region.shape, int) if regions.labels is None else regions.labels[slices]
     noise = scores.noise_error(r2star[region], np.concatenate(reaches)) if reaches else None
-    return Yardstick(slices, np.nan_to_num(r2star), region, labels * np.isfinite(r2star), noise)
+    labels, fat = labels * np.isfinite(r2star), np.stack(fractions) if fractions else None
+    return Yardstick(slices, np.nan_to_num(r2star), region, labels, noise, fat)

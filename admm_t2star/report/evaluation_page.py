@@ -51,7 +51,12 @@ def score_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
         [t.name, f"{t.error:.3f}", f"{t.bias:+.1%}", percent(t.coverage), percent(t.noise_share)]
         for t in evaluation.trials
     ]
-    return ["Run", "Error", "Bias", "Coverage", "Noise share"], rows
+    header = ["Run", "Error", "Bias", "Coverage", "Noise share"]
+    if evaluation.trials[0].fat_fraction_error is None:
+        return header, rows
+    for row, trial in zip(rows, evaluation.trials, strict=True):
+        row.append(f"{trial.fat_fraction_error:.1f} points")
+    return [*header, "Fat error"], rows
 
 
 def noise_statement(evaluation: Evaluation) -> str:

@@ -11,7 +11,7 @@ _FRACTIONS = np.array([0.05, 0.15, 0.3, 0.45], np.float32)
 # The best echo times amplify noise about once. Echoes in phase do so 3.5 to 15 times, and not
 # without limit, only because the minor peaks of fat still dephase. Magnitudes add about half.
 _MOST_WITH_PHASE, _MOST_WITHOUT = 3.2, 5.0
-_MAIN_PEAK_PPM = 3.4
+MAIN_PEAK_PPM = 3.4
 
 
 def noise_amplification(model: EchoModel, has_phase: bool = True) -> float:
@@ -44,7 +44,7 @@ def check_echo_times(model: EchoModel, has_phase: bool = True) -> None:
         )
     amplification = noise_amplification(model, has_phase)
     if not amplification < (_MOST_WITH_PHASE if has_phase else _MOST_WITHOUT):
-        cycle = 1e3 / (_MAIN_PEAK_PPM * model.frequency)
+        cycle = 1e3 / (MAIN_PEAK_PPM * model.frequency)
         raise InputError(
             f"echoes at {', '.join(f'{1e3 * time:.3g}' for time in model.times)} ms cannot tell "
             f"fat from water at {model.frequency:.4g} MHz, where the two are in phase every "

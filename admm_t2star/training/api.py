@@ -16,6 +16,7 @@ from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
 from admm_t2star.pipeline.method import retained_signal_for
 from admm_t2star.pipeline.partial import discard, run_folder
+from admm_t2star.pipeline.signals.choice import GivenSignal
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
@@ -25,6 +26,7 @@ from admm_t2star.training.fit import fit, is_main_process
 from admm_t2star.training.module import ADMMLightningModule
 from admm_t2star.training.optimisers import warmup_and_decay
 from admm_t2star.training.records import Row, read_log, write_log
+from admm_t2star.training.signal import signal_overrides
 from admm_t2star.training.start import starting_point
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
@@ -41,6 +43,7 @@ def train(
     mask: np.ndarray | FilePath | None = None,
     tissue_mask: np.ndarray | FilePath | None = None,
     start: FilePath | None = None,
+    signal: GivenSignal = None,
     overrides: Sequence[str] = (),
     config_dir: FilePath | None = None,
     overwrite: bool = False,
@@ -59,14 +62,20 @@ def train(
         mask: The sampling mask `([echo,] ky, kz)` to tune for, in place of drawn ones.
         tissue_mask: Where the error counts, shaped like the scan's maps; by default automatic.
         start: A weights file to start from. By default the shipped weights, if the model is theirs.
+        signal: `WaterFat(...)` to tune for water and fat. It amounts to an override of
+            `model.signal`, by which the reference maps are fitted too.
         overrides: Hydra overrides, such as "experiment=paper" or "trainer.steps=200".
         config_dir: A folder of further Hydra config groups.
         overwrite: Replace the results of an earlier run.
         quiet: Show no progress and no table.
         **reading: As in `reconstruct`.
     """
-    sources = list(scans) if isinstance(scans, list | tuple) else [scans]
+    sources: list[Any] = list(scans) if isinstance(scans, list | tuple) else [scans]
+    implied = signal_overrides(signal, sources, echo_times, reading)
+    overrides = [*implied, *([overrides] if isinstance(overrides, str) else overrides)]
     config = job_config(bool(sources), rate, overrides, config_dir)
+    if not sources and implied:  # the simulator takes its field strength from the signal model
+        reading.pop("field_strength", None)
     folder = Path(output)
     names = (*_FILES, _MASK_FILE) if config.get("sampler") else _FILES
     files = OutputFolder(folder, "training", names, overwrite)
@@ -140,6 +149,8 @@ def _data(
         "batches": batches,
         "retained_signal": retained_signal_for(model),
     }
+    if settings.get("_target_", kind) == kind:  # a user's own data bring their own references
+        given = given | {"signal": model.signal}
     return instantiate({"_target_": kind} | shared | settings, **given)
 
 

@@ -18,10 +18,13 @@ from admm_t2star.evaluation.masks import given_array, sampling_mask
 from admm_t2star.evaluation.regions import tissue_voxels
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.solvers.batches import collate
+from admm_t2star.solvers.signals.model import SignalModel
+from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.example import AnyExample, Example
 from admm_t2star.training.masks import MaskDesign
 from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
+from admm_t2star.training.simulator.water_fat import WaterFatSimulator
 
 _SCAN_SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".mrd", ".dat", ".mat", ".cfl")
 
@@ -53,6 +56,8 @@ class SimulatedExamples(Dataset[Example]):
         size: The side of each slice, in voxels.
         length: How many examples there are.
         seed: Example n is the same whenever this is.
+        signal: The signal model of the reference maps; by default one exponential. Under a
+            `WaterFat`, the examples are bodies with fat at its field strength.
         **ranges: Any setting of configs/data/simulator.yaml, such as `rate=(0.1, 0.2)`.
     """
 
@@ -121,9 +126,15 @@ class SimulatorDataModule(ExampleDataModule):
         batches: int = 100,
         seed: int = 0,
         num_workers: int = 0,
+        signal: SignalModel | None = None,
         **ranges: Any,
     ) -> None:
-        super().__init__(Simulator(**ranges), batch_size, batches, seed, num_workers)
+        source = (
+            WaterFatSimulator.of(signal, **ranges)
+            if isinstance(signal, WaterFat)
+            else Simulator(signal=signal, **ranges)
+        )
+        super().__init__(source, batch_size, batches, seed, num_workers)
 
 
 class ScanDataModule(ExampleDataModule):
@@ -147,6 +158,7 @@ class ScanDataModule(ExampleDataModule):
             Every label counts, but of a smoothed mask only what is above half of its peak.
         self_supervised: Learn from undersampled scans, by holding out some of their samples.
         retained_signal: What coil compression keeps, as in `prepare`.
+        signal: The signal model of the reference maps; by default one exponential.
         **reading: As in `reconstruct`.
     """
 
@@ -166,6 +178,7 @@ class ScanDataModule(ExampleDataModule):
         tissue_mask: np.ndarray | FilePath | None = None,
         self_supervised: bool = False,
         retained_signal: float = RETAINED_SIGNAL,
+        signal: SignalModel | None = None,
         **reading: Any,
     ) -> None:
         sources = scan_sources(scans)
@@ -181,6 +194,7 @@ class ScanDataModule(ExampleDataModule):
             mask,
             None if tissue_mask is None else tissue_voxels(given_array(tissue_mask)),
             retained_signal,
+            signal,
         )
         super().__init__(source, batch_size, batches, seed, num_workers)
 

@@ -21,14 +21,20 @@ from admm_t2star.evaluation.reference import (
 )
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.run import protocol_of, sampling_rate
+from admm_t2star.pipeline.signals.choice import treatment_of
 from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
 from admm_t2star.solvers.problem import Problem, Solution
+from admm_t2star.solvers.signals.model import SignalModel
+from admm_t2star.solvers.signals.mono_exponential import MonoExponential
+from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 from admm_t2star.training.masks import MaskDesign, mirrored
 
 _LEAST_TISSUE = 0.01
 _VALIDATION_EXAMPLES = 2
+# Scanners of one nominal field strength differ by less than this share.
+_SAME_FIELD = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ class ScanExamples:
         sampling_mask: The user's mask, in place of drawn ones.
         tissue_mask: The user's tissue mask, shaped like the output maps of the one scan.
         retained_signal: What coil compression keeps; the best weights depend on it.
+        signal: The signal model of the reference maps; by default one exponential.
     """
 
     def __init__(
@@ -70,14 +77,18 @@ class ScanExamples:
         sampling_mask: np.ndarray | None = None,
         tissue_mask: np.ndarray | None = None,
         retained_signal: float = RETAINED_SIGNAL,
+        signal: SignalModel | None = None,
     ) -> None:
         if tissue_mask is not None and len(scans) > 1:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
         self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
+        self._treatment = treatment_of(signal or MonoExponential())
         slices, protocols, digest = [], [], hashlib.sha256()
         self.trained_on: tuple[str, ...] = ()
         for scan in scans:
             rate = self._checked_rate(scan)
+            self._treatment.check(scan)
+            _require_frequency(signal, scan)
             survey = survey_scan(scan, retained_signal)
             self.trained_on += (survey.digest,)
             protocols.append(protocol_of(scan, survey, rate))
@@ -151,8 +162,20 @@ class ScanExamples:
         data = replace(data, maps=problem.encoding.maps[0].numpy())
         if self._self_supervised:
             return [_Slice(data, problem.coil_sets)]
-        reference, inside = reference_and_region(problem, tissue)
+        reference, inside = reference_and_region(problem, tissue, self._treatment)
         least = _LEAST_TISSUE if tissue is None else 0
         if not inside.float().mean() > least:
             return []
         return [_Slice(data, problem.coil_sets, reference, inside)]
+
+
+def _require_frequency(signal: SignalModel | None, scan: Scan) -> None:
+    """One model of water and fat serves all scans of a run."""
+    if not (isinstance(signal, WaterFat) and scan.frequency):
+        return
+    if abs(scan.frequency / signal.frequency - 1) > _SAME_FIELD:
+        raise InputError(
+            f"a scan is at {scan.frequency:.4g} MHz, but the model of water and fat is at "
+            f"{signal.frequency:.4g} MHz; train on scans of one field strength, with "
+            "--signal water-fat"
+        )

@@ -8,6 +8,7 @@ from typing import Any
 
 from admm_t2star.cli.flags import add_output, named
 from admm_t2star.cli.reading import add_reading, reading_options
+from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.cli.solving import METHODS, add_solving
 from admm_t2star.errors import InputError, ReconstructionWarning
 
@@ -33,6 +34,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--labels", type=Path, metavar="FILE", help="numbered regions, for their means")
     add("--slices", type=int, metavar="N", help="the most slices of a volume to try (default 8)")
     add_solving(parser.add_argument_group("as in recon").add_argument)
+    add_signal(parser)
     add_reading(parser, mask=None)
 
 
@@ -49,6 +51,7 @@ def run(options: Namespace) -> int:
             mask=_listed(options, "masks"),
             method=_listed(options, "method"),
             weights=_listed(options, "weights"),
+            signal=signal_option(options),
             progress=SliceBar(),
             **named(options, _PASSED_ON),
             **reading_options(options),

@@ -40,8 +40,10 @@ def run(options: Namespace) -> int:
     from admm_t2star.pipeline.run import run_scan, separates_water_and_fat
     from admm_t2star.solvers.weights import Weights
 
+    chosen = given(options, Settings)
+    chosen["signal"] = signal_option(options)
     settings = Settings(
-        **given(options, Settings) | {"signal": signal_option(options)},
+        **chosen,
         overrides=given(options, Weights),
         stopping=Stopping(**given(options, Stopping)),
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from admm_t2star.cli.flags import add_output, named
 from admm_t2star.cli.reading import add_reading, reading_options
+from admm_t2star.cli.signal import add_signal, signal_option
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -30,6 +31,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="one run for each of key=a,b,c, in DIR/0, DIR/1, ...",
     )
     add("--cfg", choices=["job"], help="print the composed config, and do not train")
+    add_signal(parser)
     add_reading(parser, mask="sampling mask to tune for, in place of drawn ones")
 
 
@@ -39,18 +41,24 @@ def run(options: Namespace) -> int:
     from admm_t2star.pipeline.partial import discard, run_folder
     from admm_t2star.training import api
     from admm_t2star.training.config import sweep
+    from admm_t2star.training.signal import signal_overrides
 
     overrides = [item for item in options.items if _is_override(item)]
     scans = [item for item in options.items if item not in overrides]
     runs = sweep(overrides) if "multirun" in options else [overrides]
     rate, config_dir = (getattr(options, name, None) for name in ("rate", "config_dir"))
+    signal, reading = signal_option(options), reading_options(options)
+    for_scans = {
+        name: value for name, value in reading.items() if name not in ("echo_times", "mask")
+    }
+    implied = signal_overrides(signal, scans, reading.get("echo_times"), for_scans)
     # A bad setting in the last run of a sweep should not wait for all others to finish.
-    configs = [api.job_config(bool(scans), rate, each, config_dir) for each in runs]
+    configs = [api.job_config(bool(scans), rate, implied + each, config_dir) for each in runs]
     if "cfg" in options:
         print("---\n".join(map(OmegaConf.to_yaml, configs)), end="")
         return 0
     names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "overwrite")
-    arguments = named(options, names) | reading_options(options)
+    arguments = named(options, names) | reading
     if "multirun" not in options:
         _say(f"Wrote {api.train(scans, overrides=overrides, output=options.output, **arguments)}")
         return 0
@@ -63,7 +71,7 @@ def run(options: Namespace) -> int:
         if note.exists() and (folder / "weights.safetensors").exists():
             _say(f"Kept {folder}, which is finished")
             continue
-        _say(f"Wrote {api.train(scans, overrides=each, output=folder, **arguments)}")
+        _say(f"Wrote {api.train(scans, signal=signal, overrides=each, output=folder, **arguments)}")
         if api.is_main_process():
             finished.mkdir(parents=True, exist_ok=True)
             note.touch()

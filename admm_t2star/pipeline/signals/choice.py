@@ -9,7 +9,6 @@ from admm_t2star.pipeline.signals.exponential import ExponentialTreatment
 from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
 from admm_t2star.pipeline.signals.water_fat_treatment import WaterFatTreatment, spectrum_of
-from admm_t2star.separation.conditioning import check_echo_times
 from admm_t2star.separation.spectrum import MHZ_PER_TESLA, FatSpectrum, imaging_frequency
 from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
@@ -50,8 +49,7 @@ def choose_treatment(
         if isinstance(signal, WaterFat):
             chosen_frequency(scan.frequency, signal.frequency / MHZ_PER_TESLA, warnings)
     treatment = treatment_of(signal, scan)
-    if isinstance(treatment, WaterFatTreatment):
-        check_echo_times(treatment.model(scan.echo_times))
+    treatment.check(scan)
     return treatment
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
 from admm_t2star.pipeline.plausibility import Expectation
 from admm_t2star.pipeline.signals.field import (
     odd_even_findings,
@@ -72,6 +73,9 @@ class Treatment:
         kind = type(self.signal)
         return {"SignalModel": f"{kind.__module__}.{kind.__qualname__}"}
 
+    def check(self, scan: Scan) -> None:
+        """Raises `InputError` if the signal model cannot be fitted to this scan's echoes."""
+
     def reference(self, problem: Problem) -> Solution:
         """The maps of a fully sampled slice, with no prior."""
         echoes = solve_reference(problem).echoes
@@ -132,7 +136,7 @@ def with_slice_field(
     tissue = bright_tissue(solution, gain).numpy(force=True)[..., None]
     field = result.images["field_hz"][..., None]
     field, odd_even = remapped_field(field, tissue, lambda index: echoes[:, *index], echo_times)
-    findings = odd_even_findings(odd_even and odd_even.radians(field.shape), tissue)
+    findings = odd_even_findings(odd_even.radians(field.shape) if odd_even else None, tissue)
     images = result.images | {"field_hz": field[..., 0] * result.images["support"]}
     return replace(result, images=images, findings=result.findings | findings)
 

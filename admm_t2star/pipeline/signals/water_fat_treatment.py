@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from admm_t2star.data.maps import Maps
+from admm_t2star.data.scan import Scan
 from admm_t2star.pipeline.plausibility import Expectation
 from admm_t2star.pipeline.signals.field import odd_even_findings
 from admm_t2star.pipeline.signals.slice_agreement import (
@@ -28,6 +29,7 @@ from admm_t2star.pipeline.signals.water_fat import (
 )
 from admm_t2star.pipeline.slice_result import SliceResult, bright_tissue
 from admm_t2star.separation import messages
+from admm_t2star.separation.conditioning import check_echo_times
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.noise import fraction_over_r2star
 from admm_t2star.separation.odd_even import alternated
@@ -65,9 +67,8 @@ class WaterFatTreatment(Treatment):
         """The signal model's spectrum, and its sign of precession if that is fixed."""
         return WaterFatOptions(spectrum_of(self.signal), self.signal.sign)
 
-    def model(self, echo_times: ArrayLike | None) -> EchoModel:
+    def model(self, echo_times: ArrayLike) -> EchoModel:
         """The signal model at `(echo,)` times in seconds."""
-        assert echo_times is not None
         return EchoModel.water_fat(echo_times, self.signal.frequency, self.options.spectrum)
 
     def held_to(self, sign: int, guide: np.ndarray | None) -> "WaterFatTreatment":
@@ -79,6 +80,10 @@ class WaterFatTreatment(Treatment):
     def describe(self) -> dict[str, Any]:
         subclass = {} if type(self.signal) is WaterFat else super().describe()
         return self.options.describe(round(self.signal.frequency, 6)) | subclass
+
+    def check(self, scan: Scan) -> None:
+        assert scan.echo_times is not None
+        check_echo_times(self.model(scan.echo_times))
 
     def reference(self, problem: Problem) -> Solution:
         """The least-squares echoes, separated as `fit` would."""

@@ -16,6 +16,7 @@ from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offse
 from admm_t2star.simulation.patchwork import log_uniform
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.reference import fit_echoes
+from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.training.example import Example
 from admm_t2star.training.simulator.masks import random_mask
 from admm_t2star.training.simulator.objects import Scene, apodised
@@ -28,7 +29,8 @@ Range = tuple[float, float]
 class Simulator:
     """Small windows on a full-size object, so that steps are quick and detail keeps its size.
 
-    configs/data/simulator.yaml explains the attributes.
+    configs/data/simulator.yaml explains the attributes, but for the `signal` model by which the
+    reference maps are fitted.
     """
 
     size: int = 72
@@ -49,6 +51,7 @@ class Simulator:
     span: Range = (0.25, 5)
     tesla: Range = (0.5, 7)
     retained_signal: float = RETAINED_SIGNAL
+    signal: SignalModel | None = None
 
     description = "simulated phantoms, validated on others"
     digest = "simulator"
@@ -106,7 +109,7 @@ class Simulator:
         # With nearly all samples, the aim is what a full scan would give, noise and all.
         noisy = float(encoding.sampling_rate) ** 3
         aim = torch.lerp(scan.truth, scan.noisy, noisy)[None]
-        reference = fit_echoes(aim, problem.echo_times, torch.zeros(1))
+        reference = fit_echoes(aim, problem.echo_times, torch.zeros(1), self.signal)
         floor, aims_floor = np.hypot([noise, noisy * noise], grain) / scan.scale
         first, second = aim[:, 0].abs(), aim[:, 1].abs()
         tissue = (first > max(0.035, 5 * floor)) & (second > max(0.006, 2.5 * aims_floor))
