@@ -1,8 +1,9 @@
 PYTHON ?= python3
+CHROMIUM ?= chromium
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo lint test bench bench-volume bench-accuracy paper weights
+.PHONY: install demo lint docs docs-pictures test dist check-dist bench bench-volume bench-accuracy paper weights
 
 install: $(READY)
 
@@ -22,8 +23,30 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint
+# Sphinx cannot tell when the generated pages are out of date, so it starts afresh.
+docs: $(READY)
+	rm -rf outputs/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs outputs/docs
+
+# Chromium will not start as root with its sandbox.
+docs-pictures: $(READY)
+	rm -rf outputs/pictures
+	$(BIN)/python -m tests.manual.blocks docs/tutorial.md outputs/pictures
+	$(CHROMIUM) --headless --disable-background-networking --hide-scrollbars \
+		$$(test $$(id -u) = 0 && echo --no-sandbox) --window-size=900,835 \
+		--screenshot=outputs/pictures/tutorial-report.png outputs/pictures/maps/report.html
+	cp outputs/pictures/tutorial-*.png docs/images
+
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+# The wheel is built from the sdist, so a file that the sdist lacks shows in both.
+dist: $(READY)
+	rm -rf dist
+	$(BIN)/python -m build
+
+check-dist: dist
+	$(BIN)/python -m tests.distributions dist
 
 # Trains the shipped weights anew, into outputs/weights.
 weights: $(READY)
