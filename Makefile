@@ -66,6 +66,7 @@ bench-accuracy: $(READY)
 	$(BIN)/python -m benchmarks.sampling_design
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.ablation
+	$(BIN)/python -m benchmarks.water_fat
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.paper_experiments

@@ -1,0 +1,1 @@
+"""Water and fat: accuracy, coverage, time and memory, and the manual's picture."""
