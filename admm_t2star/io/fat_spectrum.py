@@ -14,6 +14,7 @@ _SHIFT = re.compile(r"ppm|shift")
 _SHARE = re.compile(r"share|area|amplitude|weight|fraction|percent|alpha")
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(%|ppm)?")
 _TOTAL = re.compile(r"(?:total|sum)\b")
+_CELL_ERROR = re.compile(r"#(?:n/a|[a-z/0]+[!?])")
 _LAYOUT = "give a row for each peak, under the heading 'ppm,share'"
 
 Rows = Sequence[Sequence[str]]
@@ -54,6 +55,8 @@ def _from_table(text: str, path: Path) -> list[tuple[float, float]]:
     lines = [line for line in text.splitlines() if not line.startswith("sep=")]
     # A heading may be written as a comment. Any other comment is left out.
     lines = [line.lstrip("#% ") if _is_heading(line) else line for line in lines]
+    # A spreadsheet's error, such as #VALUE!, must not pass for one: a peak would be lost.
+    lines = [_CELL_ERROR.sub("error", line) for line in lines]
     lines = [line.partition("#")[0] for line in lines if not line.lstrip().startswith("%")]
     for delimiter in "\t;|, ":
         try:

@@ -61,6 +61,12 @@ def colour_bar(limits: Limits, palette: Palette, units: str) -> str:
     )
 
 
+def after_black(palette: Palette) -> Palette:
+    """The same colours, with the lowest level left black for voxels without a value."""
+    table = np.frombuffer(_colours(palette), np.uint8).reshape(-1, 3)[1:].tolist()
+    return ((0, 0, 0), *((red, green, blue) for red, green, blue in table))
+
+
 @functools.cache
 def _colours(palette: Palette) -> bytes:
     stops = np.linspace(0, 255, len(palette))

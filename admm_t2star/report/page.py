@@ -8,7 +8,7 @@ import numpy as np
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.report.charts import chart
-from admm_t2star.report.graphics import COOL, GREY, HEAT, SIGNED, picture
+from admm_t2star.report.graphics import COOL, GREY, HEAT, SIGNED, after_black, picture
 from admm_t2star.report.layout import document, facts, paragraph, section
 from admm_t2star.report.navia import R2STAR, T2STAR
 from admm_t2star.report.planes import Planes
@@ -20,7 +20,7 @@ from admm_t2star.report.verdict import run_verdict
 _MAIN_BUDGET, _OTHER_BUDGET = 6_800_000, 1_700_000
 _ENOUGH_VOXELS = 100_000
 # Lean tissue must stand out from the black of air.
-_FAT = HEAT[1:]
+_FAT = after_black(HEAT[1:])
 
 
 def render_report(maps: Maps, scan: Scan | None, title: str) -> str:
@@ -95,7 +95,9 @@ def _panels(
         reach = top(maps.field_hz[tissue], 98)
         others.append(Panel("Field", within(maps.field_hz), (-reach, reach), SIGNED, "Hz"))
     if maps.fat_fraction is not None:
-        main.insert(0, Panel("Fat fraction", within(maps.fat_fraction), (0, 100), _FAT, "%"))
+        main.insert(
+            0, Panel("Fat fraction", within(maps.fat_fraction.clip(0.5)), (0, 100), _FAT, "%")
+        )
     named = (("Water", maps.water), ("Fat", maps.fat))
     others[:0] = [signal(name, volume) for name, volume in named if volume is not None]
     if (width := maps.fat_fraction_uncertainty) is not None:

@@ -32,6 +32,7 @@ def test_the_layouts_give_one_spectrum(tmp_path, text):
         ("ppm,share\n-3.4,0.75\n0.6,", "0.6"),
         ("ppm,share\n-3,4,0,75\n0,6,0,25", "no spectrum"),
         ("ppm,share\n-3.4,75%\n0.6,0.25", "one unit"),
+        ("ppm,share\n#VALUE!,0.25\n-3.4,0.75", "plain numbers"),
         ("0.75,-3.4\n0.25,0.6", "negative"),
         ('{"ppm": [-3.4, 0.6], "shares": [1]}', "no spectrum"),
     ],

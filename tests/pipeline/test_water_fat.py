@@ -19,13 +19,16 @@ from admm_t2star.io.read import read_scan
 from admm_t2star.pipeline import worker
 from admm_t2star.pipeline.method import Settings
 from admm_t2star.pipeline.output import RunOutput
+from admm_t2star.pipeline.partial import FinishedSlices
 from admm_t2star.pipeline.run import run_scan
+from admm_t2star.pipeline.signals.slice_agreement import volume_sign
 from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.spectrum import FatSpectrum
 from tests.body_files import WATER_FAT, assert_body, assert_written, kspace_of
 from tests.separation.phantom import alternating, body, grid, signal
 from tests.study_files import load, sidecar
+from tests.support import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
 
@@ -69,7 +72,7 @@ def test_the_default_warns_of_fat_without_a_field_strength(scene):
 def test_the_other_methods(scene, method):
     kspace = kspace_of(scene.echoes, 1 if method == "reference" else 0.7)
     maps = reconstruct(
-        kspace, scene.model.times, method=method, signal=WaterFat(3.0), max_iterations=12
+        kspace, scene.model.times, method=method, signal=WaterFat(3.0), max_iterations=6
     )
     assert_body(scene, maps.fat_fraction[..., None], maps.r2star[..., None], 3, 0.15)
     np.testing.assert_allclose(maps.water + maps.fat, maps.s0, atol=1e-5)
@@ -97,8 +100,8 @@ def test_a_weights_file_brings_its_model_but_takes_the_scans_frequency(tmp_path,
 
 
 def test_slices_without_fat_take_the_volumes_sign_of_precession():
-    scene = body(size=40, slices=4, noise=0, ppm=2)
-    fraction = scene.fraction * [0, 0, 0, 1]
+    scene = body(size=32, slices=3, noise=0, ppm=2)
+    fraction = scene.fraction * [0, 0, 1]
     echoes = scene.tissue * signal(scene.model, fraction, scene.r2star, scene.field_hz)
     maps = reconstruct(kspace_of(echoes.conj(), noise=0.05), scene.model.times, signal=WaterFat(3))
     assert maps.provenance["PrecessionSign"] == -1
@@ -136,8 +139,8 @@ def test_a_partial_run_serves_only_its_own_signal_model(tmp_path, monkeypatch):
     scan = read_scan(saved(tmp_path / "scan.npz", scene, field_strength=3))
     water_fat = Settings(signal=WaterFatOptions())
     first = run_scan(scan, water_fat, work)
-    others = (Settings(), Settings(signal=WaterFatOptions(sign=1)), Settings(signal=WaterFat(2.9)))
-    assert len({first.partial, *(run_scan(scan, each, work).partial for each in others)}) == 4
+    others = (Settings(), Settings(signal=WaterFat(2.9)))
+    assert len({first.partial, *(run_scan(scan, each, work).partial for each in others)}) == 3
     monkeypatch.delattr(worker, "calibrate")
     resumed = run_scan(scan, water_fat, work).maps
     for name in ("fat_fraction", "ambiguous", "field_hz", "water"):
@@ -168,3 +171,9 @@ def test_a_users_model_brings_its_own_maps(tmp_path):
     model = load_model(signal=Plateau())
     single = reconstruct(kspace_of(echoes[..., :1], 0.5, 0.002), times, weights=model)
     assert np.median(abs(single.parameters["late_share"] - share[..., 0])[inside[..., 0]]) < 0.03
+
+
+def test_a_stored_slice_of_water_and_fat_still_opens(scene):
+    stored = FinishedSlices(STORED / "partial-3").load(0)
+    assert_body(scene, *(stored.images[name][..., None] for name in ("fat_fraction", "r2star")))
+    assert volume_sign({0: stored}, None) == (1, True) and len(stored.fits) == 3

@@ -19,6 +19,8 @@ from admm_t2star.solvers.signals.water_fat import WaterFat
 
 # The separation has its own warning of a poor fit, and the echoes beat.
 EXPECTATION = Expectation(model=None, falls=False)
+# The half-width of the interval of log S0, beyond which S0 is not extrapolated.
+_UNSURE_S0 = 0.7
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,14 @@ def with_water_and_fat(
     """A slice's result with the further maps and decay curves. See `Treatment.complete`."""
     names = {"fat_fraction", "fat_fraction_uncertainty", "ambiguous"} & solution.parameters.keys()
     images = on_support({name: solution.parameters[name][0] for name in sorted(names)}, gain)
-    fat = result.images["s0"] * images["fat_fraction"] / 100
-    images |= {"water": result.images["s0"] - fat, "fat": fat}
+    s0 = result.images["s0"]
+    if "uncertainty" in result.images:
+        # At the edge of a lung, extrapolating to TE = 0 would make the brightest voxels of all.
+        brightest = on_support({"s0": solution.echoes[0].abs().amax(0) / gain}, gain)["s0"]
+        unsure = result.images["uncertainty"] * echo_times[0] > _UNSURE_S0
+        s0 = np.where(unsure, np.minimum(s0, brightest), s0)
+    fat = s0 * images["fat_fraction"] / 100
+    images |= {"s0": s0, "water": s0 - fat, "fat": fat}
     images["ambiguous"] = images["ambiguous"] > 0.5
 
     voxels = _from_lean_to_fatty(solution, gain)
@@ -95,9 +103,9 @@ def with_water_and_fat(
         for name in ("fat_fraction", "fat_phase")
     )
     labels, curves = [], []
-    for (r2star, s0, *_), percent, lead in zip(decays, fractions, leads, strict=True):
+    for (r2star, level, *_), percent, lead in zip(decays, fractions, leads, strict=True):
         fat_signal = np.exp(1j * lead) * spectrum.signal(times, frequency)
-        curve = s0 * abs(1 + percent / 100 * (fat_signal - 1)) * np.exp(-r2star * times)
+        curve = level * abs(1 + percent / 100 * (fat_signal - 1)) * np.exp(-r2star * times)
         labels.append(f"{round(percent)}% fat, R2* = {r2star:.1f} /s")
         curves.append(curve.tolist())
     fits = numbered(labels, curves)
