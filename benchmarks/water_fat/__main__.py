@@ -13,6 +13,7 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -73,8 +74,8 @@ def accuracy(folder: Path) -> None:
             (out := folder / f"{verb}{number}").mkdir()
             maps = maps_of(out, verb, source, *WATER_FAT)
             fat, r2star = maps["FFmap"] - body.fat_fraction, maps["R2starmap"] - body.r2star
-            shares = (abs(fat) > 40, abs(r2star) < maps["uncertainty"])
-            shares += (abs(fat) < maps["FFuncertainty"],)
+            shares = [abs(fat) > 40, abs(r2star) < maps["uncertainty"]]
+            shares.append(abs(fat) < maps["FFuncertainty"])
             liver = (
                 f"{fat[body.liver].mean():+.1f}",
                 f"{r2star[body.liver].mean() / protocol.liver:+.1%}",
@@ -130,7 +131,7 @@ def picture(folder: Path) -> None:
     rates = {"Truth": body.r2star, "Water and fat": found["R2starmap"]}
     rates["One exponential"] = plain["R2starmap"].clip(1)
     axes = figure.subplots(1, 5)
-    groups = [(axes[:2], fats, "magma", 100, "Fat fraction, %")]
+    groups: list[tuple[Any, ...]] = [(axes[:2], fats, "magma", 100, "Fat fraction, %")]
     groups.append((axes[2:], rates, R2STAR_COLOURS, 160, "R2*, 1/s"))
     for group, images, colours, top, label in groups:
         for each, (title, image) in zip(group, images.items(), strict=True):
