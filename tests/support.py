@@ -116,7 +116,7 @@ def small_model(preset="default", **parts):
     return model
 
 
-def assert_slopes_are_exact(loss, groups, step=1e-8, tolerance=1e-3):
+def assert_slopes_are_exact(loss, groups, step=1e-7, tolerance=1e-3):
     """Compares the gradient with central differences, along a random direction in each group.
 
     Args:

@@ -5,6 +5,7 @@ import difflib
 import inspect
 import math
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +116,11 @@ def _follows_trainer(config: dict[str, Any]) -> bool:
 
 def _defaults_for(config: dict[str, Any]) -> dict[str, Any]:
     on_scans = isinstance(config.get("data"), dict) and "max_slices" in config["data"]
+    return _defaults(on_scans)
+
+
+@cache  # a run needs them several times, and Hydra is slow to compose
+def _defaults(on_scans: bool) -> dict[str, Any]:
     return _compose(["data=scans"] if on_scans else [])
 
 

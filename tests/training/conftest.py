@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 
 from admm_t2star import ADMMLightningModule
+from admm_t2star.training import api
 
 
 @pytest.fixture
@@ -28,3 +29,10 @@ def steps_taken(monkeypatch):
 
     monkeypatch.setattr(ADMMLightningModule, "training_step", counted)
     return taken
+
+
+@pytest.fixture
+def without_plot(monkeypatch):
+    """Drawing training.png takes longer than a run of two steps. test_training.py draws it."""
+    monkeypatch.setattr(api, "training_curves", lambda *_: None)
+    monkeypatch.setattr(api, "png", lambda _: b"")

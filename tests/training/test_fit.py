@@ -7,6 +7,7 @@ import torch
 
 from admm_t2star import InputError, load_model, train
 
+pytestmark = pytest.mark.usefixtures("without_plot")
 BRIEF = ["model.stages=2", "model.prior.width=4", "trainer.steps=1", "data.validation_size=1"]
 
 

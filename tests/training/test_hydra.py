@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 
 from admm_t2star import ConvolutionalPrior, Simulation, load_model
 
+pytestmark = pytest.mark.usefixtures("without_plot")
 SCAN = Simulation(shape=(28, 28), echo_times=(0.005, 0.012, 0.022), coils=3, rate=1, calibration=8)
 BRIEF = ["--rate=0.4", "sampling.calibration=8", "trainer.steps=2", "trainer.validate_every=1"]
 # Groups as they were written for release bb95862, which had no `_target_` but the prior's.

@@ -9,6 +9,7 @@ from admm_t2star.training import api
 from admm_t2star.training.records import resumable
 from tests.support import STORED
 
+pytestmark = pytest.mark.usefixtures("without_plot")
 PAPER = ["experiment=paper", "model.stages=2", "model.iterations=1", "trainer.validate_every=1"]
 
 

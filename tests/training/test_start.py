@@ -12,6 +12,7 @@ from admm_t2star.training.config import compose_config
 from admm_t2star.training.start import starting_point
 from tests.support import WEIGHTS_1, WEIGHTS_2, relative_error
 
+pytestmark = pytest.mark.usefixtures("without_plot")
 IDLE = ["trainer.steps=1", "trainer.learning_rate=1e-9", "trainer.network_learning_rate=1e-9"]
 
 
