@@ -7,6 +7,8 @@ import numpy as np
 
 from benchmarks.cases import RESULTS
 from benchmarks.record import hardware, measure, r2star_in, table
+from benchmarks.speed.release import COMMIT, release_tree
+from benchmarks.speed.volumes import by_cores
 
 
 def main() -> None:
@@ -14,23 +16,17 @@ def main() -> None:
     if not scan.exists():
         measure("simulate", "-o", scan, "--size", "320x320x280", "--coils", 32)
     with tempfile.TemporaryDirectory(dir=RESULTS) as name:
-        usage = measure("recon", scan, "-o", name)
-        r2star = r2star_in(Path(name))
+        header, (row,) = by_cores(scan, Path(name))
+        release = measure("recon", scan, "-o", Path(name, "release"), tree=release_tree())
+        r2star = r2star_in(Path(name, "all"))
     with np.load(scan.with_name("volume_truth.npz")) as truth:
         brain = truth["brain"]
         error = float(np.mean(np.abs(r2star[brain] / truth["r2star"][brain] - 1)))
     table(
         "paper-volume",
         f"320 × 320 × 280, 6 echoes, 32 coils, 10%, simulated; {hardware()}",
-        ["File, GB", "Minutes (target: 7)", "Peak GB (target: 2)", "Error"],
-        [
-            [
-                f"{scan.stat().st_size / 1e9:.1f}",
-                f"{usage.seconds / 60:.1f}",
-                f"{usage.gigabytes:.2f}",
-                error,
-            ]
-        ],
+        [*header, f"All in {COMMIT}, s", "Error"],
+        [[*row, f"{release.seconds:.1f}", error]],
     )
 
 

@@ -13,6 +13,7 @@ from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.data.study import ScanRecord
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
+from admm_t2star.operators import instruction_set
 from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
 from admm_t2star.pipeline.study import summary
@@ -73,6 +74,11 @@ class ScanBar(StudyProgress):
 def _interval() -> float:
     """Seconds between two drawings of a bar. The log of a batch job should stay short."""
     return 0.2 if sys.stderr.isatty() else 10
+
+
+def show_missing_kernels() -> None:
+    if instruction_set.KERNELS == "none":
+        print(f"admm-t2star: note: {instruction_set.NO_KERNELS}", file=sys.stderr)
 
 
 def show_warnings(maps: Maps) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from admm_t2star._version import __version__
 from admm_t2star.cli import verbs
 from admm_t2star.errors import InputError
+from admm_t2star.operators.instruction_set import KERNELS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +23,9 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="admm-t2star", description="T2*/R2* maps from undersampled MRI.")
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument(
+        "--version", action="version", version=f"{__version__} (kernels: {KERNELS})"
+    )
     parsers = parser.add_subparsers(dest="verb", required=True)
     for found in pkgutil.iter_modules(verbs.__path__):
         verb = importlib.import_module(f"{verbs.__name__}.{found.name}")

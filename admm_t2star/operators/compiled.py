@@ -3,20 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import wraps
-from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-try:
-    _native: Any = import_module("admm_t2star.operators._native")
-except ImportError:
-    _native = None
+from admm_t2star.operators.instruction_set import WIDTHS, native
 
-# Floats to a vector, for each instruction set of this processor; 0 stands for torch.
-WIDTHS = (*(_native.widths() if _native else ()), 0)
 lanes = WIDTHS[0]
 _MOST_PLANES = 1024
 Arguments = ParamSpec("Arguments")
@@ -27,15 +21,12 @@ class Unsuitable(Exception):
     """Raised for arguments that a kernel cannot take, so that the torch reference runs."""
 
 
-def serves(*tensors: Tensor, kernel: str = "convolve") -> bool:
-    """Whether a kernel can take these tensors: single precision, in main memory.
-
-    In an editable install, the last build may be older than the kernel.
-    """
+def serves(*tensors: Tensor) -> bool:
+    """Whether a kernel can take these tensors: single precision, in main memory."""
     suitable = (
         x.is_cpu and x.dtype in (torch.float32, torch.complex64) and x.numel() for x in tensors
     )
-    return lanes > 0 and hasattr(_native, kernel) and all(suitable)
+    return lanes > 0 and all(suitable)
 
 
 def in_graph(*tensors: Tensor) -> bool:
@@ -50,7 +41,7 @@ def memory(tensor: Tensor) -> np.ndarray:
 
 def run(kernel: str, *arguments: Any) -> None:
     """Calls a kernel on as many threads as torch uses. The result does not depend on how many."""
-    getattr(_native, kernel)(lanes, torch.get_num_threads(), *arguments)
+    getattr(native, kernel)(lanes, torch.get_num_threads(), *arguments)
 
 
 def with_kernel(
@@ -66,7 +57,7 @@ def with_kernel(
         def function(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
             given = (x for x in (*arguments, *named.values()) if isinstance(x, Tensor))
             tensors = [x for x in given if x.dtype != torch.long]
-            if serves(*tensors, kernel="apply_formula") and not in_graph(*tensors):
+            if serves(*tensors) and not in_graph(*tensors):
                 with suppress(Unsuitable):
                     return kernel(*arguments, **named)
             return reference(*arguments, **named)

@@ -49,21 +49,21 @@ class Convolution:
             echo: Whether each image has its own transfer function, or each term.
         """
         images = images.detach().expand(len(factors.values), -1, *factors.values.shape[2:])
-        if not self._is_compiled("convolve", factors, images):
+        if not self._is_compiled(factors, images):
             return self._in_torch(factors.values, images.resolve_conj(), echo == "term")
         return self._run("convolve", factors, images, echo, images.new_empty(images.shape))
 
     def energy(self, factors: Factors, images: Tensor, echo: Literal["image", "term"]) -> Tensor:
         """The inner product of `images` with their `between`, which needs only half its work."""
-        if not self._is_compiled("energies", factors, images):
+        if not self._is_compiled(factors, images):
             product = self.between(factors, images, echo)
             return torch.vdot(images.detach().flatten(), product.flatten()).real
         return self._run(
             "energies", factors, images, echo, images.real.new_empty(images.shape[1])
         ).sum()
 
-    def _is_compiled(self, kernel: str, factors: Factors, images: Tensor) -> bool:
-        served = compiled.serves(images, factors.values, self.transfer, kernel=kernel)
+    def _is_compiled(self, factors: Factors, images: Tensor) -> bool:
+        served = compiled.serves(images, factors.values, self.transfer)
         return served and all(map(_plan, self._grid))
 
     def _run(self, kernel: str, factors: Factors, images: Tensor, echo: str, out: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class Subspace:
 
     def _is_compiled(self, *tensors: Tensor) -> bool:
         tensors = (*tensors, self._phase, self._up)
-        return compiled.serves(*tensors, kernel="subspace") and not compiled.in_graph(*tensors)
+        return compiled.serves(*tensors) and not compiled.in_graph(*tensors)
 
     def _run(self, step: int, echoes: Tensor, *planes: Tensor) -> Tensor:
         batch, count, *shape = echoes.shape

@@ -52,6 +52,7 @@ def reconstruct(
     keep_echoes: bool = False,
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
+    jobs: int | None = None,
     **reading: Any,
 ) -> Maps:
     """R2*, T2*, S0 and field maps from multi-echo k-space.
@@ -75,6 +76,8 @@ def reconstruct(
         keep_echoes: Also return the complex echo images.
         device: "cpu", "cuda" or "auto".
         scheduler: Address of a Dask scheduler to send the slices to.
+        jobs: How many slices are solved at once. By default it is one for each core, as far as the
+            memory allows, or 4 on a GPU.
         **reading: `maps`, `mask`, `axes`, `trajectory` and so on: see docs/python.md.
 
     Returns:
@@ -95,6 +98,7 @@ def reconstruct(
         keep_echoes=keep_echoes,
         device=str(device),
         scheduler=scheduler,
+        jobs=jobs,
     )
     scan = open_scan(kspace, echo_times, **reading)
     maps = run_scan(scan, settings).maps

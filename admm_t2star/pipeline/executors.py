@@ -13,6 +13,7 @@ from concurrent.futures import (
 )
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from admm_t2star.pipeline.processes import ProcessPool, can_fork
 _MOST_THREADS = 8
 # The rest is for the maps of the whole volume, and for other programs.
 _SHARE_OF_MEMORY = 0.6
+_GPU_BATCH = 4
 _CONNECT_SECONDS = 15
 
 
@@ -67,23 +69,43 @@ class Pool:
             yield from finished()
 
 
+@dataclass(frozen=True)
+class Batches:
+    """Runs this many slices at a time as one batch, since one slice would leave a GPU idle."""
+
+    size: int
+
+    def run(self, job: Any, items: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+        """As `Pool.run`, for a `SliceJob`. A batch that fails is tried again slice by slice."""
+        remaining = iter(items)
+        while batch := dict(islice(remaining, self.size)):
+            try:
+                outcomes = job.together(list(batch.values()))
+            except Exception as error:
+                singly = Batches(1).run(job, batch.items()) if len(batch) > 1 else ()
+                outcomes = [outcome for _, outcome in singly] or [error]
+            yield from zip(batch, outcomes, strict=True)
+
+
 def open_pool(
     scheduler: str | None, slices: int, device: str, jobs: int | None = None, slice_bytes: int = 0
-) -> AbstractContextManager[Pool | ProcessPool]:
+) -> AbstractContextManager[Pool | ProcessPool | Batches]:
     """The workers for a scan's slices.
 
     Args:
         scheduler: The address of a Dask scheduler; None for this machine.
         slices: How many there are to solve.
-        device: A GPU has one worker.
+        device: A GPU solves its slices as batches.
         jobs: How many slices run at once; by default one to a core, as far as the memory allows.
         slice_bytes: About the most memory that one slice takes.
     """
     if scheduler:
         return _cluster(scheduler)
+    if device != "cpu":
+        return nullcontext(Batches(jobs or _GPU_BATCH))
     cores = usable_cores()
     fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
-    workers = max(min(jobs or int(min(cores, fitting)), slices if device == "cpu" else 1), 1)
+    workers = max(min(jobs or int(min(cores, fitting)), slices), 1)
     # With two cores or more for each of a few slices, threads can also work within a slice.
     if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
         return nullcontext(ProcessPool(workers))

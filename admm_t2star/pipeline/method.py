@@ -71,10 +71,13 @@ class Settings:
     keep_echoes: bool = False
     device: str = "cpu"
     scheduler: str | None = None
+    jobs: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in (None, *METHODS):
             raise InputError(f"unknown method {self.method!r}; use one of {', '.join(METHODS)}")
+        if self.jobs is not None and self.jobs < 1:
+            raise InputError(f"--jobs is {self.jobs}; give 1 or more, or leave it out")
         if not 0 <= self.crop < 1:
             raise InputError(f"--crop is {self.crop}; give a number from 0 up to, but below, 1")
         if self.retained_signal is not None and not 0 < self.retained_signal <= 1:

@@ -28,7 +28,7 @@ from admm_t2star.pipeline.slice_result import SliceResult
 from admm_t2star.pipeline.slices import open_slices
 from admm_t2star.pipeline.survey import Survey, survey_scan
 from admm_t2star.pipeline.volume import Volume
-from admm_t2star.pipeline.worker import SliceJob
+from admm_t2star.pipeline.worker import SliceJob, slice_bytes
 from admm_t2star.solvers.signals.water_fat import WaterFat
 
 
@@ -42,7 +42,7 @@ class Progress:
         """One more slice has ended."""
 
     def iteration(self, row: dict[str, float]) -> None:
-        """An exact solver on this machine has ended an iteration."""
+        """An exact solver has ended an iteration on a scan of one slice."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,7 @@ def run_scan(
     device = settings.device
     if settings.scheduler is None:
         device = choose_device(device)
+    if settings.scheduler is None and scan.slices == 1:  # those of a volume run in other processes
         method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
     retained = settings.retained_signal or method.retained_signal
     survey = survey_scan(scan, retained)
@@ -119,7 +120,7 @@ def run_scan(
         identity = [survey.digest, _maps_digest(scan), scan.echo_times.tolist(), options]
         folder = slices_folder(work, [*identity, method.describe()])
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
-    disagreements = _solve_slices(scan, survey, job, volume, folder, settings.scheduler, progress)
+    disagreements = _solve_slices(scan, survey, job, volume, folder, settings, progress)
 
     rate = sampling_rate(scan)
     warnings += [*survey.warnings, *idle_options(settings, method), *disagreements]
@@ -152,7 +153,7 @@ def _solve_slices(
     job: SliceJob,
     volume: Volume,
     folder: Path | None,
-    scheduler: str | None,
+    settings: Settings,
     progress: Progress,
 ) -> list[str]:
     """Fill the volume, from the partial run in `folder` too. Returns where slices disagree."""
@@ -176,7 +177,11 @@ def _solve_slices(
             add(index, result)
     remaining = [index for index in every if index not in volume.results]
 
-    with open_pool(scheduler, len(every), job.device) as pool, ExitStack() as stack:
+    coils = max(len(matrix) for matrix in survey.transforms.values())
+    memory = slice_bytes(scan.echoes, coils, scan.matrix)
+    with ExitStack() as stack:
+        workers = open_pool(settings.scheduler, len(every), job.device, settings.jobs, memory)
+        pool = stack.enter_context(workers)
         progress.start(len(every), len(every) - len(remaining))
         needed = every if agreement.solves_again else remaining
         read = stack.enter_context(open_slices(scan, survey, needed, folder and folder.parent))

@@ -1,13 +1,21 @@
 """What is done to each slice, wherever it runs."""
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from admm_t2star.operators.elementwise import inner, power
 from admm_t2star.pipeline.method import Method, choose_device
 from admm_t2star.pipeline.slice_result import SliceResult, slice_result
-from admm_t2star.pipeline.slices import SliceData, calibrate
+from admm_t2star.pipeline.slices import CalibratedSlice, SliceData, calibrate
+from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.problem import Problem, Solution
+
+
+def slice_bytes(echoes: int, coils: int, matrix: tuple[int, int]) -> int:
+    """About the most memory that the default model takes for a slice, with some to spare."""
+    return 100 * 2**20 + matrix[0] * matrix[1] * (3000 + 48 * echoes * (coils + 4))
 
 
 @dataclass(frozen=True)
@@ -18,22 +26,39 @@ class SliceJob:
     device: str
 
     def __call__(self, data: SliceData) -> SliceResult:
-        calibrated = calibrate(data, self.crop, choose_device(self.device))
-        problem = calibrated.problem
-        solution = self.method.solve(problem)
-        result = slice_result(solution, calibrated.gain, data.noise, self.keep_echoes)
-        result = self.method.treatment.complete(result, solution, calibrated.gain, data.echo_times)
-        unexplained, misfit = _misfits(problem, solution)
+        return self.together([data])[0]
+
+    def together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
+        """An unrolled model solves those with as many coils and sets of maps as one batch."""
+        calibrated = [calibrate(data, self.crop, choose_device(self.device)) for data in slices]
+        batches: dict[Hashable, list[int]] = defaultdict(list)
+        for index, problem in enumerate(each.problem for each in calibrated):
+            is_folded = problem.coil_sets is not None and len(problem.coil_sets) > 1
+            is_alone = self.method.model is None or is_folded
+            batches[index if is_alone else problem.kspace.shape].append(index)
+        results = {}
+        for batch in batches.values():
+            solution = self.method.solve(collate([calibrated[index].problem for index in batch]))
+            for row, index in enumerate(batch):
+                results[index] = self._result(
+                    solution.select(row), calibrated[index], slices[index]
+                )
+        return [results[index] for index in range(len(slices))]
+
+    def _result(self, solution: Solution, slice_: CalibratedSlice, data: SliceData) -> SliceResult:
+        result = slice_result(solution, slice_.gain, data.noise, self.keep_echoes)
+        result = self.method.treatment.complete(result, solution, slice_.gain, data.echo_times)
+        unexplained, misfit = _kspace_residuals(slice_.problem, solution)
         return replace(result, unexplained=unexplained, misfit=misfit)
 
 
-def _misfits(problem: Problem, solution: Solution) -> tuple[float, float]:
+def _kspace_residuals(problem: Problem, solution: Solution) -> tuple[float, float]:
     """`unexplained` and `misfit` of a `SliceResult`."""
     explained = solution.explained
     explained = problem.encoding.forward(solution.echoes) if explained is None else explained
     acquired = problem.encoding.mask[0]
-    misfit = explained[0].movedim(1, -1)[acquired] - problem.kspace[0].movedim(1, -1)[acquired]
-    by_sample, noise = power(misfit).sum(1), problem.noise[0] ** 2 * misfit.shape[1]
+    residual = explained[0].movedim(1, -1)[acquired] - problem.kspace[0].movedim(1, -1)[acquired]
+    by_sample, noise = power(residual).sum(1), problem.noise[0] ** 2 * residual.shape[1]
     # The noise may be underestimated. It leaves the same in all samples, as a wrong model does not.
     excess = (by_sample.mean() - noise.maximum(by_sample.median())) * len(by_sample)
     ratio = float(by_sample.mean() / noise) if noise > 0 else math.nan

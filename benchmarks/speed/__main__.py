@@ -1,4 +1,4 @@
-"""Time every verb beside the first release and BART. Use a quiet machine."""
+"""Time every verb beside the last release and BART. Use a quiet machine."""
 
 import shutil
 import sys
@@ -14,9 +14,9 @@ from benchmarks.speed.kernels import kernels
 from benchmarks.speed.release import COMMIT
 from benchmarks.speed.session import Session
 from benchmarks.speed.verbs import HEADER, ROWS, TARGETS, Timing, cells
-from benchmarks.speed.volumes import disturbed, scaling, workers
+from benchmarks.speed.volumes import cores, disturbed, scaling
 
-STUDIES = {"scaling": scaling, "workers": workers, "disturbed": disturbed, "kernels": kernels}
+STUDIES = {"scaling": scaling, "cores": cores, "disturbed": disturbed, "kernels": kernels}
 
 
 def main() -> None:

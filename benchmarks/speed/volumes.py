@@ -1,14 +1,28 @@
 """How volumes fare as they grow, and when their run is disturbed."""
 
+import re
 import signal
-from concurrent.futures import ThreadPoolExecutor
+import sys
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.disturbances import run_with_killed_worker, stop_midway
-from benchmarks.record import COMMAND, CORES, Usage, hardware, measure, r2star_in, table
+from benchmarks.record import COMMAND, CORES, hardware, measure, r2star_in, table
 from benchmarks.speed.inputs import save_volume
 from benchmarks.speed.session import Session
+
+# Prints the CPU time of the main process, which leaves the slices to its workers.
+_TIMING_MAIN = """
+import sys, time
+from admm_t2star.cli import run
+from admm_t2star.cli.process import keep_freed_memory
+
+keep_freed_memory()
+status = run(sys.argv[1:])
+print(f"<main {time.process_time()}>")
+sys.exit(status)
+"""
 
 
 def scaling(session: Session) -> None:
@@ -26,24 +40,26 @@ def scaling(session: Session) -> None:
     table(session.named("scaling"), title, header, [*rows, ("Ratio", *ratios)])
 
 
-def workers(session: Session) -> None:
-    """Whether a process per core would beat the thread per core that `recon` uses."""
-    each, work = 2 if session.tiny else 8, session.work
-    whole, part = (save_volume(session.case(), n, work / f"{n}.npz") for n in (CORES * each, each))
+def cores(session: Session) -> None:
+    """The rat case on one core and on all."""
+    slices = 2 * CORES if session.tiny else 32
+    volume = save_volume(session.case(), slices, session.work / "volume.npz")
+    title = f"{session.subject}, {slices} slices; {hardware()}"
+    table(session.named("cores"), title, *by_cores(volume, session.work))
 
-    def on_one_core(index: int) -> Usage:
-        command = ["env", "OMP_NUM_THREADS=1", *COMMAND]
-        return measure("recon", part, "-o", work / f"part{index}", command=command)
 
-    runs = {"A thread per core": [measure("recon", whole, "-o", work / "whole")]}
-    with ThreadPoolExecutor(CORES) as pool:
-        runs["A process per core, each with its share"] = list(pool.map(on_one_core, range(CORES)))
-    rows = [
-        (name, f"{max(u.seconds for u in used):.1f}", f"{sum(u.gigabytes for u in used):.2f}")
-        for name, used in runs.items()
-    ]
-    title = f"{session.subject}, {CORES * each} slices; {hardware()}"
-    table(session.named("workers"), title, ["Slices run on", "Seconds", "Peak GB"], rows)
+def by_cores(scan: Path, work: Path) -> tuple[list[str], list[list[str]]]:
+    """A table of the gain from all cores, and of the gain that the serial share allows on 32.
+
+    All that the main process does counts as serial, although some of it overlaps the slices.
+    """
+    one = measure("recon", scan, "-o", work / "one", command=["env", "OMP_NUM_THREADS=1", *COMMAND])
+    every = measure("recon", scan, "-o", work / "all", command=[sys.executable, "-c", _TIMING_MAIN])
+    serial = float(re.findall("<main (.*)>", every.printed)[0]) / one.seconds
+    header = ["One core, s", "All, s", "Gain", "Peak GB", "Serial share", "Projected gain on 32"]
+    row = [f"{one.seconds:.1f}", f"{every.seconds:.1f}", f"{one.seconds / every.seconds:.2f}×"]
+    row += [f"{every.gigabytes:.2f}", f"{serial:.1%}", f"{1 / (serial + (1 - serial) / 32):.1f}×"]
+    return header, [row]
 
 
 def disturbed(session: Session) -> None:

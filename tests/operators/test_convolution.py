@@ -28,7 +28,7 @@ def operands(grid, shape, sets, echo):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_kernels_were_built():
-    assert compiled.serves(torch.ones(1), kernel="subspace"), "run `pip install -e .` again"
+    assert compiled.serves(torch.ones(1)), "run `pip install -e .` again"
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)

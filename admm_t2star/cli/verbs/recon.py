@@ -25,12 +25,15 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--weights", type=Path, metavar="FILE", help="from `train` (default: the shipped weights)")
     add_weights(add, *WEIGHTS)
     add_solving(add)
+    add(
+        "--jobs", type=int, metavar="N", help="slices to solve at once (default: one for each core)"
+    )
     add_signal(parser)
     add_reading(parser)
 
 
 def run(options: Namespace) -> int:
-    from admm_t2star.cli.display import SliceBar, report_run
+    from admm_t2star.cli.display import SliceBar, report_run, show_missing_kernels
     from admm_t2star.io.images.label_image import read_labels
     from admm_t2star.io.options import ReadOptions
     from admm_t2star.io.read import read_scan
@@ -61,6 +64,7 @@ def run(options: Namespace) -> int:
         regions=labels,
         water_fat=separates_water_and_fat(scan, settings),
     )
+    show_missing_kernels()
     outcome = run_scan(scan, settings, output.work, SliceBar())
     return_freed_memory()
     output.write(outcome.maps, scan)

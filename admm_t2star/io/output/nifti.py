@@ -15,6 +15,7 @@ import numpy as np
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
 from admm_t2star.io.output.quick_gzip import QuickGzip
+from admm_t2star.operators.instruction_set import KERNELS
 
 SIDECAR_VERSION = 3
 SCANNER_SPACE = 1
@@ -98,6 +99,7 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
         "SkullStripped": False,
         "SoftwareName": _SOFTWARE,
         "SoftwareVersion": __version__,
+        "Kernels": KERNELS,
         "SidecarVersion": SIDECAR_VERSION,
         "EstimationReference": "Huang, Lah, Allen, Qiu: Fast Nonconvex T2* Mapping Using ADMM",
         **maps.provenance,

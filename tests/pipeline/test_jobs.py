@@ -1,0 +1,82 @@
+"""A volume's maps do not depend on how its slices are shared out."""
+
+import json
+import subprocess
+import sys
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+
+from admm_t2star import UnrolledADMM, reconstruct
+from admm_t2star.operators import instruction_set
+from admm_t2star.pipeline import run
+from admm_t2star.pipeline.executors import Batches
+from admm_t2star.pipeline.worker import SliceJob
+
+pytestmark = pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+
+
+@pytest.fixture(scope="module")
+def scan(small_volume):
+    return small_volume.kspace(), small_volume.echo_times
+
+
+@pytest.fixture(scope="module")
+def one_by_one(scan):
+    return reconstruct(*scan, jobs=1)
+
+
+def test_processes_give_the_same_maps_bit_for_bit(scan, one_by_one):
+    found = reconstruct(*scan, jobs=3)
+    for name in ("r2star", "s0", "field_hz", "uncertainty"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(one_by_one, name))
+
+
+def test_a_prior_that_cannot_be_pickled_reaches_the_workers(scan):
+    class Local(torch.nn.Module):
+        def forward(self, echoes, context):
+            return 0.9 * echoes
+
+    model = UnrolledADMM(Local(), stages=2)
+    alone, shared = (reconstruct(*scan, weights=model, jobs=n).s0 for n in (1, 2))
+    assert alone.any() and np.array_equal(alone, shared)
+
+
+def test_batches_as_a_gpu_takes_them_give_the_same_maps(scan, one_by_one, monkeypatch):
+    sizes, solve = [], UnrolledADMM.forward
+    monkeypatch.setattr(run, "open_pool", lambda *_: nullcontext(Batches(8)))
+    monkeypatch.setattr(
+        UnrolledADMM, "forward", lambda self, p: sizes.append(len(p.slices())) or solve(self, p)
+    )
+    found, tissue = reconstruct(*scan), one_by_one.tissue
+    assert max(sizes) > 1
+    assert np.abs(found.r2star - one_by_one.r2star)[tissue].mean() < 0.02
+    assert found.provenance["Misfit"] == pytest.approx(one_by_one.provenance["Misfit"], rel=0.01)
+
+
+def test_a_batch_that_fails_loses_only_its_bad_slice(monkeypatch):
+    monkeypatch.setattr(SliceJob, "together", lambda _, numbers: [1 / n for n in numbers])
+    found = dict(Batches(3).run(SliceJob(None, 0, False, "cpu"), enumerate([1, 0, 2, 4])))
+    assert isinstance(found.pop(1), ZeroDivisionError) and found == {0: 1, 2: 0.5, 3: 0.25}
+
+
+def test_missing_kernels_are_named_once(save_scan, small_volume, tmp_path):
+    code = "import sys; sys.modules['admm_t2star.operators._native'] = None; "
+    code += "from admm_t2star.cli import main; main()"
+    line = ["recon", save_scan(small_volume), "-o", tmp_path / "maps", "--jobs", "2"]
+    version, ran = (
+        subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+        for words in (["--version"], line)
+    )
+    assert version.stdout.endswith("(kernels: none)\n")
+    assert ran.returncode == 0 and ran.stderr.count("install GCC or Clang") == 1
+    assert json.loads((tmp_path / "maps/scan_R2starmap.json").read_text())["Kernels"] == "none"
+
+
+@pytest.mark.skipif(instruction_set.KERNELS == "none", reason="the kernels were not built")
+def test_kernels_that_are_there_go_unremarked(save_scan, small_slice, tmp_path, command):
+    status, _, errors = command("recon", save_scan(small_slice), "-o", tmp_path / "maps")
+    sidecar = json.loads((tmp_path / "maps/scan_R2starmap.json").read_text())
+    assert status == 0 and "kernels" not in errors and sidecar["Kernels"] != "none"
