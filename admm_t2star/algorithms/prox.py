@@ -98,6 +98,24 @@ class VoxelQuadratic:
         rows = [(jacobian * column[:, None]).sum(2) for column in (*columns, target)]
         return cls(torch.stack(rows[:-1], 1), rows[-1])
 
+    def moved_to(self, origin: Tensor) -> "VoxelQuadratic":
+        """From a quadratic in the change of the maps from `origin`, to one in the maps."""
+        return VoxelQuadratic(self.matrix, self.right_side + (self.matrix * origin[:, None]).sum(2))
+
+    def damped_step(self, damping: float) -> Tensor:
+        """A step towards the minimiser, no longer than a linear model of the residual holds for.
+
+        Each map is measured by its effect on a slice's residual beside that of the first map, so
+        the step does not depend on their units. In those terms it is shorter than 1.
+        """
+        effects = self.matrix.diagonal(0, 1, 2).mean((1, 2))[..., None, None] + 1e-20
+        units = (effects / effects[:, :1]).clamp(min=1e-8).rsqrt()
+        alike = VoxelQuadratic(
+            self.matrix * units[:, None] * units[:, :, None], self.right_side * units
+        )
+        step = alike.prox(damping)(torch.zeros_like(self.right_side))
+        return units * step * (1 + step.square().sum(1, keepdim=True)).rsqrt()
+
     def prox(self, pull: float) -> Callable[[Tensor], Tensor]:
         """The function from a point to the m that minimises this plus (pull/2)·‖m − point‖²."""
         count = self.matrix.shape[1]

@@ -157,8 +157,8 @@ def load_model(
         trusted: Classes from outside this package that the file may import, as in
             "my_module.MyPrior". Importing runs their code, so no other is imported.
         trusted_prior: One more such class.
-        **parts: Parts to use in place of the file's, named as in `UnrolledADMM`. One with
-            parameters gets those of the file.
+        **parts: Parts to use in place of the file's, named as in `UnrolledADMM`. One whose
+            parameters are named like the file's gets the file's values; another keeps its own.
     """
     names = [trusted] if isinstance(trusted, str) else list(trusted)
     names += [trusted_prior] if trusted_prior else []

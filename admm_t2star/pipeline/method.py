@@ -87,7 +87,9 @@ class Settings:
         if not (0 < self.stopping.tolerance < math.inf and self.stopping.max_iterations >= 1):
             raise InputError("--tolerance and --max-iterations must be positive; give such numbers")
         if not isinstance(self.weights, Path | Weights | UnrolledADMM | None):
-            raise InputError("cannot use these weights; give a file, a dict, Weights or a model")
+            raise InputError(
+                "cannot use these weights; give a file, a dict, Weights or an UnrolledADMM"
+            )
         if unknown := self.overrides.keys() - set(WEIGHT_NAMES):
             raise InputError(f"there is no weight {min(unknown)}; use {', '.join(WEIGHT_NAMES)}")
         Weights(**self.overrides)

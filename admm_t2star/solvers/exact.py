@@ -7,6 +7,7 @@ from itertools import count, islice
 import torch
 from torch import Tensor, nn
 
+from admm_t2star.errors import InputError
 from admm_t2star.operators.elementwise import magnitude, relative_norm
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.batches import MixedBatch, solve_batch
@@ -67,6 +68,8 @@ class ExactADMM(ADMM):
         observer: Callable[[dict[str, float]], None] | None = None,
     ) -> None:
         super().__init__()
+        if max_iterations < 1:
+            raise InputError(f"max_iterations is {max_iterations}; give at least 1")
         # The dual variable is as large as the weights, so a step in proportion converges soonest.
         step = min(max(5 * (weights.lambda2 * weights.lambda3) ** 0.5, 1e-3), 1)
         self.prior = prior or MagnitudePrior(in_place=True)

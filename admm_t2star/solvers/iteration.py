@@ -16,6 +16,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from admm_t2star.errors import InputError
 from admm_t2star.solvers.coupling import Coupling, coupling_to
 from admm_t2star.solvers.data_term import DataTerm
 from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
@@ -48,7 +49,7 @@ class State:
 
 @dataclass(frozen=True)
 class Stage:
-    """What the updates read in one iteration, and do not change.
+    """The read-only inputs of one iteration.
 
     Attributes:
         problem: The scan, with its `echo_times` and `noise`.
@@ -98,6 +99,11 @@ class ADMM(nn.Module):
     split_update: nn.Module
     dual_update: nn.Module
     final_fit: nn.Module
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, type):
+            raise InputError(f"{name} is a class; give an instance, as in {value.__name__}()")
+        super().__setattr__(name, value)
 
     def iterate(self, state: State, stage: Stage) -> State:
         """The paper's four updates."""

@@ -74,7 +74,7 @@ def load_weights(path: Path = SHIPPED, trusted: Collection[str] = (), **parts: A
         model = build_model(config, trusted, **parts)
         if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
             model.double()
-        model.load_state_dict(tensors)
+        model.load_state_dict(_with_own_values(tensors, model, parts))
         scans = tuple(json.loads(metadata.get("trained_on", "[]")))
         return TunedModel(model.eval(), Protocol(**protocol) if protocol else None, scans, config)
     except InputError:
@@ -84,6 +84,23 @@ def load_weights(path: Path = SHIPPED, trusted: Collection[str] = (), **parts: A
         raise InputError(
             f"{path} is damaged or is no weights file ({cause}); copy it again, or train anew"
         ) from error
+
+
+def _with_own_values(
+    stored: dict[str, Tensor], model: UnrolledADMM, brought: Collection[str]
+) -> dict[str, Tensor]:
+    """A part that was brought keeps its own values, unless the file has the same names."""
+    for part in brought:
+        own, theirs = (
+            {name: value for name, value in state.items() if name.startswith(f"{part}.")}
+            for state in (model.state_dict(), stored)
+        )
+        if own and own.keys() == theirs.keys():
+            if any(own[name].shape != theirs[name].shape for name in own):
+                raise InputError(f"the file's {part} has other sizes; give one of the same sizes")
+        else:
+            stored = {name: value for name, value in stored.items() if name not in theirs} | own
+    return stored
 
 
 def _check_format(path: Path, metadata: dict[str, str]) -> None:

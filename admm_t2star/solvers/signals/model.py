@@ -1,6 +1,7 @@
 """What a signal model is, and the fit that works for any of them."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from admm_t2star.algorithms.conjugate_gradient import LinearMap
 from admm_t2star.algorithms.prox import VoxelQuadratic
+from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, magnitude
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, log_linear_fit
 from admm_t2star.solvers.signals.split_roots import global_minimiser
@@ -18,10 +20,11 @@ class FreeParameter(NamedTuple):
     """A further unknown of a signal model, in its own unit.
 
     Attributes:
-        start: Where the fit begins.
+        start: Where the fit begins. The echoes must change with the parameter there.
         low: The least value that the model can take.
         high: The largest.
         scale: A change that alters the echoes about as much as a factor of e in S0 does.
+            λ3 regularises the parameter over this.
     """
 
     start: float
@@ -39,12 +42,15 @@ class SignalModel(nn.Module):
 
     Attributes:
         free_parameters: The unknowns beside S0 and R2*, by the name that `predict` gives them.
-        fit_steps: The Gauss–Newton steps of a fit from scratch, and of one from earlier maps.
+        fit_steps: The most Gauss–Newton steps of a fit from scratch, and those from earlier maps.
+        tolerance: A fit from scratch ends once a step changes the maps of tissue by less, and
+            warns if it ends far from that. With 0 it takes all its steps.
         damping: Shortens those steps in dark voxels, and along what the echoes hardly determine.
     """
 
     free_parameters: ClassVar[Mapping[str, FreeParameter]] = {}
-    fit_steps: tuple[int, int] = (8, 2)
+    fit_steps: tuple[int, int] = (50, 2)
+    tolerance: float = 3e-4
     damping: float = 2e-4
 
     def predict(self, times: Tensor, s0: Tensor, r2star: Tensor, **others: Tensor) -> Tensor:
@@ -133,8 +139,20 @@ class SignalModel(nn.Module):
             earlier: Maps to begin at, such as those of the last iteration.
         """
         maps = self.start(observed, echo_times, kept) if earlier is None else earlier
+        converging, energy = earlier is None and self.tolerance, observed.detach().abs().square()
+        if converging:
+            self._check(maps, observed, echo_times)
         for _ in range(self.fit_steps[earlier is not None]):
-            maps, quadratic = self.step(self.bounded(maps), observed, echo_times, kept)
+            before = self.bounded(maps)
+            maps, quadratic = self.step(before, observed, echo_times, kept)
+            if converging:
+                moved = (self.bounded(maps) - before).detach().abs().amax(1, keepdim=True)
+                change = ((moved * energy).sum((1, 2, 3)) / energy.sum((1, 2, 3))).max()
+                if not change > self.tolerance:
+                    break
+        if converging and change > 100 * self.tolerance:
+            message = f"the fit of {type(self).__name__} has not settled; give it a better start"
+            warnings.warn(message, ReconstructionWarning, stacklevel=2)
         return self.bounded(maps), quadratic
 
     def step(
@@ -151,16 +169,28 @@ class SignalModel(nn.Module):
         for index, shift in enumerate(5e-3 * torch.eye(maps.shape[1]).to(maps)[..., None, None]):
             above, below = self.bounded(maps + shift), self.bounded(maps - shift)
             slopes.append((residual(above) - residual(below)) / (above - below)[:, index, None])
-        at_maps = sum(
-            slope * values for slope, values in zip(slopes, maps.split(1, 1), strict=True)
-        )
-        quadratic = VoxelQuadratic.of(slopes, at_maps - residual(maps))
-        return maps + shortened(quadratic.prox(self.damping)(maps) - maps), quadratic
+        quadratic = VoxelQuadratic.of(slopes, -residual(maps))
+        return maps + quadratic.damped_step(self.damping), quadratic.moved_to(maps)
 
-
-def shortened(change: Tensor) -> Tensor:
-    """A Gauss–Newton step `(batch, parameter, y, z)`, no longer than a linear model holds for."""
-    return change * (1 + change.square().sum(1, keepdim=True)).rsqrt()
+    @torch.no_grad()
+    def _check(self, maps: Tensor, observed: Tensor, echo_times: Tensor) -> None:
+        """Refuses the mistakes in a subclass that would give wrong maps in silence."""
+        name, voxel = type(self).__name__, maps[:1, :, :1, :1].clone()
+        if not all(p.low < p.high and p.scale > 0 for p in self.free_parameters.values()):
+            raise InputError(f"a free parameter of {name} has no range; give low < high, scale > 0")
+        voxel[:, :2] = 0.5
+        echoes = self(voxel, echo_times)
+        if echoes.is_complex() != observed.is_complex():
+            raise InputError(
+                f"{name} predicts {echoes.dtype} echoes; subclass ComplexSignalModel for complex "
+                "ones, and SignalModel for magnitudes"
+            )
+        voxel[:, 0] += math.log(2)
+        if not torch.allclose(self(voxel, echo_times), 2 * echoes, rtol=1e-3, atol=1e-6):
+            raise InputError(
+                f"the echoes of {name} are not in proportion to s0, so its maps would be in no "
+                "unit; write an offset as s0 * (decay + offset)"
+            )
 
 
 class ComplexSignalModel(SignalModel):

@@ -16,7 +16,7 @@ from admm_t2star.operators.subspace import mix_echoes
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.spectrum import FatSpectrum, imaging_frequency
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, relative_times
-from admm_t2star.solvers.signals.model import ComplexSignalModel, shortened
+from admm_t2star.solvers.signals.model import ComplexSignalModel
 
 
 class _Maps(NamedTuple):
@@ -74,7 +74,7 @@ class WaterFat(ComplexSignalModel):
             from water.
     """
 
-    fit_steps = (3, 1)
+    fit_steps, tolerance = (3, 1), 0.0  # the search starts it near the answer
     smooth_variance, blur = 0.7, 2.5
 
     def __init__(
@@ -182,11 +182,10 @@ class WaterFat(ComplexSignalModel):
         descent = torch.stack(
             [r0.real, -r1.real, along.real, r1.imag, r0.imag, along.imag * free], 1
         )
-        change = shortened(VoxelQuadratic(matrix, descent).prox(self.damping)(0 * descent))
+        change = VoxelQuadratic(matrix, descent).damped_step(self.damping)
         maps = torch.cat([maps[:, :6] + change, maps[:, 6:]], 1)
         # Phases wrap, so only S0, R2* and the fraction are left to the wavelets.
-        matrix = matrix[:, :3, :3]
-        return maps, VoxelQuadratic(matrix, (matrix * maps[:, None, :3]).sum(2))
+        return maps, VoxelQuadratic(matrix[:, :3, :3], 0 * descent[:, :3]).moved_to(maps[:, :3])
 
     def _fat(self, times: Tensor) -> Tensor:
         ppm, shares = (times.new_tensor(x) for x in (self._spectrum.ppm, self._spectrum.shares))

@@ -132,9 +132,9 @@ class TruncatedFit(ParameterUpdate):
 class ContrastRestoringFit(FloorCorrectedParameterUpdate):
     """A final fit: Eq. 17 for X less its floor, but the voxelwise fit where R2* stands out.
 
-    An l1 norm shrinks small lesions. So does the error of the complex echoes, which raises the
-    late ones, whom the fit then trusts more. To second order, a floor of √2 times that error
-    undoes both effects of the error. No echo is left out, since fat may cancel one for a moment.
+    An l1 norm shrinks small lesions. Errors of the complex echoes make them read low too, as they
+    inflate both the late magnitudes and their weights in the fit. Taking out a floor of √2 times
+    the error cancels both, to second order. No echo is left out, since fat may cancel one briefly.
 
     Args:
         iterations: Primal-dual steps.

@@ -7,7 +7,17 @@ import pytest
 import torch
 from scipy.optimize import least_squares, minimize
 
-from admm_t2star import ExactADMM, MonoExponential, SignalModel, UnrolledADMM, fit_signal
+from admm_t2star import (
+    ExactADMM,
+    FreeParameter,
+    InputError,
+    MonoExponential,
+    ReconstructionWarning,
+    SignalModel,
+    UnrolledADMM,
+    fit_signal,
+    load_model,
+)
 from tests.parts import Precessing, Stretched
 from tests.support import disc_problem, random_complex, scalar
 
@@ -95,3 +105,51 @@ def test_a_complex_model_in_each_driver(driver):
     assert (found.r2star[0] / r2star - 1)[s0 > 0].abs().mean() < 0.05
     assert (found.field_hz[0] - hertz)[s0 > 0].abs().mean() < 0.3
     assert found.parameters["phase"][0][s0 > 0].abs().mean() < 0.03
+
+
+def gaussian(sigma, base=SignalModel, formula=lambda decay: decay):
+    class Gaussian(base):
+        free_parameters = {"sigma": sigma}
+
+        def predict(self, times, s0, r2star, sigma):
+            return formula(s0 * torch.exp(-times * r2star - (sigma * times) ** 2))
+
+    return Gaussian()
+
+
+GAUSSIAN_ECHOES = (500 * torch.exp(-30 * T - (25 * T) ** 2)).expand(6, 2, 2)
+
+
+@pytest.mark.parametrize("scale", [1, 40, 400])
+def test_the_fit_does_not_depend_on_a_parameters_scale(scale):
+    found = fit_signal(GAUSSIAN_ECHOES, TIMES, gaussian(FreeParameter(10.0, 0, scale=scale)))
+    assert found.r2star.mean() == pytest.approx(30, rel=0.005)
+    assert found.parameters["sigma"].mean() == pytest.approx(25, rel=0.005)
+
+
+def test_a_fit_that_stops_short_warns():
+    signal = gaussian(FreeParameter(10.0))
+    signal.fit_steps = (1, 1)
+    with pytest.warns(ReconstructionWarning, match="has not settled"):
+        fit_signal(GAUSSIAN_ECHOES, TIMES, signal)
+
+
+@pytest.mark.parametrize(
+    ("signal", "words"),
+    [
+        (gaussian(FreeParameter(10, 10, 10)), "low < high"),
+        (gaussian(FreeParameter(10), formula=lambda decay: decay + 0.1), "in proportion to s0"),
+        (gaussian(FreeParameter(10), formula=lambda decay: decay + 0j), "ComplexSignalModel"),
+    ],
+)
+def test_a_model_that_would_give_wrong_maps_is_refused(signal, words):
+    with pytest.raises(InputError, match=words):
+        fit_signal(GAUSSIAN_ECHOES, TIMES, signal)
+
+
+def test_a_learned_signal_model_joins_the_shipped_weights():
+    signal = gaussian(FreeParameter(10.0))
+    signal.own = torch.nn.Parameter(torch.tensor(3.0))
+    assert load_model(signal=signal).signal.own == 3
+    with pytest.raises(InputError, match="give an instance"):
+        load_model(signal=MonoExponential)
