@@ -59,6 +59,8 @@ def run(options: Namespace) -> int:
         return 0
     names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "overwrite")
     arguments = named(options, names) | reading
+    if signal is not None:
+        arguments["signal"] = signal
     if "multirun" not in options:
         _say(f"Wrote {api.train(scans, overrides=overrides, output=options.output, **arguments)}")
         return 0
@@ -71,7 +73,7 @@ def run(options: Namespace) -> int:
         if note.exists() and (folder / "weights.safetensors").exists():
             _say(f"Kept {folder}, which is finished")
             continue
-        _say(f"Wrote {api.train(scans, signal=signal, overrides=each, output=folder, **arguments)}")
+        _say(f"Wrote {api.train(scans, overrides=each, output=folder, **arguments)}")
         if api.is_main_process():
             finished.mkdir(parents=True, exist_ok=True)
             note.touch()
