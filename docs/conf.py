@@ -28,7 +28,6 @@ smartquotes = False  # it would turn the two hyphens of a flag into a dash
 
 default_role = "literal"  # docstrings quote code as Markdown does
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False  # torch's would bury ours
 napoleon_use_ivar = True
 python_maximum_signature_line_length = 88
