@@ -8,9 +8,15 @@ from tests.manual.blocks import blocks_of, commands_of, run_page
 from tests.support import LIGHTNING_ADVICE, ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-UNMARKED = ("README.md", "volumes.md")
-UNMARKED += ("fit.md", "input.md", "method.md", "model.md", "output.md", "python.md")
-UNMARKED += ("training.md", "trust.md")
+UNMARKED = (
+    "README.md",
+    "volumes.md",
+    "fit.md",
+    "input.md",
+    "output.md",
+    "trust.md",
+    "water-fat.md",
+)
 
 
 def pages_with(runnable):

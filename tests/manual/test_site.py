@@ -41,6 +41,12 @@ def test_every_example_is_shown():
     assert shown == {f"examples/{path.name}" for path in ROOT.glob("examples/*.py")}
 
 
+def test_the_method_has_typeset_equations_and_its_diagram():
+    page = article("method")
+    assert page.select(".equation math mtable") and "$" not in page.text
+    assert (SITE / page.find("img", src=re.compile("iteration"))["src"]).exists()
+
+
 def test_no_page_loads_anything_from_the_network():
     loads = re.compile(r'<(?:script|img|link)\b[^>]*\b(?:src|href)="([^"]*)"')
     files = {
