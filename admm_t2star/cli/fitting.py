@@ -19,7 +19,7 @@ def add_fitting(parser: ArgumentParser) -> None:
         type=float,
         default=None,
         metavar="X",
-        help="the mean magnitude of air, or 0 for no floor (default: estimated)",
+        help="the mean magnitude in air, or 0 for no noise correction (default: estimated)",
     )
     add_field_strength(add)
     add_weights(add, "lambda2", "lambda3")

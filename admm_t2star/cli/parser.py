@@ -3,7 +3,7 @@
 import argparse
 import importlib
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 from admm_t2star._version import __version__
@@ -21,8 +21,17 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see `{self.prog} --help`")
 
 
-def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    parser = _Parser(prog="admm-t2star", description="T2*/R2* maps from undersampled MRI.")
+def build_parser() -> argparse.ArgumentParser:
+    """The whole command line, from which the manual's reference is generated."""
+    return _parsers()[0]
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    parser = _Parser(
+        prog="admm-t2star",
+        description="T2* and R2* maps from multi-echo MRI, undersampled or not.",
+        epilog="To try it, run `admm-t2star demo -o demo`. Each command has its own --help.",
+    )
     parser.add_argument(
         "--version", action="version", version=f"{__version__} (kernels: {KERNELS})"
     )
@@ -32,7 +41,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         own = parsers.add_parser(found.name, help=verb.__doc__, description=verb.__doc__)
         own.set_defaults(run=verb.run)
         verb.add_flags(own)
-    if arguments and arguments[0] in parsers.choices:
+    return parser, parsers.choices
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser, by_verb = _parsers()
+    if arguments and arguments[0] in by_verb:
         # Lets files and overrides stand on either side of the flags.
-        return parsers.choices[arguments[0]].parse_intermixed_args(arguments[1:])
+        return by_verb[arguments[0]].parse_intermixed_args(arguments[1:])
     return parser.parse_args(arguments)

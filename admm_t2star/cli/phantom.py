@@ -13,9 +13,18 @@ if TYPE_CHECKING:
 
 def add_phantom(parser: ArgumentParser, size: str) -> None:
     parser.add_argument("--size", help=size)
-    parser.add_argument("--rate", type=float, help="sampled fraction (default 0.1)")
-    parser.add_argument("--coils", type=int, metavar="N", help="default 16")
-    parser.add_argument("--seed", type=int, metavar="N", help="default 0")
+    parser.add_argument(
+        "--rate", type=float, help="the fraction of k-space to sample (default 0.1)"
+    )
+    parser.add_argument(
+        "--coils", type=int, metavar="N", help="the number of receive coils (default 16)"
+    )
+    parser.add_argument(
+        "--seed",
+        type=int,
+        metavar="N",
+        help="the random seed of the head, coils, masks and noise (default 0)",
+    )
 
 
 def simulation_of(options: Namespace) -> "Simulation":

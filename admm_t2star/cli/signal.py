@@ -25,7 +25,8 @@ def add_signal(parser: ArgumentParser) -> None:
         "--fat-spectrum",
         type=Path,
         metavar="FILE",
-        help="a table of ppm from water and share, with a row for each peak (default: six peaks)",
+        help="a table with a row for each fat peak: its shift from water in ppm, and its relative "
+        "amplitude (default: six peaks)",
     )
     add(
         "--precession-sign",
@@ -36,7 +37,11 @@ def add_signal(parser: ArgumentParser) -> None:
 
 
 def add_field_strength(add: Any) -> None:
-    add("--field-strength", metavar="B0", help="such as 3T, or a frequency such as 123.2MHz")
+    add(
+        "--field-strength",
+        metavar="B0",
+        help="the main field, such as 3T, or the Larmor frequency, such as 123.2MHz",
+    )
 
 
 def signal_option(options: Namespace) -> "GivenSignal":

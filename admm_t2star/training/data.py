@@ -117,6 +117,7 @@ class SimulatorDataModule(ExampleDataModule):
         batches: Batches in an epoch, in each process.
         seed: Of all that is drawn.
         num_workers: Processes that simulate, as in a `DataLoader`.
+        signal: With `WaterFat`, the examples are bodies with fat, at its field strength.
         **ranges: Any setting of configs/data/simulator.yaml.
     """
 

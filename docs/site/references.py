@@ -3,9 +3,7 @@
 A page asks for its part with a comment such as `<!-- generated: api -->`.
 """
 
-import argparse
 import ast
-import importlib
 import inspect
 import pkgutil
 import re
@@ -68,18 +66,9 @@ def api() -> str:
     return "\n".join(f"## {title}\n\n" + "\n".join(entries) for title, entries in sections.items())
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="admm-t2star")
-    parsers = parser.add_subparsers()
-    for found in pkgutil.iter_modules(verbs.__path__):
-        verb = importlib.import_module(f"{verbs.__name__}.{found.name}")
-        verb.add_flags(parsers.add_parser(found.name, description=verb.__doc__))
-    return parser
-
-
 def commands() -> str:
     """A section for each command, from its parser."""
-    directive = ".. argparse::\n   :ref: references.build_parser\n   :nodefault:\n   :path: "
+    directive = ".. argparse::\n :ref: admm_t2star.cli.parser.build_parser\n :nodefault:\n :path: "
     names = [found.name for found in pkgutil.iter_modules(verbs.__path__)]
     return "\n".join(f"## {name}\n\n{_rst(directive + name)}" for name in names)
 

@@ -28,7 +28,7 @@ def test_output_in_an_encoding_without_greek(encoding, path):
         cwd=ROOT,
     ).decode(encoding)
     assert shown.count("usage:") == len(names)
-    assert "lambda2, sparsity" in shown and f"Wrote {path}" in shown
+    assert "lambda2, the weight" in shown and f"Wrote {path}" in shown
 
 
 def test_huge_pages_leave_the_heap_as_it_was():

@@ -36,6 +36,11 @@ def test_every_flag_of_every_command_has_an_entry(capsys):
         assert flags - set(re.findall(r"--[\w-]+", listed)) == {"--help"}, verb
 
 
+def test_every_option_is_explained():
+    texts = [entry.text.strip() for entry in article("commands").select("dd")]
+    assert texts and [text for text in texts if text == "Undocumented" or not text] == []
+
+
 def test_every_example_is_shown():
     shown = {caption.text for caption in article("examples").select(".caption-text")}
     assert shown == {f"examples/{path.name}" for path in ROOT.glob("examples/*.py")}

@@ -24,15 +24,19 @@ def add_flags(parser: ArgumentParser) -> None:
         action="extend",
         default=None,
         metavar="LABEL",
-        help="only these subjects",
+        help="fit only these subjects",
     )
-    add("--series", default=None, help="only scans with this piece in their names, such as acq-qsm")
+    add(
+        "--series",
+        default=None,
+        help="fit only scans whose file names contain this text, such as acq-qsm",
+    )
     add(
         "--jobs",
         type=int,
         default=None,
         metavar="N",
-        help="scans at once (default: the cores, up to 4)",
+        help="the number of scans to fit at once (default: one per core, up to 4)",
     )
     add("--overwrite", action="store_true", default=False, help="fit finished scans again")
     add_regions(parser, "; {sub}, {ses} and the like stand for each scan's labels")

@@ -8,7 +8,7 @@ from admm_t2star.cli.phantom import add_phantom, simulation_of
 
 def add_flags(parser: ArgumentParser) -> None:
     add_output(parser)
-    add_phantom(parser, "of the slice (default 192x192)")
+    add_phantom(parser, "the matrix of the slice (default 192x192)")
 
 
 def run(options: Namespace) -> int:

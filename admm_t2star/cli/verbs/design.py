@@ -13,39 +13,101 @@ _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9
 def add_flags(parser: ArgumentParser) -> None:
     add_output(parser)
     add = parser.add_argument_group("protocol").add_argument
-    add("--size", required=True, help="readout, lines and partitions, such as 320x320x280")
-    add("--voxel-size", required=True, metavar="X,Y,Z", help="in mm, along the same axes")
+    add(
+        "--size",
+        required=True,
+        help="the matrix as readout, lines and partitions, such as 320x320x280",
+    )
+    add(
+        "--voxel-size",
+        required=True,
+        metavar="X,Y,Z",
+        help="the voxel size in mm, along the same axes",
+    )
     add("--te", required=True, help=TE_HELP)
-    add("--tr", help="with a unit, such as 41ms (default: the shortest)")
+    add("--tr", help="the repetition time with a unit, such as 41ms (default: the shortest)")
     add = parser.add_argument_group("sampling").add_argument
-    add("--rate", type=float, help="sampled fraction (default 0.1)")
+    add("--rate", type=float, help="the fraction of k-space to sample (default 0.1)")
     add(
         "--density",
         choices=("variable", "uniform"),
-        help="default: variable; uniform is the paper's Poisson disk",
+        help="the sampling density (default: variable); uniform is the paper's Poisson disk",
     )
     add(
         "--pattern",
         choices=("complementary", "independent", "fixed"),
-        help="across echoes (default: complementary); fixed is one mask for all",
+        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
     )
-    add("--calibration", type=int, metavar="N", help="side of the full centre (default 24)")
-    add("--seed", type=int, metavar="N", help="default 0")
+    add(
+        "--calibration",
+        type=int,
+        metavar="N",
+        help="the side of the fully sampled centre of k-space (default 24)",
+    )
+    add("--seed", type=int, metavar="N", help="the random seed of the masks (default 0)")
     add = parser.add_argument_group("sequence").add_argument
-    add("--readout", choices=("monopolar", "bipolar"), help="default: monopolar")
-    add("--excitation", choices=("slab", "non-selective"), help="default: slab")
-    add("--flip-angle", type=float, metavar="DEGREES", help="default 15")
-    add("--bandwidth", type=float, metavar="HZ", help="per pixel (default 320)")
-    add("--oversampling", type=int, metavar="N", help="of the readout (default 2)")
-    add("--max-gradient", type=float, metavar="X", help="mT/m, all axes together (default 24)")
-    add("--max-slew", type=float, metavar="X", help="T/m/s, all axes together (default 100)")
-    add("--dummies", type=int, metavar="N", help="TRs to reach the steady state (default: 3 s)")
-    add("--pulseq-version", choices=("1.5", "1.4"), help="of the file (default 1.5)")
+    add(
+        "--readout",
+        choices=("monopolar", "bipolar"),
+        help="the polarity of the readout gradients (default: monopolar)",
+    )
+    add(
+        "--excitation",
+        choices=("slab", "non-selective"),
+        help="the kind of RF pulse (default: slab)",
+    )
+    add("--flip-angle", type=float, metavar="DEGREES", help="the flip angle (default 15)")
+    add(
+        "--bandwidth",
+        type=float,
+        metavar="HZ",
+        help="the receiver bandwidth per pixel (default 320)",
+    )
+    add("--oversampling", type=int, metavar="N", help="the readout oversampling (default 2)")
+    add(
+        "--max-gradient",
+        type=float,
+        metavar="X",
+        help="the limit on the vector sum of the gradients, in mT/m (default 24)",
+    )
+    add(
+        "--max-slew",
+        type=float,
+        metavar="X",
+        help="the limit on the vector sum of the slew rates, in T/m/s (default 100)",
+    )
+    add(
+        "--dummies",
+        type=int,
+        metavar="N",
+        help="the number of dummy TRs, to reach the steady state (default: as many as take 3 s)",
+    )
+    add(
+        "--pulseq-version",
+        choices=("1.5", "1.4"),
+        help="the version of the file format (default 1.5)",
+    )
     add = parser.add_argument_group("scanner").add_argument
-    add("--interpreter", choices=("siemens", "ge"), help="that plays the file (default: siemens)")
-    add("--gradient-raster", metavar="TIME", help="default: 10us for siemens, 4us for ge")
-    add("--rf-raster", metavar="TIME", help="default: 1us for siemens, 2us for ge")
-    add("--adc-raster", metavar="TIME", help="default: 0.1us for siemens, 2us for ge")
+    add(
+        "--interpreter",
+        choices=("siemens", "ge"),
+        help="the Pulseq interpreter that will play the file (default: siemens)",
+    )
+    add(
+        "--gradient-raster",
+        metavar="TIME",
+        help="the gradients' time step (default: 10us for siemens, 4us for ge)",
+    )
+    add(
+        "--rf-raster",
+        metavar="TIME",
+        help="the RF pulse's time step (default: 1us for siemens, 2us for ge)",
+    )
+    add(
+        "--adc-raster",
+        metavar="TIME",
+        help="the receiver's time step (default: 0.1us for siemens, 2us for ge)",
+    )
 
 
 def run(options: Namespace) -> int:

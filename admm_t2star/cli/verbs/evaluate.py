@@ -22,18 +22,48 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="a fully sampled scan that `recon` can read")
     add_output(parser)
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add = parser.add_argument_group("what to try; lists take commas or spaces").add_argument
-    add("--rate", **several, metavar="F", help="sampled fractions (default 0.1,0.2)")
-    add("--sampling", **several, metavar="KIND", help="uniform (default), variable, lines (for 2D)")
-    add("--seed", type=int, metavar="N", help="of the masks that are drawn (default 0)")
+    add = parser.add_argument_group("what to try (each takes a list)").add_argument
+    add("--rate", **several, metavar="F", help="the fractions of k-space to keep (default 0.1,0.2)")
+    add(
+        "--sampling",
+        **several,
+        metavar="KIND",
+        help="the kinds of mask: uniform density (default), variable density, or lines for 2D",
+    )
+    add("--seed", type=int, metavar="N", help="the random seed of the masks (default 0)")
     add("--mask", **several, dest="masks", metavar="FILE", help="sampling masks of your own")
-    add("--method", **several, metavar="NAME", help=f"{', '.join(METHODS)} (default: the first)")
-    add("--weights", **several, metavar="FILE", help="from `train`, or the word shipped (default)")
+    add(
+        "--method",
+        **several,
+        metavar="NAME",
+        help=f"the methods: {', '.join(METHODS)} (default: the first)",
+    )
+    add(
+        "--weights",
+        **several,
+        metavar="FILE",
+        help="weights files from `train`, or the word shipped (default)",
+    )
     add = parser.add_argument_group("where to score").add_argument
-    add("--tissue-mask", type=Path, metavar="FILE", help="where the error counts (default: found)")
-    add("--labels", type=Path, metavar="FILE", help="numbered regions, for their means")
-    add("--slices", type=int, metavar="N", help="the most slices of a volume to try (default 8)")
-    add_solving(parser.add_argument_group("as in recon").add_argument)
+    add(
+        "--tissue-mask",
+        type=Path,
+        metavar="FILE",
+        help="the voxels to score (default: tissue, found from the signal)",
+    )
+    add(
+        "--labels",
+        type=Path,
+        metavar="FILE",
+        help="a label image, to compare the mean R2* of each region",
+    )
+    add(
+        "--slices",
+        type=int,
+        metavar="N",
+        help="try at most this many slices of a volume (default 8)",
+    )
+    add_solving(parser.add_argument_group("reconstruction, as in recon").add_argument)
     add_signal(parser)
     add_reading(parser, mask=None)
 

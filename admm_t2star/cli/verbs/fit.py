@@ -15,10 +15,14 @@ def add_flags(parser: ArgumentParser) -> None:
         "inputs",
         nargs="+",
         type=Path,
-        help="a 4D file, a file per echo, or a NIfTI or DICOM folder",
+        help="the images: a 4D NIfTI file, one file per echo, or a NIfTI or DICOM folder",
     )
     add_output(parser, subject=True)
-    add("--series", default=None, help="which scan: its number, or a piece of its files' names")
+    add(
+        "--series",
+        default=None,
+        help="which scan to fit: its series number, or text in its file names",
+    )
     add_regions(parser)
     add_fitting(parser)
 

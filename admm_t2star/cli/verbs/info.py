@@ -1,4 +1,4 @@
-"""Print what is understood of a k-space file."""
+"""Show the matrix, coils, echoes and sampling that are read from a k-space file."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -7,7 +7,7 @@ from admm_t2star.cli.reading import add_reading, reading_options
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("input", type=Path)
+    parser.add_argument("input", type=Path, help="a k-space file that `recon` can read")
     add_reading(parser)
 
 

@@ -1,4 +1,4 @@
-"""Reconstruct maps from a k-space file."""
+"""Reconstruct R2*, T2*, S0 and field maps from multi-echo k-space."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -11,22 +11,39 @@ from admm_t2star.cli.solving import METHODS, add_solving
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="ISMRMRD, twix, .cfl, .mat, .h5, .npz or .npy")
+    parser.add_argument(
+        "input", type=Path, help="the k-space file: ISMRMRD, twix, .cfl, .mat, .h5, .npz or .npy"
+    )
     add_output(parser, subject=True)
     add = parser.add_argument
-    add("--echoes", dest="keep_echoes", action="store_true", help="also write magnitude and phase")
+    add(
+        "--echoes",
+        dest="keep_echoes",
+        action="store_true",
+        help="also write the magnitude and phase image of each echo",
+    )
     add_regions(parser)
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
         choices=(*METHODS, "reference"),
-        help="default: unrolled, or reference for a fully sampled scan",
+        help="unrolled is the learned model, and the default; joint is the paper's ADMM; decoupled "
+        "and model-based are its comparators; reference is a plain fit, and the default for a "
+        "fully sampled scan",
     )
-    add("--weights", type=Path, metavar="FILE", help="from `train` (default: the shipped weights)")
+    add(
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="a weights file from `train` (default: the shipped weights)",
+    )
     add_weights(add, *WEIGHTS)
     add_solving(add)
     add(
-        "--jobs", type=int, metavar="N", help="slices to solve at once (default: one for each core)"
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="the number of slices to solve at once (default: one per core)",
     )
     add_signal(parser)
     add_reading(parser)

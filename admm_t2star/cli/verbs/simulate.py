@@ -1,4 +1,4 @@
-"""Write a phantom scan and its truth."""
+"""Simulate a scan of a brain phantom, and write its k-space and true maps."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -9,18 +9,53 @@ from admm_t2star.cli.phantom import add_phantom, simulation_of
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help=".npz, or .h5 for ISMRMRD")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the file to write: .npz, or .h5 for ISMRMRD",
+    )
     add("--overwrite", action="store_true", default=False, help="replace earlier results")
-    add_phantom(parser, "such as 256x256, or 320x320x280 with the readout first")
-    add("--protocol", type=int, choices=(1, 2), help="the paper's 6 echoes (default) or its 4")
+    add_phantom(
+        parser, "the matrix: 192x192 (default), or with the readout first, as in 320x320x280"
+    )
+    add(
+        "--protocol",
+        type=int,
+        choices=(1, 2),
+        help="the paper's echo times: 1 has six echoes (default), and 2 has four",
+    )
     add("--te", help=TE_HELP)
-    add("--noise", type=float, help="of one sample, beside tissue of 1 (default 0.02)")
-    add("--d-min", type=float, help="least distance between samples (default 2)")
-    add("--calibration", type=int, metavar="N", help="side of the full centre (default 24)")
-    add("--pattern", choices=("complementary", "independent", "fixed"), help="across echoes")
+    add(
+        "--noise",
+        type=float,
+        help="the standard deviation of the noise, where tissue is about 1 (default 0.02)",
+    )
+    add(
+        "--d-min",
+        type=float,
+        help="the minimum distance between samples, in grid steps (default 2)",
+    )
+    add(
+        "--calibration",
+        type=int,
+        metavar="N",
+        help="the side of the fully sampled centre of k-space (default 24)",
+    )
+    add(
+        "--pattern",
+        choices=("complementary", "independent", "fixed"),
+        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
+    )
     add("--variable-density", action="store_true", help="sample more densely near the centre")
     add("--fat", action="store_true", help="put fat in the scalp")
-    add("--bipolar-offsets", action="store_true", help="opposite phase errors in odd, even echoes")
+    add(
+        "--bipolar-offsets",
+        action="store_true",
+        help="give odd and even echoes opposite phase errors",
+    )
 
 
 def run(options: Namespace) -> int:

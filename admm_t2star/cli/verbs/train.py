@@ -1,4 +1,4 @@
-"""Tune the weights on fully sampled scans, or on the simulator."""
+"""Tune the model's weights on your scans, or on simulated ones if none is given."""
 
 import re
 from argparse import ArgumentParser, Namespace
@@ -16,23 +16,33 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="*",
         default=[],
         metavar="SCAN|KEY=VALUE",
-        help="scans, folders of them, and Hydra overrides",
+        help="k-space files, folders of them, and Hydra overrides such as trainer.steps=200",
     )
     add_output(parser, default=Path("outputs/train"))
-    add("--rate", type=float, help="sampling rate to tune for (default 0.1)")
+    add("--rate", type=float, help="the sampled fraction of k-space to tune for (default 0.1)")
     add("--self-supervised", action="store_true", help="tune from undersampled scans alone")
-    add("--tissue-mask", type=Path, metavar="FILE", help="where the error counts (default: found)")
+    add(
+        "--tissue-mask",
+        type=Path,
+        metavar="FILE",
+        help="the voxels that count in the loss (default: tissue, found from the signal)",
+    )
     add("--weights", dest="start", type=Path, metavar="FILE", help="start from these weights")
-    add("--config-dir", type=Path, metavar="DIR", help="further Hydra config groups")
+    add(
+        "--config-dir",
+        type=Path,
+        metavar="DIR",
+        help="a folder with Hydra config groups of your own",
+    )
     add(
         "-m",
         "--multirun",
         action="store_true",
-        help="one run for each of key=a,b,c, in DIR/0, DIR/1, ...",
+        help="train once for each value of key=a,b,c, into DIR/0, DIR/1 and so on",
     )
     add("--cfg", choices=["job"], help="print the composed config, and do not train")
     add_signal(parser)
-    add_reading(parser, mask="sampling mask to tune for, in place of drawn ones")
+    add_reading(parser, mask="a sampling mask to tune for, in place of random ones")
 
 
 def run(options: Namespace) -> int:
