@@ -8,15 +8,7 @@ from tests.manual.blocks import blocks_of, commands_of, run_page
 from tests.support import LIGHTNING_ADVICE, ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-UNMARKED = (
-    "README.md",
-    "volumes.md",
-    "fit.md",
-    "input.md",
-    "output.md",
-    "trust.md",
-    "water-fat.md",
-)
+UNMARKED = ("README.md", "volumes.md")
 
 
 def pages_with(runnable):
