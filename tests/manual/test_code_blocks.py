@@ -8,7 +8,6 @@ from tests.manual.blocks import blocks_of, commands_of, run_page
 from tests.support import LIGHTNING_ADVICE, ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-UNMARKED = ("README.md", "volumes.md")
 
 
 def pages_with(runnable):
@@ -18,8 +17,6 @@ def pages_with(runnable):
 @LIGHTNING_ADVICE
 @pytest.mark.parametrize("page", pages_with(runnable=True), ids=lambda page: page.name)
 def test_the_blocks_of_a_page_run_in_an_empty_folder(page, tmp_path, monkeypatch):
-    if page.name in UNMARKED:
-        pytest.skip("its blocks that cannot be run are not marked yet")
     monkeypatch.chdir(tmp_path)
     try:
         run_page(page)
