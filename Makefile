@@ -8,10 +8,12 @@ READY := .venv/.installed
 install: $(READY)
 
 # torch goes first, at its tested version, so that no other package pulls in a different build.
+# pip would compile the bytecode on one core. Like pip, this passes over files for other Pythons.
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt torch==2.13.0
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt torch==2.13.0
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib admm_t2star || true
 	touch $@
 
 demo: $(READY)
@@ -37,8 +39,9 @@ docs-pictures: $(READY)
 		--screenshot=outputs/pictures/tutorial-report.png outputs/pictures/maps/report.html
 	cp outputs/pictures/tutorial-*.png docs/images
 
-test: lint docs
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+test: $(READY)
+	$(MAKE) -j 2 lint docs
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # The wheel is built from the sdist, so a file that the sdist lacks shows in both.
 dist: $(READY)

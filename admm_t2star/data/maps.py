@@ -15,7 +15,7 @@ class Maps:
         s0: Signal at TE = 0, in the units of the input.
         s0_by_weighting: In a multi-parameter protocol, that of each weighting, by its label.
         field_hz: Off-resonance in Hz, unwrapped in space; None for a fit of magnitudes.
-        residual: Norm of the misfit of the signal model over the norm of the echoes.
+        residual: Norm of the residual of the signal model over the norm of the echoes.
         support: Bool, the voxels that were reconstructed.
         echo_times: `(echo,)` seconds.
         echoes: `(echo, ...)` complex images in the units of the input, if asked for.

@@ -75,12 +75,12 @@ def fit_slice(
     echoes = (
         magnitudes[:, first] + 0j if phase is None else torch.polar(magnitudes[:, first], phase)
     )
-    misfit = (decays.predict(maps)[1] - magnitudes).square().sum(1)
+    fit_residual = (decays.predict(maps)[1] - magnitudes).square().sum(1)
     solution = Solution(
         r2star=maps[:, 1] / echo_times.mean(),
         s0=log_signal(maps * maps.new_tensor([1, 0]).view(2, 1, 1), echo_times[:1])[:, 0].exp(),
         field_hz=torch.zeros_like(level) if phase is None else field_map(echoes, echo_times[first]),
-        residual=(misfit / (magnitudes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
+        residual=(fit_residual / (magnitudes.square().sum(1) + SIGNAL_FLOOR**2)).sqrt(),
         echoes=echoes,
         uncertainty=None if seed is None else uncertainty,
     )
@@ -130,7 +130,7 @@ def _from_filled_start(
 def _restrained(decays: Decays, plain: Tensor, signal: Tensor) -> Decays:
     """With more weight on the voxels that the prior would move by more than their noise.
 
-    A dark or quickly decaying voxel has so flat a misfit that it would take its neighbours' R2*.
+    A dark or quickly decaying voxel has so flat a residual that it would take its neighbours' R2*.
     """
     # Each voxel's own deviation would favour those whose noise happens to steepen the decay.
     deviation = local_mean(decays.deviation(plain).log(), signal, 0.7).exp()

@@ -43,14 +43,14 @@ class NoiseFloor:
 
 @dataclass(frozen=True)
 class Decays:
-    """Magnitudes, and the model whose squared misfit to them is minimised.
+    """Magnitudes, and the model whose squared residual to them is minimised.
 
     Attributes:
         magnitudes: `(batch, echo, y, z)`.
         echo_times: `(echo,)` seconds.
         variance: As in `NoiseFloor`.
         floor: `(batch, 1, y, z)`, the power of the floor in each voxel.
-        weight: `(batch, 1, y, z)`, that of each voxel's misfit; 0 where the images were masked.
+        weight: `(batch, 1, y, z)`, that of each voxel's residual; 0 where the images were masked.
     """
 
     magnitudes: Tensor
@@ -86,7 +86,7 @@ class Decays:
         return signal, mean, share
 
     def linearised(self, maps: Tensor) -> VoxelQuadratic:
-        """The misfit near `maps`, with its exact slope. Far above the floor it is the paper's."""
+        """The residual near `maps`, with its exact slope. Far above the floor it is the paper's."""
         signal, mean, _ = self.predict(maps)
         slope = signal.div_(mean)
         pull = (self.magnitudes - mean).mul_(slope)
@@ -121,7 +121,7 @@ class Decays:
         return log_linear_fit(magnitudes, self.echo_times, clear.to(magnitudes.dtype).cumprod(1))[0]
 
     def _moments(self, weights: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        """The misfit's curvature `(batch, 3, y, z)` and its descent `(batch, 2, y, z)`."""
+        """The residual's curvature `(batch, 3, y, z)` and its descent `(batch, 2, y, z)`."""
         return self._sums(relative_times(self.echo_times).flatten(), weights, pull)
 
     @staticmethod

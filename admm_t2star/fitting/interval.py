@@ -65,7 +65,7 @@ def half_width(
 def _local_noise(decays: Decays, plain: Tensor, signal: Tensor) -> tuple[Tensor, list[float]]:
     """The variance `(batch, y, z)`, and the correlation of neighbours along y and z.
 
-    Both come from differences of residuals, in which a smooth misfit of the model cancels.
+    Both come from differences of residuals, in which a smooth residual of the model cancels.
     """
     total, count = torch.zeros((2, *signal.shape), dtype=plain.dtype, device=plain.device)
     freedom, likeness = decays.freedom, [0.0, 0.0]

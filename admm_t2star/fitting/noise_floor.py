@@ -25,27 +25,29 @@ _RAISED = 1.25
 class _Voxels:
     """Magnitudes `(n, echo)`, and the power `(n,)` around each in the first and the last echo."""
 
-    sizes: Tensor
+    magnitudes: Tensor
     first: Tensor
     last: Tensor
 
 
-def estimate_floor(sizes: Tensor, echo_times: Tensor, combined: int = 1) -> tuple[NoiseFloor, str]:
+def estimate_floor(
+    magnitudes: Tensor, echo_times: Tensor, combined: int = 1
+) -> tuple[NoiseFloor, str]:
     """The floor, and whether it is from "air", from the "decays", or that of "one coil".
 
     Args:
-        sizes: `(slice, echo, y, z)`, about 1 in tissue in the first echo and 0 where masked.
+        magnitudes: `(slice, echo, y, z)`, about 1 in tissue in the first echo and 0 where masked.
         echo_times: `(echo,)` seconds.
         combined: How many images are known to be in each sum of squares. Each of them may be the
             scanner's sum over coils.
     """
     most = MOST_COILS * combined
-    voxels = _measured_voxels(sizes)
+    voxels = _measured_voxels(magnitudes)
     air = _in_air(voxels, most)
     if len(echo_times) > 2:
-        variance = _variance_in_decays(sizes, echo_times)
+        variance = _variance_in_decays(magnitudes, echo_times)
     else:
-        variance = variance_in_space(sizes)
+        variance = variance_in_space(magnitudes)
         variance = min(variance, air.variance) if air else variance
     variance = max(variance, _LEAST_VARIANCE)
 
@@ -62,30 +64,30 @@ def estimate_floor(sizes: Tensor, echo_times: Tensor, combined: int = 1) -> tupl
     return NoiseFloor(variance, 2 * variance), "one coil"
 
 
-def floor_in_air(sizes: Tensor, combined: int = 1) -> NoiseFloor | None:
+def floor_in_air(magnitudes: Tensor, combined: int = 1) -> NoiseFloor | None:
     """The floor as air shows it, or None. The arguments are those of `estimate_floor`."""
-    return _in_air(_measured_voxels(sizes), MOST_COILS * combined)
+    return _in_air(_measured_voxels(magnitudes), MOST_COILS * combined)
 
 
-def _measured_voxels(sizes: Tensor) -> _Voxels:
-    measured = sizes.ne(0).any(1)
-    first, last = (local_mean(sizes[:, echo].square(), measured, 1.5) for echo in (0, -1))
-    return _Voxels(sizes.movedim(1, -1)[measured], first[measured], last[measured])
+def _measured_voxels(magnitudes: Tensor) -> _Voxels:
+    measured = magnitudes.ne(0).any(1)
+    first, last = (local_mean(magnitudes[:, echo].square(), measured, 1.5) for echo in (0, -1))
+    return _Voxels(magnitudes.movedim(1, -1)[measured], first[measured], last[measured])
 
 
-def _variance_in_decays(sizes: Tensor, echo_times: Tensor) -> float:
+def _variance_in_decays(magnitudes: Tensor, echo_times: Tensor) -> float:
     # All slices side by side, as one image whose rows are far enough apart to be unrelated.
-    along_rows = sizes if sizes.shape[2] >= sizes.shape[3] else sizes.mT
+    along_rows = magnitudes if magnitudes.shape[2] >= magnitudes.shape[3] else magnitudes.mT
     sheet = along_rows[:, :3, ::LAG].permute(1, 2, 0, 3).flatten(2)[None]
     tissue = sheet[:, :1] > 0.5
-    rough = sheet.new_tensor([(2 * variance_in_space(sizes)) ** 0.5]).clamp(max=0.05)
+    rough = sheet.new_tensor([(2 * variance_in_space(magnitudes)) ** 0.5]).clamp(max=0.05)
     return float(noise_in_decays(sheet * tissue, echo_times, rough)) ** 2 / 2
 
 
-def variance_in_space(sizes: Tensor) -> float:
+def variance_in_space(magnitudes: Tensor) -> float:
     """From the median diagonal difference in tissue, which edges do not move but texture does."""
-    tissue = sizes[:, 0, 1:, 1:] > 0.5
-    differences = sizes[:, -1].diff(dim=-1).diff(dim=-2)[tissue].abs() / 2
+    tissue = magnitudes[:, 0, 1:, 1:] > 0.5
+    differences = magnitudes[:, -1].diff(dim=-1).diff(dim=-2)[tissue].abs() / 2
     return (float(differences.median()) / 0.6745) ** 2 if len(differences) else 0.0
 
 
@@ -97,7 +99,7 @@ def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
     # The darker part is taken, in case fluid or a ghost is among the rest.
     around = voxels.first + voxels.last
     flat &= around < 3 * around[flat].kthvalue(int(flat.sum()) // 5).values
-    late = voxels.sizes[flat, -2:].square()
+    late = voxels.magnitudes[flat, -2:].square()
     power, scatter = float(late.mean()), float(late.diff().square().mean()) / 2
     if not 0 < power**2 < 2 * most_coils * scatter:  # their ratio is the number of coils
         return None
@@ -112,16 +114,16 @@ def _in_decays(
 ) -> tuple[float, float]:
     """The power that best explains the darkest decays, or 0; and its share of their last echo."""
     decaying = (voxels.first > 0.25**2) & (voxels.first > 2 * voxels.last)
-    decaying &= voxels.sizes[:, 0].square() > voxels.first / 2  # not the air beside tissue
+    decaying &= voxels.magnitudes[:, 0].square() > voxels.first / 2  # not the air beside tissue
     count = int(decaying.sum())
     if len(echo_times) < 3 or count < _LEAST_DECAYS:
         return 0.0, 0.0
     darkest = voxels.last[decaying].argsort()[: max(count // 20, _LEAST_DECAYS)]
-    sizes = voxels.sizes[decaying][darkest[:: -(-len(darkest) // _MOST_DECAYS)]]
-    last = float(sizes[:, -1].square().mean())
+    magnitudes = voxels.magnitudes[decaying][darkest[:: -(-len(darkest) // _MOST_DECAYS)]]
+    last = float(magnitudes[:, -1].square().mean())
 
-    def misfits(powers: Tensor) -> Tensor:
-        batch = sizes.T[None, :, None].expand(len(powers), -1, -1, -1)
+    def fit_residuals(powers: Tensor) -> Tensor:
+        batch = magnitudes.T[None, :, None].expand(len(powers), -1, -1, -1)
         floor = powers.view(-1, 1, 1, 1)
         decays = Decays(batch, echo_times, variance, floor, torch.ones_like(floor))
         squares = (decays.predict(decays.voxelwise_fit())[1] - batch).square().sum(1) / variance
@@ -133,9 +135,9 @@ def _in_decays(
         * variance
         * (2 * most_coils) ** torch.linspace(0, 1, 1 + round(2 * math.log2(2 * most_coils)))
     )
-    coarse = misfits(powers)
+    coarse = fit_residuals(powers)
     powers = powers[coarse.argmin()] * 2 ** torch.linspace(-0.5, 0.5, 17)
-    fine = misfits(powers)
+    fine = fit_residuals(powers)
     power = float(powers[fine.argmin()])
     seen = coarse[0] - fine.min() > _EVIDENCE and power > _LEAST_SHARE * last
     return (power, power / last) if seen else (0.0, 0.0)

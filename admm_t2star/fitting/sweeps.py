@@ -20,7 +20,7 @@ _MOST_SWEEPS = 100
 def regularise(
     decays: Decays, start: Tensor, lambda2: float, lambda3: float, tolerance: float = TOLERANCE
 ) -> Tensor:
-    """The decay maps that minimise the misfit of `decays` + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁."""
+    """The decay maps that minimise the residual of `decays` + λ2‖ΦH0‖₁ + λ3‖ΦR2*‖₁."""
     # Wavelets of neighbouring orders are alike, so they are not visited in a row.
     wavelets = [WaveletFrame(start, (order,)) for order in (*ORDERS[::2], *ORDERS[1::2])]
     limit = start.new_tensor([lambda2, lambda3]).view(2, 1, 1) / len(ORDERS) ** 0.5

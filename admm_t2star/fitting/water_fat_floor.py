@@ -60,7 +60,7 @@ def _in_decays(tissue: np.ndarray, model: EchoModel, variance: float, most_coils
     """The power that best explains the fastest decays among `(echo, voxel)`, or 0."""
     darkest = tissue[:, tissue[-2:].sum(0).argsort()[: max(tissue.shape[1] // 20, _FEWEST_DARKEST)]]
 
-    def misfit(power: float) -> float:
+    def fit_residual(power: float) -> float:
         squares = fit_magnitudes(darkest, model, NoiseFloor(variance, power)).squared_residual
         return float(np.minimum(squares / variance, 10 * len(darkest)).sum())
 
@@ -69,6 +69,6 @@ def _in_decays(tissue: np.ndarray, model: EchoModel, variance: float, most_coils
     powers = powers[(powers > _LEAST_SHARE * last) & (powers < 2 * last)]
     if not len(powers):
         return 0.0
-    best = min(powers, key=misfit) * 2 ** np.linspace(-0.3, 0.3, 7)
-    power, plain = float(min(best, key=misfit)), misfit(2 * variance)
-    return power if plain - misfit(power) > max(_EVIDENCE, _LEAST_GAIN * plain) else 0.0
+    best = min(powers, key=fit_residual) * 2 ** np.linspace(-0.3, 0.3, 7)
+    power, plain = float(min(best, key=fit_residual)), fit_residual(2 * variance)
+    return power if plain - fit_residual(power) > max(_EVIDENCE, _LEAST_GAIN * plain) else 0.0

@@ -63,7 +63,8 @@ class CartesianSense(Encoding):
     def coil_images(self, samples: Tensor) -> Tensor:
         images = samples.new_empty(samples.shape)
         for echo, gain in enumerate((self._gains * self._ramp).split(1, 1)):
-            images[:, echo] = torch.fft.ifft2(samples[:, echo] * gain, norm="ortho") * self._ramp
+            coils = torch.fft.ifft2(samples[:, echo] * gain, norm="ortho")
+            images[:, echo] = coils.mul_(self._ramp)
         return images
 
     @property

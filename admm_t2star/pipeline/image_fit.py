@@ -92,14 +92,14 @@ class _FitJob:
 
     def __call__(self, item: tuple[int, Tensor, Tensor | None]) -> tuple[SliceResult, np.ndarray]:
         """The slice's result, and the S0 `(weighting, y, z)` of each of its echo trains."""
-        index, sizes, phase = item
+        index, magnitudes, phase = item
         lambdas = (self.weights.lambda2, self.weights.lambda3)
         seed = index if self.knows_noise else None
         solution, s0 = fit_slice(
-            sizes, phase, self.echo_times, self.noise, *lambdas, seed, self.model
+            magnitudes, phase, self.echo_times, self.noise, *lambdas, seed, self.model
         )
         noise = ImageSlices.air_limit(self.noise)
-        result = slice_result(solution, sizes[0, 0].ne(0).float(), noise, keep_echoes=False)
+        result = slice_result(solution, magnitudes[0, 0].ne(0).float(), noise, keep_echoes=False)
         if phase is None:
             del result.images["field_hz"]
         # Where the first S0 is not extrapolated, as in air, the others are not either.
@@ -140,12 +140,12 @@ def fit_images(
 
     def item(index: int) -> tuple[int, Tensor, Tensor | None]:
         angles = None if phase is None else torch.tensor(phase[index][None]).contiguous()
-        sizes = [np.moveaxis(train.magnitude, axis + 1, 0)[index] for train in trains]
+        magnitudes = [np.moveaxis(train.magnitude, axis + 1, 0)[index] for train in trains]
         # A voxel that is masked in one weighting is left out of all.
-        measured = np.all([echoes.any(0) for echoes in sizes], 0)
+        measured = np.all([echoes.any(0) for echoes in magnitudes], 0)
         return (
             index,
-            torch.tensor((np.concatenate(sizes) * measured)[None]).contiguous() / scale,
+            torch.tensor((np.concatenate(magnitudes) * measured)[None]).contiguous() / scale,
             angles,
         )
 

@@ -10,7 +10,7 @@ _POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.002, 1.05
 # The typical half-width of the 90% interval over R2*, which is about twice the mean error.
 _UNCERTAIN = 0.4
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
-_LONGEST_TRAIN, _LONGEST_STEERED_TRAIN = 2.5, 5.5
+_LONGEST_TRAIN, _LONGEST_ADAPTIVE_TRAIN = 2.5, 5.5
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class Plausibility:
         fit, rate = (np.median(images[name][tissue]) for name in ("residual", "r2star"))
         flat = np.mean(images["r2star"][tissue] == 0)
         width = 0.0
-        if "uncertainty" in images:  # of the methods for undersampled scans, only a steered model's
+        if "uncertainty" in images:  # on undersampled scans, only the default has one
             width = np.median(images["uncertainty"][tissue])
-            self._longest_train = _LONGEST_STEERED_TRAIN
+            self._longest_train = _LONGEST_ADAPTIVE_TRAIN
         self._rows[index] = (first_echo[tissue].sum(), fit, flat, result.unexplained, rate, width)
         self._levels[index] = result.echo_levels
 

@@ -36,7 +36,7 @@ def noise_in_decays(magnitudes: Tensor, echo_times: Tensor, expected: Tensor) ->
     """The complex noise `(batch,)` as it shows in the echoes; `expected` where they cannot tell.
 
     An estimate from k-space takes fine detail for noise, and misses what the coils share. Here an
-    exponential cancels in the bend of the first three log-echoes, and a smooth misfit cancels
+    exponential cancels in the bend of the first three log-echoes, and a smooth residual cancels
     between neighbours.
     """
     if len(echo_times) < 3:
