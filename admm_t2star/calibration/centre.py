@@ -10,7 +10,7 @@ from admm_t2star.calibration.region import LARGEST, find_region
 from admm_t2star.operators.fourier import resize_centred
 
 # More echoes cost time and hardly change the sensitivities.
-_ECHOES = 3
+CALIBRATION_ECHOES = 3
 _GRID = LARGEST + 8
 _RIDGE = 1e-3
 
@@ -32,7 +32,7 @@ class Centre:
 def cartesian_centre(mask: Tensor) -> Centre:
     """For an `(echo, ky, kz)` mask: the first echoes that have the calibration region."""
     region = find_region(mask)
-    echoes = list((region.echoes if region else range(len(mask)))[:_ECHOES])
+    echoes = list((region.echoes if region else range(len(mask)))[:CALIBRATION_ECHOES])
     matrix = (mask.shape[1], mask.shape[2])
     shape = (min(matrix[0], LARGEST), min(matrix[1], LARGEST))
     wanted = torch.zeros_like(mask)
@@ -44,9 +44,11 @@ def gridded_centre(points: Tensor, mask: Tensor, matrix: tuple[int, int]) -> Cen
     """For a trajectory `(echo, sample, 2)`: a least-squares fit of a coarse image per coil."""
     steps = points.double() * torch.tensor(matrix)
     wanted = mask & (steps.abs() <= _GRID / 2 - 1).all(-1)
-    wanted[_ECHOES:] = False
-    fits = [_Regridding(at[kept]) for at, kept in zip(steps[:_ECHOES], wanted, strict=False)]
-    counts = wanted[:_ECHOES].sum(1).tolist()
+    wanted[CALIBRATION_ECHOES:] = False
+    fits = [
+        _Regridding(at[kept]) for at, kept in zip(steps[:CALIBRATION_ECHOES], wanted, strict=False)
+    ]
+    counts = wanted[:CALIBRATION_ECHOES].sum(1).tolist()
     shape = (min(matrix[0], LARGEST), min(matrix[1], LARGEST))
 
     def assemble(data: Tensor) -> Tensor:

@@ -39,12 +39,17 @@ def outer_samples(radius: Tensor, acquired: Tensor) -> Tensor:
 
 
 def noise_level(outer_covariance: Tensor) -> float:
-    """The noise of one sample, from the coil covariance of `outer_samples`.
+    """The standard deviation that `noise_variance` stands for."""
+    return float(noise_variance(outer_covariance).clamp(min=0).sqrt())
+
+
+def noise_variance(outer_covariance: Tensor) -> Tensor:
+    """That of one sample, from the coil covariance of `outer_samples`.
 
     Their weak signal fills only the strongest virtual coils, so the median one holds noise. With
     few coils the estimate includes fine texture and errs high.
     """
-    return float(torch.linalg.eigvalsh(outer_covariance).median().clamp(min=0).sqrt())
+    return torch.linalg.eigvalsh(outer_covariance).median()
 
 
 def compression_matrix(

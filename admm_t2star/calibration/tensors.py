@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.coil_sets import coil_sets
-from admm_t2star.calibration.coils import covariance, outer_samples
+from admm_t2star.calibration.coils import covariance, noise_variance, outer_samples
 from admm_t2star.calibration.espirit import CROP, eigenmaps
 from admm_t2star.calibration.region import LARGEST, require_region
 from admm_t2star.calibration.scale import coarse_magnitude, signal_median
@@ -18,9 +19,6 @@ from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import fit_echoes
 from admm_t2star.solvers.signals.model import SignalModel
-
-# ESPIRiT gains nothing from more echoes than this.
-_CALIBRATION_ECHOES = 3
 
 
 def problem_from_tensors(kspace: Any, echo_times: Any, maps: Any, mask: Any, noise: Any) -> Any:
@@ -84,12 +82,12 @@ def _slice(
     scale = signal_median(coarse_magnitude(centre[0], matrix)).to(times)
     if noise is None:
         outer = outer_samples(grid_radius(matrix).to(times), acquired)
-        variances = torch.linalg.eigvalsh(covariance(measured.transpose(0, 1)[:, outer]))
-        noise = variances.median().clamp(min=1e-300).sqrt().to(times)
+        variance = noise_variance(covariance(measured.transpose(0, 1)[:, outer]))
+        noise = variance.clamp(min=1e-300).sqrt().to(times)  # the root has no gradient at zero
     noise, sets = noise / scale, None
     if maps is None:
         # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
-        block = require_region(acquired).cut(centre / scale)[:_CALIBRATION_ECHOES].detach()
+        block = require_region(acquired).cut(centre / scale)[:CALIBRATION_ECHOES].detach()
         found = eigenmaps(block, matrix, float(noise.detach()))
         maps = found.maps(matrix, CROP)
         sets, units = coil_sets(found, matrix, maps[0].ne(0)), scale.view(1, 1)

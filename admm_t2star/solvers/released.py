@@ -1,6 +1,7 @@
 """The arguments and attributes of earlier releases, in terms of today's parts.
 
-Programs and weights files that use them keep working through this file alone.
+Programs and weights files that use them keep working through this file. Only the earlier names
+of `PriorContext` and the `steered` argument of `PhaseCoherentPrior` stand with their classes.
 """
 
 from dataclasses import dataclass

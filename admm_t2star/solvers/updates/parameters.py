@@ -72,6 +72,8 @@ class RestartedParameterUpdate(ParameterUpdate):
     Args:
         iterations: Primal-dual steps.
         wavelets: The orders of the Daubechies wavelets in Φ.
+        step: As in `ParameterUpdate`.
+        tolerance: Likewise.
         air_level: Darker echoes are raised to this, or their fit would disturb the tissue nearby.
     """
 
@@ -93,6 +95,8 @@ class FloorCorrectedParameterUpdate(RestartedParameterUpdate):
     Args:
         iterations: Primal-dual steps.
         wavelets: The orders of the Daubechies wavelets in Φ.
+        step: As in `ParameterUpdate`.
+        tolerance: Likewise.
         air_level: Air is raised to this. In tissue the bound is far lower, to spare late echoes.
         floor: The noise floor in units of the noise, if the model learns no `floor`.
     """
@@ -117,6 +121,8 @@ class TruncatedFit(ParameterUpdate):
     Args:
         iterations: Primal-dual steps. They carry on from `ParameterUpdate`, if that ran before.
         wavelets: The orders of the Daubechies wavelets in Φ.
+        step: As in `ParameterUpdate`.
+        tolerance: Likewise.
         floor: A voxel's echoes end before the first that is below this many times the noise.
     """
 
@@ -139,6 +145,8 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
     Args:
         iterations: Primal-dual steps.
         wavelets: The orders of the Daubechies wavelets in Φ.
+        step: As in `ParameterUpdate`.
+        tolerance: Likewise.
         floor: The noise floor in units of the noise, if the model learns no `floor`.
         distinct: R2* × the mean TE that stands out from its surroundings by more is seldom noise.
     """
