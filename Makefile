@@ -51,9 +51,14 @@ dist: $(READY)
 check-dist: dist
 	$(BIN)/python -m tests.distributions dist
 
-# Trains the shipped weights anew, into outputs/weights.
-weights: $(READY)
-	$(BIN)/python train.py -o outputs/weights --weights tests/stored/shipped-1.safetensors experiment=shipped
+# Trains the default model from nothing, and then its uncertainty. Each phase can resume.
+weights: outputs/weights/weights.safetensors
+
+outputs/weights-start/weights.safetensors: | $(READY)
+	$(BIN)/python train.py -o $(@D) experiment=shipped
+
+outputs/weights/weights.safetensors: outputs/weights-start/weights.safetensors
+	$(BIN)/python train.py -o $(@D) --overwrite --weights $< experiment=intervals
 
 # These need BART on the PATH (Debian package `bart`), and save tables in outputs/benchmarks.
 bench: $(READY)

@@ -49,12 +49,14 @@ from .solvers.signals.model import FreeParameter as FreeParameter
 from .solvers.signals.model import SignalModel as SignalModel
 from .solvers.signals.mono_exponential import MonoExponential as MonoExponential
 from .solvers.signals.water_fat import WaterFat as WaterFat
+from .solvers.uncertainty import GapUncertaintyHead as GapUncertaintyHead
 from .solvers.uncertainty import UncertaintyHead as UncertaintyHead
 from .solvers.unrolled import UnrolledADMM as UnrolledADMM
 from .solvers.updates.echoes import ConjugateGradientEchoUpdate as ConjugateGradientEchoUpdate
 from .solvers.updates.echoes import ContinuedFistaEchoUpdate as ContinuedFistaEchoUpdate
 from .solvers.updates.echoes import FistaEchoUpdate as FistaEchoUpdate
 from .solvers.updates.echoes import SequentialEchoUpdate as SequentialEchoUpdate
+from .solvers.updates.echoes import SmoothErrorEchoUpdate as SmoothErrorEchoUpdate
 from .solvers.updates.parameters import ContrastRestoringFit as ContrastRestoringFit
 from .solvers.updates.parameters import (
     FloorCorrectedParameterUpdate as FloorCorrectedParameterUpdate,
@@ -63,6 +65,7 @@ from .solvers.updates.parameters import ParameterUpdate as ParameterUpdate
 from .solvers.updates.parameters import RestartedParameterUpdate as RestartedParameterUpdate
 from .solvers.updates.parameters import TruncatedFit as TruncatedFit
 from .solvers.updates.split import DualUpdate as DualUpdate
+from .solvers.updates.split import RobustSplitUpdate as RobustSplitUpdate
 from .solvers.updates.split import SplitUpdate as SplitUpdate
 from .solvers.weights import Weights as Weights
 from .training.api import train as train

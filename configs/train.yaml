@@ -13,4 +13,4 @@ defaults:
 
 seed: 0
 pretrained: true  # start from the shipped weights when the model is theirs
-upgrade: false    # carry weights of version 1, given by --weights, over into the default model
+upgrade: false    # carry the weights of an earlier release, given by --weights, over into the default model

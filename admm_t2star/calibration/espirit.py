@@ -8,10 +8,10 @@ from torch.nn import functional
 
 from admm_t2star.operators.elementwise import power
 from admm_t2star.operators.fourier import ifft2c, resize_centred
+from admm_t2star.solvers.control.coils import SINGULAR_VALUE_CUT
 
 CROP = 0.8
 _KERNEL = 6
-_SINGULAR_VALUE_CUT = 0.01
 # The maps are smooth, so they are found on a grid this fine and interpolated.
 _GRID = 72
 _SQUARINGS = 2
@@ -23,23 +23,24 @@ class Eigenmaps:
     """ESPIRiT's operator and its first eigenvector, on a coarse grid.
 
     Attributes:
-        operator: `(y, z, coil, coil)`.
+        operator: `(y, z, coil, coil)`, of the kernels above the usual cut alone. Motion and
+            correlated noise make weaker kernels too, which would pass for a second set of maps.
         sharpened: A power of it.
         vectors: `(y, z, coil)`, in the phase that makes `image` real.
+        eigenvalues: Theirs, `(y, z)`.
         image: `(y, z, coil)`, the blurred first echo.
     """
 
     operator: Tensor
     sharpened: Tensor
     vectors: Tensor
+    eigenvalues: Tensor
     image: Tensor
 
     def maps(self, shape: tuple[int, int], crop: float) -> Tensor:
         """`(coil, y, z)`, zero where the eigenvalue is below `crop`."""
-        vectors = self.vectors
-        eigenvalues = (vectors.conj() * (self.operator @ vectors[..., None])[..., 0]).sum(-1).real
-        coarse = vectors.permute(2, 0, 1)
-        fine = interpolate(torch.cat([coarse.real, coarse.imag, eigenvalues[None]]), shape)
+        coarse = self.vectors.permute(2, 0, 1)
+        fine = interpolate(torch.cat([coarse.real, coarse.imag, self.eigenvalues[None]]), shape)
         return unit(torch.complex(*fine[:-1].chunk(2)), 0) * (fine[-1] > crop)
 
 
@@ -57,12 +58,14 @@ def espirit(
         noise: Standard deviation of one sample; kernels that hold only noise are left out.
         crop: Voxels whose eigenvalue is lower are outside the support.
     """
-    return eigenmaps(calibration, shape, noise).maps(shape, crop)
+    return eigenmaps(calibration, shape, noise, SINGULAR_VALUE_CUT).maps(shape, crop)
 
 
-def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float) -> Eigenmaps:
+def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float, cut: float) -> Eigenmaps:
+    """The arguments are those of `espirit`, and the `cut` on the kernels' singular values."""
     grid = (min(shape[0], _GRID), min(shape[1], _GRID))
-    operator = _image_space_operator(_signal_projector(calibration, noise), grid)
+    projectors = _signal_projectors(calibration, noise, sorted({cut, max(cut, SINGULAR_VALUE_CUT)}))
+    operators = torch.stack([_image_space_operator(projector, grid) for projector in projectors])
 
     # The blur has the same width in voxels on any matrix.
     window = (
@@ -72,17 +75,18 @@ def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float) -> Eige
     blurred = resize_centred(calibration[0], window) * _hann_window(window, calibration)
     first_echo = ifft2c(resize_centred(blurred, grid)).permute(1, 2, 0)
 
-    sharpened = operator
+    sharpened = operators
     for _ in range(_SQUARINGS):
         sharpened = sharpened @ sharpened
     vectors = unit(first_echo, -1)
     for _ in range(_POWER_ITERATIONS):
-        vectors = unit((sharpened @ vectors[..., None])[..., 0], -1)
-    return Eigenmaps(operator, sharpened, vectors, first_echo)
+        vectors = unit((sharpened[0] @ vectors[..., None])[..., 0], -1)
+    eigenvalues = (vectors.conj() * (operators[0] @ vectors[..., None])[..., 0]).sum(-1).real
+    return Eigenmaps(operators[-1], sharpened[-1], vectors, eigenvalues, first_echo)
 
 
-def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
-    """The projector onto the patches that the signal spans, `(coil, ky, kz, coil, ky, kz)`."""
+def _signal_projectors(calibration: Tensor, noise: float, cuts: list[float]) -> list[Tensor]:
+    """For each cut, the projector `(coil, ky, kz, coil, ky, kz)` onto the signal's patches."""
     y, z = (min(_KERNEL, max(size // 2 - 1, 1)) for size in calibration.shape[2:])
     patches = calibration.unfold(2, y, 1).unfold(3, z, 1).permute(1, 4, 5, 0, 2, 3)
     patch_shape = patches.shape[:3]
@@ -91,10 +95,13 @@ def _signal_projector(calibration: Tensor, noise: float) -> Tensor:
     patches = patches.to(torch.complex128)
     energies, kernels = torch.linalg.eigh(patches @ patches.mH)
     noise_edge = noise * sum(size**0.5 for size in patches.shape)
-    # With few coils the noise estimate errs high, so it may not cut into strong kernels.
-    cut = min(max(_SINGULAR_VALUE_CUT**2 * energies[-1], noise_edge**2), 0.01 * energies[-1])
-    kernels = kernels[:, energies > cut].to(calibration.dtype)
-    return (kernels @ kernels.mH).view(*patch_shape, *patch_shape)
+    projectors = []
+    for cut in cuts:
+        # With few coils the noise estimate errs high, so it may not cut into strong kernels.
+        least = min(max(cut**2 * energies[-1], noise_edge**2), 0.01 * energies[-1])
+        kept = kernels[:, energies > least].to(calibration.dtype)
+        projectors.append((kept @ kept.mH).view(*patch_shape, *patch_shape))
+    return projectors
 
 
 def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:

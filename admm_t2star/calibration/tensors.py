@@ -16,6 +16,7 @@ from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.elementwise import power, scaled
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 from admm_t2star.solvers.batches import collate
+from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.reference import fit_echoes
 from admm_t2star.solvers.signals.model import SignalModel
@@ -88,7 +89,7 @@ def _slice(
     if maps is None:
         # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
         block = require_region(acquired).cut(centre / scale)[:CALIBRATION_ECHOES].detach()
-        found = eigenmaps(block, matrix, float(noise.detach()))
+        found = eigenmaps(block, matrix, float(noise.detach()), LOW_SINGULAR_VALUE_CUT)
         maps = found.maps(matrix, CROP)
         sets, units = coil_sets(found, matrix, maps[0].ne(0)), scale.view(1, 1)
     else:

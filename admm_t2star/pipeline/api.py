@@ -28,6 +28,7 @@ from admm_t2star.pipeline.method import Settings, Stopping
 from admm_t2star.pipeline.run import run_scan
 from admm_t2star.pipeline.slices import calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.unrolled import UnrolledADMM
@@ -118,6 +119,7 @@ def prepare(
     *,
     slice_index: int | None = None,
     retained_signal: float = RETAINED_SIGNAL,
+    singular_value_cut: float = LOW_SINGULAR_VALUE_CUT,
     **reading: Any,
 ) -> Problem:
     """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
@@ -130,6 +132,8 @@ def prepare(
         slice_index: The slice of a volume; by default the middle one.
         retained_signal: To keep the coils that `reconstruct` does, give 0.9995 with the paper's
             prior, and 0.995 with other models that do not refine the coil maps.
+        singular_value_cut: ESPIRiT leaves out kernels that are weaker than this share of the
+            strongest. `reconstruct` takes 0.01 for all models but the default.
         **reading: As in `reconstruct`.
     """
     Settings(retained_signal=retained_signal)
@@ -140,7 +144,7 @@ def prepare(
     if index not in survey.transforms:
         raise InputError(f"slice {index} of {scan.slices} holds no signal; choose another")
     with closing(read_slices(scan, survey, [index])) as slices:
-        return replace(calibrate(next(slices), CROP).problem, scale=None)
+        return replace(calibrate(next(slices), CROP, cut=singular_value_cut).problem, scale=None)
 
 
 def load_model(

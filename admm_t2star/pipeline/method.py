@@ -28,6 +28,7 @@ from admm_t2star.solvers.comparators import (
     DecoupledRecovery,
     ModelBasedRecovery,
 )
+from admm_t2star.solvers.control.coils import SINGULAR_VALUE_CUT
 from admm_t2star.solvers.exact import MAX_ITERATIONS, TOLERANCE, ExactADMM
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.problem import Problem, Solution
@@ -163,6 +164,12 @@ def retained_signal_for(model: UnrolledADMM | None) -> float:
     if model is None or isinstance(model.prior, MagnitudePrior):
         return _RETAINED_FOR_THE_PAPER
     return RETAINED_SIGNAL if model.coil_refinement else _RETAINED_FOR_FIXED_MAPS
+
+
+def singular_value_cut_for(model: UnrolledADMM | None) -> float:
+    """A model that refines the coil maps says how ESPIRiT should start them."""
+    refinement = None if model is None else model.coil_refinement
+    return refinement.singular_value_cut if refinement else SINGULAR_VALUE_CUT
 
 
 def choose_method(settings: Settings, fully_sampled: bool) -> Method:

@@ -7,8 +7,8 @@ import numpy as np
 from admm_t2star.pipeline.slice_result import SliceResult
 
 _POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.002, 1.05
-# The typical half-width of the 90% interval over R2*, which is about twice the mean error.
-_UNCERTAIN = 0.4
+# The mean half-width of the 90% interval over R2*, which is about twice the mean error.
+_UNCERTAIN = 0.27
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
 _LONGEST_TRAIN, _LONGEST_ADAPTIVE_TRAIN = 2.5, 5.5
 
@@ -51,7 +51,9 @@ class Plausibility:
         flat = np.mean(images["r2star"][tissue] == 0)
         width = 0.0
         if "uncertainty" in images:  # on undersampled scans, only the default has one
-            width = np.median(images["uncertainty"][tissue])
+            widths, rates = images["uncertainty"][tissue], images["r2star"][tissue]
+            # A voxel that hardly decays counts as wholly uncertain, and no more.
+            width = np.mean(widths / (np.maximum(rates, widths) + 1e-9))
             self._longest_train = _LONGEST_ADAPTIVE_TRAIN
         self._rows[index] = (first_echo[tissue].sum(), fit, flat, result.unexplained, rate, width)
         self._levels[index] = result.echo_levels
@@ -89,10 +91,10 @@ class Plausibility:
                 "the axes, any --maps or --traj, and that --crop and the field of view hold the "
                 "whole object"
             )
-        if self._undersampled and width > _UNCERTAIN * rate > 0:
+        if self._undersampled and width > _UNCERTAIN:
             found.append(
-                f"a typical voxel's R2* is uncertain by {width / rate:.0%}; use regional means, "
-                "or acquire more samples or later echoes"
+                f"a voxel's R2* is uncertain by {width:.0%} on average; use regional means, or "
+                "acquire more samples or later echoes"
             )
         return found + self._late_echo_warnings(rate)
 

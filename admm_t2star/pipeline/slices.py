@@ -21,6 +21,7 @@ from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.nufft import NufftSense, Trajectory
 from admm_t2star.pipeline.spill import SliceStore
 from admm_t2star.pipeline.survey import Survey
+from admm_t2star.solvers.control.coils import SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem
 
 
@@ -94,7 +95,10 @@ def _slice_data(scan: Scan, survey: Survey, store: SliceStore, index: int) -> Sl
     )
 
 
-def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSlice:
+def calibrate(
+    data: SliceData, crop: float, device: str = "cpu", cut: float = SINGULAR_VALUE_CUT
+) -> CalibratedSlice:
+    """`crop` and `cut` are ESPIRiT's bounds on the eigenvalues and on the singular values."""
     coils = data.samples.shape[1]
     grid = torch.zeros(int(np.prod(data.sample_shape)), coils, dtype=torch.complex64, device=device)
     positions, samples = (torch.tensor(a, device=device) for a in (data.positions, data.samples))
@@ -106,7 +110,7 @@ def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSl
         raise InputError("an echo has no samples; leave it out of the data and the echo times")
     kspace = grid.view(*data.sample_shape, coils).movedim(-1, 1).contiguous()[None]
 
-    maps, gain, sets = _sensitivities(data, crop, device)
+    maps, gain, sets = _sensitivities(data, crop, cut, device)
     encoding: Encoding
     if data.trajectory is None:
         encoding = CartesianSense(maps[None], mask[None])
@@ -122,13 +126,13 @@ def calibrate(data: SliceData, crop: float, device: str = "cpu") -> CalibratedSl
 
 
 def _sensitivities(
-    data: SliceData, crop: float, device: str
+    data: SliceData, crop: float, cut: float, device: str
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The maps, their gain, and if they are estimates, the sets for a model to refine."""
     if data.maps is None:
         centre = torch.tensor(data.centre, device=device)
         region = require_region(centre.ne(0).any(1))
-        found = eigenmaps(region.cut(centre), data.matrix, data.noise)
+        found = eigenmaps(region.cut(centre), data.matrix, data.noise, cut)
         maps = found.maps(data.matrix, crop)
         support = maps[0].ne(0)
         return maps, support.float(), coil_sets(found, data.matrix, support)

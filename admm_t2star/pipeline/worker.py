@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from admm_t2star.operators.elementwise import inner, power
-from admm_t2star.pipeline.method import Method, choose_device
+from admm_t2star.pipeline.method import Method, choose_device, singular_value_cut_for
 from admm_t2star.pipeline.slice_result import SliceResult, slice_result
 from admm_t2star.pipeline.slices import CalibratedSlice, SliceData, calibrate
 from admm_t2star.solvers.batches import collate
@@ -30,7 +30,8 @@ class SliceJob:
 
     def together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
         """An unrolled model solves those with as many coils and sets of maps as one batch."""
-        calibrated = [calibrate(data, self.crop, choose_device(self.device)) for data in slices]
+        device, cut = choose_device(self.device), singular_value_cut_for(self.method.model)
+        calibrated = [calibrate(data, self.crop, device, cut) for data in slices]
         batches: dict[Hashable, list[int]] = defaultdict(list)
         for index, problem in enumerate(each.problem for each in calibrated):
             is_folded = problem.coil_sets is not None and len(problem.coil_sets) > 1

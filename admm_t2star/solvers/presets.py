@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from admm_t2star.errors import InputError
-from admm_t2star.solvers.control.coils import CoilRefinement
+from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT, CoilRefinement
 from admm_t2star.solvers.control.features import FEATURES, ScanFeatures
 from admm_t2star.solvers.control.schedules import WeightSchedules
 from admm_t2star.solvers.control.stages import AdaptiveStageSchedule, StageSchedule
@@ -20,9 +20,9 @@ from admm_t2star.solvers.priors.convolutional import ConvolutionalPrior
 from admm_t2star.solvers.priors.interface import FIRST_FEATURES
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
-from admm_t2star.solvers.uncertainty import UncertaintyHead
+from admm_t2star.solvers.uncertainty import GapUncertaintyHead, UncertaintyHead
 from admm_t2star.solvers.updates import echoes, parameters
-from admm_t2star.solvers.updates.split import DualUpdate, SplitUpdate
+from admm_t2star.solvers.updates.split import DualUpdate, RobustSplitUpdate, SplitUpdate
 from admm_t2star.solvers.weights import Weights
 
 Parts = dict[str, Any]
@@ -89,8 +89,8 @@ def modl(settings: Settings) -> Parts:
     return version1(settings) | {"prior": ConvolutionalPrior()}
 
 
-def default(settings: Settings) -> Parts:
-    """The shipped model, which adapts its weights, its stages and its coil maps to the scan."""
+def version2(settings: Settings) -> Parts:
+    """That of format version 2, which adapts its weights, stages and coil maps to the scan."""
     # With all samples acquired, nothing should hold the answer back from the data.
     powers = {
         "lambda1": {"prior_error": 0.3, "missing": 0.6},
@@ -116,11 +116,24 @@ def default(settings: Settings) -> Parts:
     }
 
 
+def default(settings: Settings) -> Parts:
+    """The shipped model. It also knows where the signal model fails, and where k-space has gaps."""
+    return version2(settings) | {
+        "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations),
+        "split_update": RobustSplitUpdate(),
+        "final_fit": parameters.ContrastRestoringFit(distinct=0.3, gain=1.0),
+        "stage_schedule": AdaptiveStageSchedule(to_repeat=0.045, line_gain=2.0),
+        "coil_refinement": CoilRefinement(singular_value_cut=LOW_SINGULAR_VALUE_CUT),
+        "uncertainty": GapUncertaintyHead(),
+    }
+
+
 PRESETS: dict[str, tuple[Callable[[Settings], Parts], Settings]] = {
-    "default": (default, Settings(weights=Weights(0.01, 0.015, 0.01, 0.25, 0.85))),
+    "default": (default, Settings(weights=Weights(0.01, 0.03, 0.03, 0.25, 0.6))),
     "paper": (paper, Settings(iterations=8, per_stage=False, adaptive=False)),
     "modl": (modl, Settings(iterations=4, per_stage=False, adaptive=False)),
     "version1": (version1, Settings()),
+    "version2": (version2, Settings()),
 }
 
 

@@ -30,12 +30,12 @@ def released_arguments(
     implied: dict[str, Any] = {} if equalise else {"weighting": UniformWeighting()}
     if isinstance(solver, nn.Module):
         implied["echo_update"] = EchoSolver(solver, given.get("iterations", Settings.iterations))
-    if "preset" in given and (solver == "fista" or steered is not None):
+    if given.get("preset", "default") != "default" and (solver == "fista" or steered is not None):
         raise InputError("steered and solver='fista' each choose a preset; leave out those or it")
-    if "preset" not in given:
+    if "preset" not in given or solver == "fista" or steered is False:
         # These choices of a preset all came with the same defaults.
         implied |= vars(Settings())
-        given["preset"] = "paper" if solver == "fista" else "default" if steered else "version1"
+        given["preset"] = "paper" if solver == "fista" else "version2" if steered else "version1"
     if solver == "fista" and "prior" not in given:
         implied["prior"] = PhaseCoherentPrior(given["stages"], adaptive=given.get("adaptive", True))
     return implied | given

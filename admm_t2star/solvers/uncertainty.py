@@ -4,13 +4,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude
+from admm_t2star.operators.coarse import coarsen, spread
+from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power
+from admm_t2star.operators.fourier import fft2c, ifft2c
+from admm_t2star.operators.gaps import line_share, ring_means, sampling_gaps
 from admm_t2star.solvers.control.features import FEATURES
 from admm_t2star.solvers.control.stages import StageOutput
 from admm_t2star.solvers.problem import Solution
 
 COVERAGE = 0.9
-_INPUTS, _LEAK = 8, 0.15
+_LEAK = 0.15
 
 
 class UncertaintyHead(nn.Module):
@@ -26,10 +29,12 @@ class UncertaintyHead(nn.Module):
             by up to this share of R2* there.
     """
 
+    inputs = 8
+
     def __init__(self, width: int = 16, fold_share: float = 0.5) -> None:
         super().__init__()
         self.width, self.fold_share = width, fold_share
-        self.near = nn.Conv2d(_INPUTS, width, 3, padding=1)
+        self.near = nn.Conv2d(self.inputs, width, 3, padding=1)
         self.wide = nn.Conv2d(width, width, 3, padding=1)
         self.scan = nn.Linear(len(FEATURES), width + 1)
         self.leave = nn.Conv2d(width, 1, 1)
@@ -43,7 +48,8 @@ class UncertaintyHead(nn.Module):
             return None
         slices = len(solution.r2star)
         with torch.no_grad():
-            expected, inputs = _signs_of_error(solution, output)
+            expected, signs = self.signs_of_error(solution, output)
+            inputs = torch.stack(signs, 1).log().contiguous(memory_format=torch.channels_last)
             first = magnitude(output.state.echoes[:, 0])
             folded = (first[slices:].sum(0) / (first[:slices] + AIR_LEVEL)).clamp(max=1)
             mixing = self.fold_share * folded * solution.r2star
@@ -54,35 +60,90 @@ class UncertaintyHead(nn.Module):
         factor = self.leave(functional.leaky_relu(hidden, _LEAK)) + by_scan[:, :1] + self.value
         return (expected * factor[:, 0].clamp(-8, 8).exp()).hypot(mixing)
 
+    def signs_of_error(
+        self, solution: Solution, output: StageOutput
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The spread of R2* if each echo were off by the prior's error, and the network's input.
 
-def _signs_of_error(solution: Solution, output: StageOutput) -> tuple[Tensor, Tensor]:
-    """The spread of R2* if each echo were off by the prior's error, and the network's input."""
-    echoes, rate, signal = solution.echoes, solution.r2star, output.stage.signal
-    state, echo_times, own = output.state, output.stage.problem.echo_times, slice(len(rate))
-    magnitudes, times = magnitude(echoes), echo_times.view(-1, 1, 1)
-    error, estimate = (
-        state.memory["prior_error"].view(-1, 1, 1) + 1e-4,
-        state.memory["estimate"][own],
-    )
-    weights = magnitudes**2 + 1e-6
-    centred = times - (weights * times).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-    expected = 0.5 * error * (weights * centred**2).sum(1).rsqrt()
+        Each is `(batch, y, z)` and positive. The first input is the first echo's magnitude.
+        """
+        echoes, rate, signal = solution.echoes, solution.r2star, output.stage.signal
+        state, echo_times, own = output.state, output.stage.problem.echo_times, slice(len(rate))
+        magnitudes, times = magnitude(echoes), echo_times.view(-1, 1, 1)
+        error, estimate = (
+            state.memory["prior_error"].view(-1, 1, 1) + 1e-4,
+            state.memory["estimate"][own],
+        )
+        weights = magnitudes**2 + 1e-6
+        centred = times - (weights * times).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        expected = 0.5 * error * (weights * centred**2).sum(1).rsqrt()
 
-    # R2* is less sure where it differs from that of its neighbours, the prior or an earlier stage.
-    others = [functional.avg_pool2d(rate[:, None], 3, 1, 1, count_include_pad=False)[:, 0]]
-    for images in (estimate, output.earlier[0][own]):
-        start = None if state.maps is None else state.maps[own]
-        maps = signal.fit(signal.observed(images), echo_times, None, start)[0]
-        others.append(maps[:, 1] / echo_times.mean())
-    step = (echoes[:, 1:] * echoes[:, :-1].conj()).sum(1)
-    step = step / magnitude(step)
-    field_gradient = magnitude(step - step.roll(1, 1)) + magnitude(step - step.roll(1, 2))
-    ratios = [
-        magnitudes[:, 0] + AIR_LEVEL,
-        rate.relu() * (echo_times[-1] - echo_times[0]) + 0.1,
-        *((rate - other).abs() / expected + 0.1 for other in others),
-        solution.residual * magnitudes[:, 0] / error + 0.1,
-        magnitude(echoes - estimate).mean(1) / error + 0.1,
-        3 * field_gradient + 0.1,
-    ]
-    return expected, torch.stack(ratios, 1).log().contiguous(memory_format=torch.channels_last)
+        # R2* is less sure where it differs from its neighbours, the prior or an earlier stage.
+        others = [functional.avg_pool2d(rate[:, None], 3, 1, 1, count_include_pad=False)[:, 0]]
+        for images in (estimate, output.earlier[0][own]):
+            start = None if state.maps is None else state.maps[own]
+            maps = signal.fit(signal.observed(images), echo_times, None, start)[0]
+            others.append(maps[:, 1] / echo_times.mean())
+        step = (echoes[:, 1:] * echoes[:, :-1].conj()).sum(1)
+        step = step / magnitude(step)
+        field_gradient = magnitude(step - step.roll(1, 1)) + magnitude(step - step.roll(1, 2))
+        ratios = [
+            magnitudes[:, 0] + AIR_LEVEL,
+            rate.relu() * (echo_times[-1] - echo_times[0]) + 0.1,
+            *((rate - other).abs() / expected + 0.1 for other in others),
+            solution.residual * magnitudes[:, 0] / error + 0.1,
+            magnitude(echoes - estimate).mean(1) / error + 0.1,
+            3 * field_gradient + 0.1,
+        ]
+        return expected, ratios
+
+
+class GapUncertaintyHead(UncertaintyHead):
+    """An `UncertaintyHead` that also sees how much of the image lies in wide gaps of k-space.
+
+    Whole lines leave gaps that the coils cannot bridge. The aliasing from them looks like anatomy,
+    so the prior keeps it, and the samples do not show the error.
+
+    Args:
+        width: As in `UncertaintyHead`.
+        fold_share: Likewise.
+        gap_margin: Measured anatomy hides more in such gaps than simulated anatomy does. So outside
+            training, the interval widens by this many times their share of k-space.
+    """
+
+    inputs = 12
+
+    def __init__(self, width: int = 16, fold_share: float = 0.5, gap_margin: float = 0.6) -> None:
+        super().__init__(width, fold_share)
+        self.gap_margin = gap_margin
+
+    def forward(self, solution: Solution, output: StageOutput) -> Tensor | None:
+        half_width, encoding = super().forward(solution, output), output.stage.problem.encoding
+        if half_width is None:
+            return None
+        # A second set of maps adds unknowns, which fit part of the error that the samples show.
+        voxels = encoding.maps[:, 0].ne(0).sum((1, 2)).clamp(min=1).view(len(half_width), -1)
+        factor = (voxels.sum(1) / voxels[:, 0]).sqrt()
+        if not self.training:
+            share = line_share(encoding) * sampling_gaps(encoding).mean((1, 2))
+            factor = factor * (1 + self.gap_margin * share.detach())
+        return half_width * factor.view(-1, 1, 1)
+
+    def signs_of_error(
+        self, solution: Solution, output: StageOutput
+    ) -> tuple[Tensor, list[Tensor]]:
+        expected, signs = super().signs_of_error(solution, output)
+        error = output.state.memory["prior_error"].view(-1, 1, 1) + 1e-4
+        encoding = output.stage.problem.encoding
+        gaps, in_lines = sampling_gaps(encoding), line_share(encoding).view(-1, 1, 1)
+        spectra, brightness = fft2c(solution.echoes[:, [0, -1]]), signs[0]
+
+        def energy_within(share: Tensor) -> Tensor:
+            return power(ifft2c(spectra * share.sqrt()[:, None])).mean(1)
+
+        # Anatomy has no direction, so what the gaps hide is about what their rings hold elsewhere.
+        filled, hidden = energy_within(gaps), energy_within(ring_means(gaps))
+        nearby = spread(coarsen(hidden), hidden.shape)
+        overall = ((hidden * brightness).mean((1, 2)) / brightness.mean((1, 2))).view(-1, 1, 1)
+        ratios = [energy.sqrt() / error + 0.1 for energy in (filled, nearby, overall)]
+        return expected, signs + [x.expand_as(expected) for x in (*ratios, (2 * in_lines).exp())]

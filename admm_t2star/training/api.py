@@ -14,7 +14,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
-from admm_t2star.pipeline.method import retained_signal_for
+from admm_t2star.pipeline.method import retained_signal_for, singular_value_cut_for
 from admm_t2star.pipeline.partial import discard, run_folder
 from admm_t2star.pipeline.signals.choice import GivenSignal
 from admm_t2star.report.figures import png, training_curves
@@ -151,6 +151,7 @@ def _data(
     }
     if settings.get("_target_", kind) == kind:  # a user's own data bring their own references
         given = given | {"signal": model.signal}
+        given |= {"singular_value_cut": singular_value_cut_for(model)} if sources else {}
     return instantiate({"_target_": kind} | shared | settings, **given)
 
 

@@ -45,7 +45,8 @@ class KeepBest(lightning.Callback):
             return
         scores = {k: float(v) for k, v in trainer.callback_metrics.items() if k.startswith("val_")}
         self.validated = trainer.global_step
-        if self.best and not scores["val_loss"] < self.best["val_loss"]:
+        # A tie goes to the later weights, since the loss does not see the uncertainty improve.
+        if self.best and not scores["val_loss"] <= self.best["val_loss"]:
             return
         weights, width = copy.deepcopy(module.state_dict()), "model.uncertainty.value"
         if ratios and width in weights and module.get_parameter(width).requires_grad:

@@ -18,6 +18,7 @@ from admm_t2star.evaluation.masks import given_array, sampling_mask
 from admm_t2star.evaluation.regions import tissue_voxels
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.solvers.batches import collate
+from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.example import AnyExample, Example
@@ -159,6 +160,7 @@ class ScanDataModule(ExampleDataModule):
             Every label counts, but of a smoothed mask only what is above half of its peak.
         self_supervised: Learn from undersampled scans, by holding out some of their samples.
         retained_signal: What coil compression keeps, as in `prepare`.
+        singular_value_cut: ESPIRiT's, likewise.
         signal: The signal model of the reference maps; by default one exponential.
         **reading: As in `reconstruct`.
     """
@@ -179,6 +181,7 @@ class ScanDataModule(ExampleDataModule):
         tissue_mask: np.ndarray | FilePath | None = None,
         self_supervised: bool = False,
         retained_signal: float = RETAINED_SIGNAL,
+        singular_value_cut: float = LOW_SINGULAR_VALUE_CUT,
         signal: SignalModel | None = None,
         **reading: Any,
     ) -> None:
@@ -196,6 +199,7 @@ class ScanDataModule(ExampleDataModule):
             None if tissue_mask is None else tissue_voxels(given_array(tissue_mask)),
             retained_signal,
             signal,
+            singular_value_cut,
         )
         super().__init__(source, batch_size, batches, seed, num_workers)
 

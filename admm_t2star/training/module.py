@@ -162,7 +162,10 @@ class ADMMLightningModule(lightning.LightningModule):
             checkpointing=self._gradients.checkpointing
             and len(slices) * voxels * in_graph > _MOST_IN_GRAPH,
         )
-        if isinstance(schedule, AdaptiveStageSchedule) and self._extra_stages:
+        # An uncertainty that learns alone should see the stages that a reconstruction takes.
+        learning = (name for name, value in model.named_parameters() if value.requires_grad)
+        varied = self._extra_stages and not all(name.startswith("uncertainty") for name in learning)
+        if isinstance(schedule, AdaptiveStageSchedule) and varied:
             extra = self._extra_stages[self.global_step % len(self._extra_stages)]
             model.stage_schedule = replace(schedule, extra=0 if tuned else extra)
         try:

@@ -24,6 +24,7 @@ from admm_t2star.pipeline.run import protocol_of, sampling_rate
 from admm_t2star.pipeline.signals.choice import treatment_of
 from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
@@ -66,6 +67,7 @@ class ScanExamples:
         tissue_mask: The user's tissue mask, shaped like the output maps of the one scan.
         retained_signal: What coil compression keeps; the best weights depend on it.
         signal: The signal model of the reference maps; by default one exponential.
+        singular_value_cut: ESPIRiT's, as in `prepare`.
     """
 
     def __init__(
@@ -78,11 +80,12 @@ class ScanExamples:
         tissue_mask: np.ndarray | None = None,
         retained_signal: float = RETAINED_SIGNAL,
         signal: SignalModel | None = None,
+        singular_value_cut: float = LOW_SINGULAR_VALUE_CUT,
     ) -> None:
         if tissue_mask is not None and len(scans) > 1:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
         self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
-        self._treatment = treatment_of(signal or MonoExponential())
+        self._treatment, self._cut = treatment_of(signal or MonoExponential()), singular_value_cut
         slices, protocols, digest = [], [], hashlib.sha256()
         self.trained_on: tuple[str, ...] = ()
         for scan in scans:
@@ -158,7 +161,7 @@ class ScanExamples:
 
     def _prepared(self, data: SliceData, tissue: np.ndarray | None) -> list[_Slice]:
         """The slice, or nothing if it has too little tissue."""
-        problem = calibrate(data, CROP).problem
+        problem = calibrate(data, CROP, cut=self._cut).problem
         data = replace(data, maps=problem.encoding.maps[0].numpy())
         if self._self_supervised:
             return [_Slice(data, problem.coil_sets)]

@@ -20,6 +20,7 @@ from admm_t2star.solvers.control.schedules import OWN_SHARE
 from admm_t2star.solvers.priors.refiner import Refiner
 from admm_t2star.solvers.released import with_released_prior
 from admm_t2star.solvers.unrolled import UnrolledADMM
+from admm_t2star.solvers.weights import Weights
 from admm_t2star.training.config import compose_config, instantiate
 
 
@@ -32,14 +33,11 @@ def starting_point(config: dict[str, Any], start: Path | None) -> TunedModel:
     )
     if start is None:
         stored = load_weights(SHIPPED, (), **signal) if config["pretrained"] else None
-        is_same = stored is not None and _settings(stored.model) == _settings(model)
-        return (
-            replace(stored, config=wanted)
-            if stored and is_same
-            else TunedModel(model, config=wanted)
-        )
+        if stored and _settings(model) in map(_settings, (stored.model, _released_default(signal))):
+            return replace(stored, config=wanted)
+        return TunedModel(model, config=wanted)
     stored = load_weights(start, named_classes(wanted), **signal)
-    if config.get("upgrade") and not stored.model.steered:
+    if config.get("upgrade") and _settings(stored.model) != _settings(model):
         return TunedModel(_upgraded(stored.model, model), None, stored.trained_on, wanted)
     known = [
         _settings(each) for each in (stored.model, instantiate_model(compose_config([])["model"]))
@@ -67,6 +65,12 @@ def instantiate_model(config: dict[str, Any]) -> UnrolledADMM:
     return model
 
 
+def _released_default(signal: dict[str, Any]) -> UnrolledADMM:
+    """In a user's copy of the config of an earlier release, this stands for the shipped model."""
+    with torch.random.fork_rng(devices=[]):
+        return UnrolledADMM(steered=True, weights=Weights(0.01, 0.015, 0.01, 0.25, 0.85), **signal)
+
+
 def _settings(model: UnrolledADMM) -> dict[tuple[str, ...], Any]:
     """Every setting of every part, by its path."""
 
@@ -82,23 +86,26 @@ def _settings(model: UnrolledADMM) -> dict[tuple[str, ...], Any]:
 
 @torch.no_grad()
 def _upgraded(old: UnrolledADMM, new: UnrolledADMM) -> UnrolledADMM:
-    """`new` with all that `old` learned, but for λ and ρ, which act differently there."""
+    """`new` with all that `old` learned, but for version 1's λ and ρ, which act differently."""
     if not new.steered or (len(old.stages), type(old.prior)) != (len(new.stages), type(new.prior)):
         raise InputError("upgrade=true needs weights of the same prior and stages; leave it out")
     before, after = (getattr(model.prior, "refiner", None) for model in (old, new))
     for name, stored in old.named_parameters():
-        if name.startswith(("log_weights.lam.", "log_weights.rho.")):
+        if not old.steered and name.startswith(("log_weights.lam.", "log_weights.rho.")):
             continue
         target = new.get_parameter(name)
-        source = stored / OWN_SHARE if name.endswith("response") else stored
+        source = stored / OWN_SHARE if name.endswith("response") and not old.steered else stored
         if isinstance(before, Refiner) and isinstance(after, Refiner) and ".log_gains." in name:
-            layers = source.split(before.gain_sizes, 1), target.split(after.gain_sizes, 1)
+            axis = 0 if name.endswith("common_response") else 1
+            layers = source.split(before.gain_sizes, axis), target.split(after.gain_sizes, axis)
             for pair in zip(*layers, strict=True):
                 _copy_into_corner(*pair)
         elif name.endswith("enter.kernel"):  # its input channels vary fastest
             target.zero_()
             _copy_into_corner(source.unflatten(1, (9, -1)), target.unflatten(1, (9, -1)))
         else:
+            if name == "uncertainty.near.weight":  # its further inputs start without a say
+                target.zero_()
             _copy_into_corner(source, target)
     return new
 

@@ -6,6 +6,7 @@ size: 72                # side of the window that is simulated
 head_size: [100, 340]   # side of the image that the whole object would fill
 patchwork: 0.55         # share of examples with arbitrary anatomy; the rest are heads
 rate: [0.08, 0.5]
+lines: 0.15             # share of masks of whole lines, as 2D scans acquire them
 echoes: [2, 3, 3, 4, 4, 4, 4, 5, 5, 6, 6, 6, 6, 6, 6, 6, 7, 8, 8, 10, 12, 12, 15]
 coils: [1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 20, 24, 32, 32]
 r2star: [12, 250]       # of typical tissue, in 1/s; single patches reach several times as much

@@ -1,15 +1,18 @@
 # @package _global_
-# What `make weights` runs, on the simulator alone.
+# The first phase of `make weights`: the whole model from nothing, on the simulator alone.
 pretrained: false
-upgrade: true
+model:
+  # The last fit gives small lesions their contrast back. The loss would rather have smoother maps,
+  # so the network learns with a milder fit, or it would learn to undo the real one.
+  final_fit: {_target_: admm_t2star.ContrastRestoringFit, distinct: 0.5, gain: 0.35}
 data:
-  validation_size: 40
+  validation_size: 32
 loss:
   lesions: 1.0
   microbleeds: 0.05
   bias: 0.2
 trainer:
-  steps: 14000
+  steps: 8000
   validate_every: 1000
   learning_rate: 0.025
   network_learning_rate: 0.0035

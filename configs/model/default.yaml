@@ -1,12 +1,13 @@
+preset: default
 stages: 10
 iterations: 2
-solver: cg
 per_stage: true
-adaptive: true  # weights follow the noise and the sampling
-steered: true   # and the misfit, which also sets the number of stages run
-weights: {lambda1: 1.0e-2, lambda2: 1.5e-2, lambda3: 1.0e-2, lam: 0.25, rho: 0.85}
+adaptive: true  # the weights follow the features of the scan
+weights: {lambda1: 1.0e-2, lambda2: 3.0e-2, lambda3: 3.0e-2, lam: 0.25, rho: 0.6}
 prior:
   _target_: admm_t2star.PhaseCoherentPrior
   stages: ${..stages}
   width: 16
   adaptive: ${..adaptive}
+solver: cg      # fista chooses the paper's updates instead
+steered: true   # false chooses those of weights version 1

@@ -164,3 +164,22 @@ def test_the_interval_holds_the_truth_nine_times_in_ten(plain):
     assert 0.83 < np.mean(misses <= widths) < 0.97
     by_width = misses[widths.argsort()]
     assert by_width[-len(misses) // 10 :].mean() > 2 * by_width[: len(misses) // 2].mean()
+
+
+def test_dim_tissue_far_from_bright_tissue_keeps_its_coil_maps():
+    spot = np.hypot(Y - 0.7, Z - 0.7) < 0.07
+    kspace = scan_of(
+        np.ones_like(ECHOES) * ((np.hypot(Y + 0.3, Z + 0.3) < 0.5) + 0.05 * spot), noise=1e-4
+    )
+    released, default = (
+        prepare(kspace, TIMES, **cut).encoding.maps[0, 0].ne(0)[spot].float().mean()
+        for cut in ({"singular_value_cut": 0.01}, {})
+    )
+    assert released < 0.5 and default == 1
+
+
+def test_samples_that_disagree_a_little_are_not_taken_for_a_folded_field_of_view():
+    jitter = 1 + 0.015 * np.random.default_rng(0).normal(size=(SIZE, SIZE, 2)) @ [1, 1j]
+    inner = ECHOES * (np.hypot(Y, Z) < 0.7)
+    kspace = (scan_of(inner, noise=0.003) * jitter).astype(np.complex64)
+    assert len(prepare(kspace, TIMES).coil_sets) == 1

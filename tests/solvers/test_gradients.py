@@ -24,11 +24,13 @@ UPDATES = {
     t2.ContinuedFistaEchoUpdate: "echoes split dual lambda1 rho",
     t2.ConjugateGradientEchoUpdate: "echoes split dual lambda1 rho penalty",
     t2.SequentialEchoUpdate: "echoes split dual lambda1 rho penalty",
+    t2.SmoothErrorEchoUpdate: "echoes split dual lambda1 rho penalty",
     t2.ParameterUpdate: "split lambda2 lambda3",
     t2.RestartedParameterUpdate: "split lambda2 lambda3",
     t2.FloorCorrectedParameterUpdate: "echoes lambda2 lambda3 floor",
     t2.TruncatedFit: "echoes lambda2 lambda3",
     t2.ContrastRestoringFit: "echoes lambda2 lambda3 floor",
+    t2.RobustSplitUpdate: "echoes maps dual lam rho",
     t2.SplitUpdate: "echoes maps dual lam rho",
     t2.DualUpdate: "echoes split dual rho",
 }
@@ -49,12 +51,12 @@ def test_each_update(kind, after_two_stages):
     variables["split"] += 0.05 + 0.1 * torch.rand_like(state.split)
     weights = {name: x.clone() for name, x in stage.weights.items()}
     stage, probe = replace(stage, weights=weights), torch.randn_like(state.echoes)
-    update = kind() if kind in (t2.SplitUpdate, t2.DualUpdate) else kind(iterations=2)
+    update = kind() if issubclass(kind, t2.SplitUpdate | t2.DualUpdate) else kind(iterations=2)
 
     def loss():
         now = t2.State(**variables, memory=dict(state.memory))
         observed = stage.signal.observed(now.echoes)
-        if kind is t2.SplitUpdate:
+        if issubclass(kind, t2.SplitUpdate):
             result = update(
                 observed, stage.signal(now.maps, stage.problem.echo_times), now.dual, stage
             )
@@ -77,8 +79,9 @@ def check_model(model, given, inside, adapt=lambda problem: problem, weights=WEI
         solution = model(adapt(t2.Problem.from_tensors(**given)))
         return (solution.r2star + 10 * solution.s0 + solution.field_hz)[0][inside] @ probe
 
-    groups = {name: given[name] for name in ("kspace", "maps", "mask")}
-    groups |= {name: model.log_weights[name].parameters() for name in weights}
+    # These move the result so much that the usual step may cross a kink of a ReLU.
+    assert_slopes_are_exact(loss, {name: given[name] for name in ("kspace", "maps", "mask")}, 1e-8)
+    groups = {name: model.log_weights[name].parameters() for name in weights}
     if prior := list(model.prior.parameters()):
         groups["prior"] = prior
     assert_slopes_are_exact(loss, groups)

@@ -35,7 +35,7 @@ def loader(examples):
 
 
 def squared_error(solution, batch):
-    return (solution.r2star / batch.r2star - 1)[batch.tissue].square().mean()
+    return (solution.r2star[batch.tissue] / batch.r2star[batch.tissue] - 1).square().mean()
 
 
 def test_a_loss_and_an_optimiser_of_ones_own_train_as_in_a_plain_loop(examples):

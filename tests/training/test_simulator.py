@@ -28,3 +28,11 @@ def test_the_simulator_plays_scanners_masks_too():
     assert any(0 < mask.mean() <= 0.5 for mask in lattices), "regular, with no full centre"
     assert any(not mask[:4].any() and mask[-4:].any() for mask in masks), "partial Fourier"
     assert any(mask.mean() > 0.7 for mask in masks)
+
+
+def test_the_share_of_whole_lines_is_as_asked():
+    rng = np.random.default_rng(0)
+    masks = [random_mask((2, 32, 32), (0.08, 0.5), 16, 8, rng, lines=1)[0] for _ in range(30)]
+    for mask in masks:  # partial Fourier or an ellipse may cut the lines short
+        assert min(len(np.unique(x[12:20, 12:20], axis=1).T) for x in (mask, mask.T)) == 1
+    assert min(mask.mean() for mask in masks) < 0.4

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from admm_t2star import InputError, load_model, reconstruct, train
+from admm_t2star import InputError, RobustSplitUpdate, load_model, reconstruct, train
 from admm_t2star.io.output.weights import load_weights, save_weights
 from admm_t2star.training.config import compose_config
 from admm_t2star.training.start import starting_point
@@ -60,3 +60,23 @@ def test_training_recalibrates_the_uncertainty(small_slice, tmp_path):
         return np.mean((abs(maps.r2star - reference) <= maps.uncertainty)[brain])
 
     assert coverage(narrow.model) < 0.6 and 0.82 < coverage(path) < 0.96
+
+
+def test_an_upgrade_keeps_all_that_version_2_learned():
+    upgraded = starting_point(compose_config(["upgrade=true"]), WEIGHTS_2).model
+    assert isinstance(upgraded.split_update, RobustSplitUpdate)
+    found, old = upgraded.state_dict(), load_model(WEIGHTS_2).state_dict()
+    inputs = found.pop("uncertainty.near.weight")
+    assert (
+        torch.equal(inputs[:, :8], old.pop("uncertainty.near.weight")) and not inputs[:, 8:].any()
+    )
+    torch.testing.assert_close({name: found[name] for name in old}, old)
+
+
+def test_a_copy_of_the_released_config_starts_from_the_shipped_weights():
+    weights = {"lambda1": 0.01, "lambda2": 0.015, "lambda3": 0.01, "lam": 0.25, "rho": 0.85}
+    config = compose_config(
+        ["~model.preset", *(f"model.weights.{k}={x}" for k, x in weights.items())]
+    )
+    found = starting_point(config, None).model
+    torch.testing.assert_close(found.state_dict(), load_model().state_dict())

@@ -207,7 +207,7 @@ def test_train_takes_the_masks_that_recon_takes(full_scan, small_slice, tmp_path
 
 
 def test_two_processes_train_on_the_simulator(tmp_path):
-    options = [*TINY, "trainer.steps=4", "data.size=32", "data.validation_size=2"]
+    options = [*TINY, "trainer.steps=10", "data.size=32", "data.validation_size=6"]
     train(output=tmp_path / "one", overrides=options, quiet=True)
     line = [
         sys.executable,

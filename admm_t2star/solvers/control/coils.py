@@ -17,6 +17,10 @@ from admm_t2star.solvers.data_term import DataTerm
 from admm_t2star.solvers.gradients import side_input
 from admm_t2star.solvers.problem import Problem
 
+# ESPIRiT leaves out kernels whose singular value is a smaller share of the largest. The default
+# model takes the low cut, under which dim tissue beside bright tissue gets maps too.
+SINGULAR_VALUE_CUT, LOW_SINGULAR_VALUE_CUT = 0.01, 0.003
+
 
 @dataclass
 class CoilRefinement:
@@ -35,6 +39,8 @@ class CoilRefinement:
         least_gain: A step that explains a smaller share of the samples' energy only fits the
             errors of the echoes, and is not taken.
         gain_to_repeat: The share that a refit must explain for another to be tried.
+        singular_value_cut: How the pipeline estimates the first maps: ESPIRiT leaves out kernels
+            that are weaker than this share of the strongest.
     """
 
     cosines: int = 24
@@ -44,6 +50,7 @@ class CoilRefinement:
     least_centre: float = 0.905
     least_gain: float = 1e-4
     gain_to_repeat: float = 1e-3
+    singular_value_cut: float = SINGULAR_VALUE_CUT
 
     def with_coil_sets(self, problem: Problem) -> Problem:
         """The problem with its `coil_sets` as the maps of its encoding."""

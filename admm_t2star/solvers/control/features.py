@@ -29,6 +29,11 @@ FEATURES = {
 COLUMN = {name: index for index, name in enumerate(FEATURES)}
 
 
+def feature(features: Tensor, name: str) -> Tensor:
+    """One of the measures itself, within its limits, as `(batch, 1, 1, 1)`."""
+    return FEATURES[name][1] * features[:, COLUMN[name]].exp().view(-1, 1, 1, 1)
+
+
 def missing_share(features: Tensor) -> Tensor:
     """`(batch,)`: how much of k-space is missing, beside a typical scan."""
     return features[:, COLUMN["missing"]].exp()

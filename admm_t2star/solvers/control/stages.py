@@ -7,6 +7,7 @@ from torch import Tensor
 
 from admm_t2star.operators.coarse import blur_coarse, coarsen
 from admm_t2star.operators.elementwise import magnitude
+from admm_t2star.operators.gaps import line_share
 from admm_t2star.solvers.control.features import missing_share
 from admm_t2star.solvers.iteration import Stage, State
 
@@ -65,6 +66,8 @@ class AdaptiveStageSchedule(StageSchedule):
         to_repeat_again: A slice that has proved hard goes on until the change is this small.
         blur: Over this many voxels, what each stage's own wavelet changes averages out.
         slack: Added to the prior's error, which can be so small that any change would look large.
+        line_gain: Whole lines leave gaps that fill slowly but steadily, so under such a mask a
+            change counts for this many times more.
     """
 
     extra: int | None = None
@@ -75,6 +78,7 @@ class AdaptiveStageSchedule(StageSchedule):
     to_repeat_again: float = 0.0065
     blur: float = 8.0
     slack: float = 0.02
+    line_gain: float = 0.0
 
     def goes_on(self, iteration: int, opening: int, output: StageOutput) -> Tensor | bool:
         beyond = iteration - opening
@@ -94,4 +98,5 @@ class AdaptiveStageSchedule(StageSchedule):
         smooth = blur_coarse(coarsen(change), self.blur).reshape(len(error), -1)
         # Further stages only fill the gaps of k-space, so they gain less where there are few.
         gaps = missing_share(output.stage.features[: len(error)]).clamp(max=1).sqrt()
+        gaps = gaps * (1 + self.line_gain * line_share(output.stage.problem.encoding) ** 2)
         return gaps * smooth.square().mean(1).sqrt() / (error + self.slack)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from admm_t2star.algorithms.conjugate_gradient import LinearMap, conjugate_gradient
 from admm_t2star.algorithms.prox import fista_momentum
+from admm_t2star.operators.coarse import coarsen, spread
 from admm_t2star.operators.elementwise import (
     AIR_LEVEL,
     SIGNAL_FLOOR,
@@ -157,3 +158,29 @@ class SequentialEchoUpdate(ConjugateGradientEchoUpdate):
         bounded = torch.view_as_real(correction).clamp(-limit, limit)
         state.memory["correction"] = torch.view_as_complex(bounded)
         return estimate + correction
+
+
+@dataclass(eq=False)
+class SmoothErrorEchoUpdate(SequentialEchoUpdate):
+    """A `SequentialEchoUpdate` in which the data may also move each echo by any smooth image.
+
+    The prior's covariance is the same at all spatial frequencies, but its errors are largest at
+    the lowest. Those are also the best sampled, so the data should have the last word on them.
+
+    Args:
+        iterations: As in `SequentialEchoUpdate`.
+        penalty: Likewise.
+        air_level: Likewise.
+        largest_correction: Likewise.
+        smooth_variance: What is added to the covariance of images that vary over several voxels.
+    """
+
+    smooth_variance: float = 0.12
+
+    def correction(
+        self, descent: Tensor, covariance: LinearMap, ridge: Tensor | None, stage: Stage
+    ) -> Tensor:
+        def widened(images: Tensor) -> Tensor:
+            return covariance(images) + spread(self.smooth_variance * coarsen(images), images.shape)
+
+        return super().correction(descent, widened, ridge, stage)

@@ -20,6 +20,7 @@ from admm_t2star.solvers.control.features import missing_share
 from admm_t2star.solvers.gradients import side_input
 from admm_t2star.solvers.iteration import Stage, State
 from admm_t2star.solvers.part import Part
+from admm_t2star.solvers.signals.log_linear import relative_times
 
 
 def sparsity_weights(weights: dict[str, Tensor], maps: Tensor) -> Tensor:
@@ -149,12 +150,15 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
         tolerance: Likewise.
         floor: The noise floor in units of the noise, if the model learns no `floor`.
         distinct: R2* × the mean TE that stands out from its surroundings by more is seldom noise.
+        gain: The prior takes a share of a lesion's contrast that grows with its error. This
+            many times the error is given back.
     """
 
     iterations: int = 4
     wavelets: Sequence[int] = (1, 2)
     step: float = 0.1
     distinct: float = 0.4
+    gain: float = 0.0
 
     def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
         signal = self.corrected(observed, stage)
@@ -168,4 +172,8 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
         voxelwise = stage.signal.fit(signal, stage.problem.echo_times, None, maps)[0]
         around = spread(coarsen(first * rate) / coarsen(first), rate.shape)
         odds = ((rate - around) / self.distinct) ** 4
-        return maps.lerp(voxelwise, odds / (1 + odds))
+        lost = self.gain * error * (rate - around)
+        # The first echo is the best known, so the steeper decay still passes through it.
+        first_time = relative_times(stage.problem.echo_times)[0]
+        change = torch.cat([lost * first_time, lost, torch.zeros_like(maps[:, 2:])], 1)
+        return maps.lerp(voxelwise + change, odds / (1 + odds))

@@ -1,8 +1,14 @@
 """The split update, Eq. 18, and the dual update, Eq. 19. Both act on each voxel alone."""
 
+from dataclasses import dataclass
+
 from torch import Tensor, nn
 
+from admm_t2star.operators.coarse import coarsen, spread
+from admm_t2star.operators.gaps import line_share
+from admm_t2star.solvers.control.features import feature
 from admm_t2star.solvers.iteration import Stage
+from admm_t2star.solvers.part import Part
 
 
 class SplitUpdate(nn.Module):
@@ -18,6 +24,34 @@ class SplitUpdate(nn.Module):
         lam, rho = stage.weights["lam"], stage.weights["rho"]
         target = observed if dual is None else observed + dual / rho
         return stage.signal.prox(target, predicted, rho / (2 * lam))
+
+
+@dataclass(eq=False)
+class RobustSplitUpdate(Part, SplitUpdate):
+    """Eq. 18 where the signal model fits. Where it does not, as in fat, E is left free.
+
+    The model counts as fitting while its residual around a voxel is no larger than what the
+    prior's error would leave. Beyond that E moves to X + B/ρ, which is Eq. 18 for λ = 0.
+
+    Args:
+        tolerance: The residual, over the prior's error, at which the model has half its say.
+        line_tolerance: The same under a mask of whole lines, whose samples show less of the error.
+    """
+
+    tolerance: float = 0.5
+    line_tolerance: float = 1.4
+
+    def forward(
+        self, observed: Tensor, predicted: Tensor, dual: Tensor | None, stage: Stage
+    ) -> Tensor:
+        free = observed if dual is None else observed + dual / stage.weights["rho"]
+        residual = (predicted - observed).abs().square().mean(1, keepdim=True)
+        in_lines = line_share(stage.problem.encoding).view(-1, 1, 1, 1)
+        tolerance = self.tolerance + (self.line_tolerance - self.tolerance) * in_lines
+        allowed = tolerance * feature(stage.features, "prior_error")
+        excess = spread(coarsen(residual), residual.shape) / allowed.square()
+        constrained = super().forward(observed, predicted, dual, stage)
+        return free + (constrained - free) / (1 + excess.square())
 
 
 class DualUpdate(nn.Module):

@@ -36,15 +36,16 @@ class Simulator:
     size: int = 72
     head_size: Range = (100, 340)
     rate: Range = (0.08, 0.5)
-    echoes: Sequence[int] = (2, 3, 4, 4, 5, 6, 6, 6, 8, 12)
-    coils: Sequence[int] = (1, 4, 8, 8, 16, 16, 32)
+    echoes: Sequence[int] = (2, 3, 3, 4, 4, 4, 4, 5, 5, *[6] * 7, 7, 8, 8, 10, 12, 12, 15)
+    coils: Sequence[int] = (1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 20, 24, 32, 32)
     noise: Range = (0.003, 0.07)
     grain: Range = (0.015, 0.08)
     fat: float = 0.45
     bipolar: float = 0.15
     microbleeds: Sequence[int] = (0, 3, 6, 12)
     validation_size: int = 24
-    patchwork: float = 0.7
+    patchwork: float = 0.55
+    lines: float = 0.15
     echo_phases: float = 0.3
     long_trains: float = 0.12
     r2star: Range = (12, 250)
@@ -95,7 +96,9 @@ class Simulator:
         echoes, lesions = self._object(times, typical, zoom, grain, rng)
         coils = int(rng.choice(self.coils))
         centre = round(LARGEST / zoom)
-        mask = torch.from_numpy(random_mask(echoes.shape, self.rate, coils, centre, rng))
+        mask = torch.from_numpy(
+            random_mask(echoes.shape, self.rate, coils, centre, rng, self.lines)
+        )
         noise = _mostly_low(rng, self.noise, 1.2)
         scan = receive(echoes, coils, noise, mask, self.retained_signal, rng)
         encoding = CartesianSense(scan.maps[None], mask[None])

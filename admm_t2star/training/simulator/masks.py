@@ -16,16 +16,19 @@ def random_mask(
     coils: int,
     centre: int,
     rng: np.random.Generator,
+    lines: float = 0.15,
 ) -> np.ndarray:
-    """Bool, of `size` `(echo, ky, kz)`, mostly with a full centre of `centre` a side."""
+    """Bool, of `size` `(echo, ky, kz)`, mostly with a full centre of `centre` a side.
+
+    A share of `lines` are whole lines, as 2D scans acquire them.
+    """
     echoes, shape, kind = size[0], (size[1], size[2]), rng.random()
     low, high = rates
     rate = low * (high / low) ** rng.random() ** (1.6 if coils > 4 else 0.7)
-    if kind < 0.11 and coils > 2:
+    if rng.random() < lines:
+        mask = _lines(shape, echoes, coils, centre, rng)
+    elif kind < 0.09 and coils > 2:
         mask = np.tile(_lattice(shape, coils, centre, rng), (echoes, 1, 1))
-    elif 0.11 <= kind < 0.16:
-        mask = line_mask(shape, echoes, max(rate, rng.uniform(0.25, 0.6)), centre, rng)
-        mask = mask if rng.random() < 0.5 else mask[[0] * echoes]
     else:
         nearly_full = kind > 0.93
         mask = poisson_disk(
@@ -43,6 +46,25 @@ def random_mask(
     if rng.random() < 0.08:  # partial Fourier
         mask[:, : round(shape[0] * rng.choice([0.125, 0.25]))] = False
     return np.ascontiguousarray(mask.swapaxes(1, 2) if rng.random() < 0.5 else mask)
+
+
+def _lines(
+    shape: tuple[int, int], echoes: int, coils: int, centre: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Evenly spaced or at random, and mostly the same at each echo."""
+    rate, kind = rng.uniform(0.17 if coils > 4 else 0.3, 0.5), rng.random()
+    rate, offsets = max(rate, (centre + 4) / shape[0]), np.arange(shape[0]) - shape[0] // 2
+    if kind < 0.2:
+        return line_mask(shape, echoes, rate, centre, rng)
+    kept = np.abs(offsets + 0.5) < centre / 2
+    if kind < 0.45:
+        kept |= offsets % rng.integers(2, 7 if coils > 4 else 4) == 0
+    else:
+        width, steepness = shape[0] * rng.uniform(0.1, 0.4), rng.uniform(0, 3)
+        odds = ~kept * (1 + np.abs(offsets) / width) ** -steepness
+        count = round(rate * shape[0]) - kept.sum()
+        kept[rng.choice(shape[0], count, replace=False, p=odds / odds.sum())] = True
+    return np.tile(kept[:, None], (echoes, 1, shape[1]))
 
 
 def _lattice(

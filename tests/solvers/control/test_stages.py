@@ -1,15 +1,22 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
-from admm_t2star import AdaptiveStageSchedule, ScanFeatures, UnrolledADMM, load_model
+from admm_t2star import (
+    AdaptiveStageSchedule,
+    CartesianSense,
+    ScanFeatures,
+    UnrolledADMM,
+    load_model,
+)
 from admm_t2star.solvers.control.features import COLUMN
 from tests.support import WEIGHTS_2, disc_problem
 
 
 @torch.no_grad()
-def stages_run(change, stages=10, extra=None, gaps=1):
+def stages_run(change, stages=10, extra=None, gaps=1, mask=None):
     """The stages run if each changes the echoes by `change(iteration)` times the prior's error."""
     taken = []
 
@@ -24,13 +31,17 @@ def stages_run(change, stages=10, extra=None, gaps=1):
         state.memory["prior_error"] = torch.tensor([0.01])
         return state.echoes + 0.01 * change(stage.iteration)
 
+    problem = disc_problem((8, 8))[0].to(torch.float32)
+    if mask is not None:
+        encoding = CartesianSense(problem.encoding.maps, mask.expand(1, 3, 8, 8))
+        problem = replace(problem, encoding=encoding)
     UnrolledADMM(
         stages=stages,
-        stage_schedule=AdaptiveStageSchedule(extra),
+        stage_schedule=AdaptiveStageSchedule(extra, line_gain=0 if mask is None else 2),
         echo_update=echo_update,
         features=Features(),
         start=lambda problem: torch.ones(1, 3, 8, 8) + 0j,
-    )(disc_problem((8, 8))[0].to(torch.float32))
+    )(problem)
     return taken
 
 
@@ -41,6 +52,13 @@ def test_a_scan_that_has_settled_skips_to_the_last_stages():
 def test_a_nearly_full_scan_stops_where_a_sparse_one_goes_on():
     sparse, dense = (stages_run(lambda iteration: 0.1, gaps=gaps) for gaps in (1, 0.1))
     assert len(dense) == 6 < len(sparse)
+
+
+def test_whole_lines_go_on_where_as_many_scattered_samples_stop():
+    rows = torch.arange(8)[:, None]
+    masks = rows % 2 == 0, (rows + rows.T) % 2 == 0
+    lines, scattered = (stages_run(lambda iteration: 0.025, mask=mask) for mask in masks)
+    assert len(scattered) == 6 and len(lines) > 10
 
 
 def test_a_hard_scan_goes_on_until_it_settles_but_not_for_ever():

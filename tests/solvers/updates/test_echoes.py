@@ -1,8 +1,16 @@
 from dataclasses import replace
 
+import pytest
 import torch
 
-from admm_t2star import ConjugateGradientEchoUpdate, PriorEstimate, State, UniformWeighting
+from admm_t2star import (
+    ConjugateGradientEchoUpdate,
+    PriorEstimate,
+    SequentialEchoUpdate,
+    SmoothErrorEchoUpdate,
+    State,
+    UniformWeighting,
+)
 from tests.support import disc_problem, random_complex, scalar, voxel_stage
 
 
@@ -26,3 +34,25 @@ def test_conjugate_gradient_matches_a_dense_solve():
     torch.testing.assert_close(
         found.flatten(), torch.linalg.solve(system, right_side.flatten()), atol=1e-6, rtol=0
     )
+
+
+def test_the_data_remove_a_smooth_error_that_the_prior_is_sure_of():
+    problem = disc_problem((32, 32), rate=1, noise=1e-6)[0]
+    truth = problem.encoding.adjoint(problem.kspace)
+    stage = replace(
+        voxel_stage(penalty=scalar(0.1), rho=scalar(0.1), lambda1=scalar(1.0)),
+        problem=problem,
+        data=UniformWeighting()(problem),
+        prior=lambda echoes, _: PriorEstimate(echoes, covariance=lambda x: 1e-3 * x),
+    )
+
+    def share_left(update, error):
+        return ((update(State(truth + error), stage) - truth).norm() / error.norm()).item()
+
+    smooth, rough = torch.full_like(truth, 0.1), 0.1 * random_complex(*truth.shape)
+    # Of an error with the variance v, the share penalty / (penalty + v) stays.
+    assert share_left(SequentialEchoUpdate(), smooth) == pytest.approx(0.1 / 0.101, rel=1e-3)
+    assert share_left(SmoothErrorEchoUpdate(8, smooth_variance=0.3), smooth) == pytest.approx(
+        0.1 / 0.401, rel=0.1
+    )
+    assert share_left(SmoothErrorEchoUpdate(8, smooth_variance=0.3), rough) > 0.9

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
-from tests.support import scalar, split_step
+from admm_t2star import RobustSplitUpdate, SplitUpdate
+from tests.support import disc_problem, scalar, split_step, voxel_stage
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -32,3 +35,19 @@ def test_split_step_gradient():
         scalar(0.03),
     ]
     assert torch.autograd.gradcheck(split_step, [t.double().requires_grad_() for t in inputs])
+
+
+def test_the_robust_split_lets_go_where_the_model_does_not_fit():
+    stage = voxel_stage(lam=scalar(0.3), rho=scalar(0.5))  # a typical prior's error of 0.05
+    stage = replace(stage, problem=disc_problem((16, 48))[0])
+    predicted = torch.tensor([1, 0.7, 0.5, 0.35]).double().view(1, 4, 1, 1).expand(1, 4, 16, 48)
+    beat = torch.tensor([1, -1, 1, -1]).view(1, 4, 1, 1)
+    observed = predicted + beat * torch.where(torch.arange(48) < 24, 0.005, 0.2)
+    dual = torch.full_like(observed, 0.01)
+    robust, plain = (
+        update(observed, predicted, dual, stage) for update in (RobustSplitUpdate(), SplitUpdate())
+    )
+    free = observed + dual / 0.5
+    torch.testing.assert_close(robust[..., :12], plain[..., :12], atol=1e-4, rtol=0)
+    torch.testing.assert_close(robust[..., 36:], free[..., 36:], atol=1e-3, rtol=0)
+    assert (plain - free).abs()[..., 36:].min() > 0.03

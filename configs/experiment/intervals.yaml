@@ -1,0 +1,17 @@
+# @package _global_
+# The second phase of `make weights`: the uncertainty alone, on larger slices and more whole lines.
+seed: 1
+upgrade: true  # into the default model, with its own last fit
+data:
+  size: 112
+  lines: 0.3
+  microbleeds: [0, 3, 6]
+  validation_size: 8
+trainer:
+  # Scaling the interval to the simulated validation would take its margin away.
+  frozen: [prior, log_weights, uncertainty.value]
+  steps: 700
+  validate_every: 350
+  learning_rate: 0.01
+  network_learning_rate: 0.002
+  warmup: 20
