@@ -183,3 +183,11 @@ def test_samples_that_disagree_a_little_are_not_taken_for_a_folded_field_of_view
     inner = ECHOES * (np.hypot(Y, Z) < 0.7)
     kspace = (scan_of(inner, noise=0.003) * jitter).astype(np.complex64)
     assert len(prepare(kspace, TIMES).coil_sets) == 1
+
+
+def test_a_few_whole_lines_get_an_honest_interval_and_a_warning():
+    lines = np.isin(np.arange(SIZE), [*range(35, 45), 14, 27, 31, 50, 58])
+    with pytest.warns(ReconstructionWarning, match="uncertain by"):
+        maps = reconstruct(scan_of(ECHOES, mask=np.broadcast_to(lines, ECHOES.shape)), TIMES)
+    assert relative_error(maps.r2star, TRUTH.r2star, TRUTH.brain) > 0.1
+    assert 0.83 < np.mean((abs(maps.r2star - TRUTH.r2star) <= maps.uncertainty)[TRUTH.brain]) < 0.96
