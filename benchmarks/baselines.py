@@ -1,6 +1,6 @@
 """The default model, the MoDL-style baseline and a learned mask, each trained for equally long.
 
-python -m benchmarks.baselines [--steps 1000] [--size 96]
+python -m benchmarks.baselines [--steps 600] [--size 96]
 
 A learned mask belongs to one protocol, so all three train from nothing on the same fully sampled
 phantoms. They are scored against the truth of other phantoms, under masks that no step saw.
@@ -57,7 +57,7 @@ def compare(steps: int, size: int, work: Path) -> list[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1000, help="of each training run")
+    parser.add_argument("--steps", type=int, default=600, help="of each training run")
     parser.add_argument("--size", type=int, default=96, help="side of the phantoms")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
