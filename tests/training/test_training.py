@@ -52,6 +52,7 @@ def test_the_default_model_is_the_shipped_one():
     assert describe_model(untrained) == describe_model(load_model())
 
 
+@pytest.mark.filterwarnings("ignore:a voxel.s R2. is uncertain")  # two echoes, and a tiny model
 def test_training_improves_an_unseen_mask_and_recon_uses_it(
     full_scan, small_slice, tmp_path, command
 ):
