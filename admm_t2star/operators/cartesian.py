@@ -8,7 +8,7 @@ from torch import Tensor
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.encoding import Encoding, combine_coils, converted
-from admm_t2star.operators.fourier import PLANE, centring_ramp, gaussian_blur
+from admm_t2star.operators.fourier import PLANE, centring_ramp, samples_nearby
 
 
 class CartesianSense(Encoding):
@@ -47,7 +47,7 @@ class CartesianSense(Encoding):
         return torch.stack(per_echo, 1)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
-        neighbours = gaussian_blur(self.mask.to(maps.dtype), radius).real * 2 * torch.pi * radius**2
+        neighbours = samples_nearby(self.mask.to(maps.dtype), radius)
         factors = neighbours.clamp(min=1).rsqrt()
         gains = factors if self._reweighting is None else self._reweighting * factors
         return CartesianSense(maps, self.mask, gains), factors

@@ -54,6 +54,11 @@ def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
     return torch.fft.ifft2(torch.fft.fft2(images) * transfer.to(images.dtype))
 
 
+def samples_nearby(mask: Tensor, radius: float) -> Tensor:
+    """How many samples of a complex `mask` lie around each point, weighted by a Gaussian."""
+    return gaussian_blur(mask, radius).real * 2 * torch.pi * radius**2
+
+
 def plus_blur(
     linear_map: Callable[[Tensor], Tensor], gain: Tensor | float, sigma: float
 ) -> Callable[[Tensor], Tensor]:

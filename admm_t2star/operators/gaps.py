@@ -4,17 +4,21 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.encoding import Encoding
-from admm_t2star.operators.fourier import gaussian_blur, grid_radius
+from admm_t2star.operators.fourier import grid_radius, samples_nearby
 
 _RINGS = 24
+
+
+def coil_reach(coils: int) -> float:
+    """In grid cells: n coils relate the samples within an area of about n of them."""
+    return 0.49 * (coils - 1) ** 0.5
 
 
 def sampling_gaps(encoding: Encoding) -> Tensor:
     """`(batch, ky, kz)`: near 1 in a wide gap of k-space, and near 0 among samples."""
     acquired = _acquired(encoding)
-    # n coils relate the samples within an area of about n grid cells.
-    radius = 0.49 * max(encoding.maps.shape[1] - 1, 1) ** 0.5
-    neighbours = gaussian_blur(acquired.to(encoding.maps), radius).real * 2 * torch.pi * radius**2
+    radius = coil_reach(max(encoding.maps.shape[1], 2))
+    neighbours = samples_nearby(acquired.to(encoding.maps), radius)
     return (1 - acquired).relu() * (-neighbours).exp()
 
 

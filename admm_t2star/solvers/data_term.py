@@ -8,6 +8,7 @@ from torch import Tensor
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, inner, per_slice, scaled
 from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.operators.gaps import coil_reach
 from admm_t2star.solvers.part import Part
 from admm_t2star.solvers.problem import Problem
 
@@ -101,8 +102,7 @@ class EqualisedWeighting(Part):
         floor = (problem.noise.view(-1, 1, 1) / self.typical_error) ** 2 + self.weakest_coil
         covariance = first @ first.mH / maps.shape[2] + floor * identity
         mixing = torch.linalg.inv(torch.linalg.cholesky(covariance))
-        # n coils relate the samples within an area of about n grid cells.
-        radius = 0.49 * (len(identity) - 1) ** 0.5
+        radius = coil_reach(len(identity))
         weighted, factors = encoding.reweighted((mixing @ maps).view_as(encoding.maps), radius)
         samples = (mixing[:, None] @ kspace.flatten(3)).view_as(kspace)
         return DataTerm.of(weighted, scaled(samples, factors[:, :, None]), mixing)

@@ -30,9 +30,9 @@ def released_arguments(
     implied: dict[str, Any] = {} if equalise else {"weighting": UniformWeighting()}
     if isinstance(solver, nn.Module):
         implied["echo_update"] = EchoSolver(solver, given.get("iterations", Settings.iterations))
-    if given.get("preset", "default") != "default" and (solver == "fista" or steered is not None):
+    if "preset" in given and (solver == "fista" or steered is not None):
         raise InputError("steered and solver='fista' each choose a preset; leave out those or it")
-    if "preset" not in given or solver == "fista" or steered is False:
+    if "preset" not in given:
         # These choices of a preset all came with the same defaults.
         implied |= vars(Settings())
         given["preset"] = "paper" if solver == "fista" else "version2" if steered else "version1"
@@ -41,13 +41,20 @@ def released_arguments(
     return implied | given
 
 
-def with_released_prior(config: dict[str, Any]) -> dict[str, Any]:
-    """In a config that has the key `steered`, that key chose the form of the built-in prior too."""
+def with_released_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that a config with the keys `steered` and `solver` stands for.
+
+    `steered` chose the form of the built-in prior too. The default config has both keys beside its
+    preset, so that overrides of them still choose another model.
+    """
     prior = config.get("prior") or {}
-    if "steered" not in config or prior.get("_target_") != "admm_t2star.PhaseCoherentPrior":
+    steered = config.get("steered", True) and config.get("solver") != "fista"
+    if "steered" in config and prior.get("_target_") == "admm_t2star.PhaseCoherentPrior":
+        config = config | {"prior": {"steered": steered} | prior}
+    if config.get("preset") != "default":
         return config
-    steered = config["steered"] and config.get("solver") != "fista"
-    return config | {"prior": {"steered": steered} | prior}
+    overruled = "steered" if steered else "preset"
+    return {key: value for key, value in config.items() if key != overruled}
 
 
 @dataclass(frozen=True, kw_only=True)

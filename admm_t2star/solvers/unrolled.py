@@ -33,7 +33,7 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
         prior: The echo prior, called as `prior(echoes, context)`.
         preset: "default" has the parts of the shipped model, "paper" the paper's own, "modl" those
             of a MoDL-style baseline, and "version2" and "version1" those of weights of these format
-            versions. The last are the simplest, and are used if no preset is named.
+            versions. "version1" is the simplest, and is used if no preset is named.
         stages: The number of ADMM iterations with weights of their own.
         signal: The signal model; by default `MonoExponential()`.
         echo_update: Eq. 16, called as `echo_update(state, stage)`.

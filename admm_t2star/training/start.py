@@ -18,7 +18,7 @@ from admm_t2star.io.output.model_config import (
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights
 from admm_t2star.solvers.control.schedules import OWN_SHARE
 from admm_t2star.solvers.priors.refiner import Refiner
-from admm_t2star.solvers.released import with_released_prior
+from admm_t2star.solvers.released import with_released_keys
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import Weights
 from admm_t2star.training.config import compose_config, instantiate
@@ -51,7 +51,7 @@ def starting_point(config: dict[str, Any], start: Path | None) -> TunedModel:
 
 def instantiate_model(config: dict[str, Any]) -> UnrolledADMM:
     """The untrained model of a `model` config."""
-    config = {"_target_": "admm_t2star.UnrolledADMM"} | with_released_prior(config)
+    config = {"_target_": "admm_t2star.UnrolledADMM"} | with_released_keys(config)
     if "weights" in config:
         config["weights"] = {"_target_": "admm_t2star.Weights"} | config["weights"]
     parts = {k: x for k, x in config.items() if isinstance(x, dict) and "_target_" in x}

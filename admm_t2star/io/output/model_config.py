@@ -11,7 +11,7 @@ from torch import nn
 import admm_t2star
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.presets import Settings, paper
-from admm_t2star.solvers.released import EchoSolver, with_released_prior
+from admm_t2star.solvers.released import EchoSolver, with_released_keys
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import Weights
 
@@ -47,7 +47,7 @@ def build_model(
         trusted: Classes, as in "my_module.MyPrior".
         **brought: Parts to use in place of those that the config names.
     """
-    wanted = with_released_prior({k: v for k, v in config.items() if k not in brought})
+    wanted = with_released_keys({k: v for k, v in config.items() if k not in brought})
     for name, part in wanted.items():
         if isinstance(part, Mapping) and part.get(_BRING):
             raise InputError(

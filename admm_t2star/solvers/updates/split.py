@@ -1,4 +1,4 @@
-"""The split update, Eq. 18, and the dual update, Eq. 19. Both act on each voxel alone."""
+"""The split update, Eq. 18, and the dual update, Eq. 19."""
 
 from dataclasses import dataclass
 

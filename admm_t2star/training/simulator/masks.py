@@ -3,7 +3,7 @@
 import numpy as np
 
 from admm_t2star.operators.fourier import grid_radius
-from admm_t2star.sampling.masks import PATTERNS, line_mask, poisson_disk
+from admm_t2star.sampling.masks import PATTERNS, central_block, line_mask, poisson_disk
 
 # Steps along ky and kz, and the shift of kz from one line to the next.
 _LATTICES = [(2, 1, 0), (3, 1, 0), (4, 1, 0), (4, 1, 0), (2, 2, 0), (2, 2, 1), (1, 3, 1), (1, 4, 2)]
@@ -56,7 +56,7 @@ def _lines(
     rate, offsets = max(rate, (centre + 4) / shape[0]), np.arange(shape[0]) - shape[0] // 2
     if kind < 0.2:
         return line_mask(shape, echoes, rate, centre, rng)
-    kept = np.abs(offsets + 0.5) < centre / 2
+    kept = central_block((shape[0], 1), centre // 2 * 2)[:, 0]
     if kind < 0.45:
         kept |= offsets % rng.integers(2, 7 if coils > 4 else 4) == 0
     else:
