@@ -31,7 +31,7 @@ def conjugate_gradient(
         iterations: The most steps to take.
         slices: The number of separate problems. Consecutive images may belong to one.
         covariance: C, positive definite.
-        penalty: `(image, 1, 1, 1)`; by default zero.
+        penalty: `(slice, 1, 1, 1)`; by default zero.
         curvature: From x to ⟨x, N x⟩ of each slice, if that is cheaper than N x.
         least_gain: `(slice, 1, 1, 1)`. A slice stops before a step that would gain no more.
 
@@ -44,8 +44,8 @@ def conjugate_gradient(
 
     penalty = right_side.real.new_zeros(()) if penalty is None else penalty
     residual = weighted = right_side  # `weighted` is C⁻¹ times the direction
-    direction = covariance(residual)
-    energy, solution = dot(residual, direction), right_side.new_zeros(()).expand_as(right_side)
+    direction, solution = covariance(residual), None
+    energy = weighted_energy = dot(residual, direction)  # the second is ⟨direction, weighted⟩
     gain, active, tiny = 0 * energy, torch.ones_like(energy), torch.finfo(energy.dtype).tiny ** 0.5
     for remaining in reversed(range(iterations)):
         if remaining or curvature is None:
@@ -53,8 +53,7 @@ def conjugate_gradient(
             stiffness = dot(direction, response)
         else:
             stiffness = curvature(direction)
-        stiffness = stiffness + per_slice(penalty * inner(direction, weighted), slices)
-        length = energy / (stiffness + tiny)
+        length = energy / (stiffness + penalty * weighted_energy + tiny)
         if least_gain is not None:
             active = active * (length * energy > least_gain)
             length, remaining = length * active, remaining * bool(active.any())
@@ -64,6 +63,9 @@ def conjugate_gradient(
         residual = add_scaled(residual, -length, add_scaled(response, penalty, weighted))
         preconditioned = covariance(residual)
         previous, energy = energy, dot(residual, preconditioned)
-        direction = add_scaled(preconditioned, energy / (previous + tiny), direction)
-        weighted = add_scaled(residual, energy / (previous + tiny), weighted)
-    return solution, gain
+        momentum = energy / (previous + tiny)
+        direction = add_scaled(preconditioned, momentum, direction)
+        weighted = add_scaled(residual, momentum, weighted) if remaining > 1 else weighted
+        # The residual is orthogonal to the last direction, which spares an inner product.
+        weighted_energy = energy + momentum**2 * weighted_energy
+    return torch.zeros_like(right_side) if solution is None else solution, gain

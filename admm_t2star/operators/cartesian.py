@@ -7,8 +7,8 @@ from torch import Tensor
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding, combine_coils, converted
-from admm_t2star.operators.fourier import PLANE, centring_ramp, samples_nearby
+from admm_t2star.operators.encoding import Encoding, converted, sum_over_coils
+from admm_t2star.operators.fourier import PLANE, centring_ramp, modulated_fft, samples_nearby
 
 
 class CartesianSense(Encoding):
@@ -29,22 +29,15 @@ class CartesianSense(Encoding):
         self.maps, self._reweighting = maps, gains
         self.mask = mask if mask.is_floating_point() else mask.bool()
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
+        self._covered = 1 - (1 - self.mask.to(maps.real.dtype)).prod(1)
         self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
     def forward(self, images: Tensor) -> Tensor:
         maps, gains = self.maps * self._ramp.conj(), self._gains * self._ramp.conj()
-        per_echo = [
-            torch.fft.fft2(maps * echo, norm="ortho") * gain
-            for echo, gain in zip(images.split(1, 1), gains.split(1, 1), strict=True)
-        ]
-        return torch.stack(per_echo, 1)
+        return modulated_fft(maps[:, None], images[:, :, None], gains[:, :, None], inverse=False)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        conjugates, gains, per_echo = self.maps.conj() * self._ramp, self._gains * self._ramp, []
-        for echo, gain in zip(samples.unbind(1), gains.unbind(1), strict=True):
-            coils = torch.fft.ifft2(echo * gain[:, None], norm="ortho")
-            per_echo.append(combine_coils(coils, conjugates))
-        return torch.stack(per_echo, 1)
+        return sum_over_coils(self.coil_images(samples), self.maps)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
         neighbours = samples_nearby(self.mask.to(maps.dtype), radius)
@@ -61,11 +54,8 @@ class CartesianSense(Encoding):
         return self._mapped(lambda tensor: tensor[index, None])
 
     def coil_images(self, samples: Tensor) -> Tensor:
-        images = samples.new_empty(samples.shape)
-        for echo, gain in enumerate((self._gains * self._ramp).split(1, 1)):
-            coils = torch.fft.ifft2(samples[:, echo] * gain, norm="ortho")
-            images[:, echo] = coils.mul_(self._ramp)
-        return images
+        gains, ramp = self._gains * self._ramp, self._ramp[None, None, None]
+        return modulated_fft(samples, gains[:, :, None], ramp, inverse=True)
 
     @property
     def norm_squared(self) -> Tensor:
@@ -77,8 +67,11 @@ class CartesianSense(Encoding):
 
     @property
     def diversity(self) -> Tensor:
-        covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
-        return covered.mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
+        return self.covered.mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
+
+    @property
+    def covered(self) -> Tensor:
+        return self._covered
 
     @property
     def _convolutions(self) -> list[Convolution]:

@@ -17,29 +17,24 @@ STRIDE = 4
 def coarsen(images: Tensor) -> Tensor:
     """Local means of `(..., y, z)` images, about `STRIDE` voxels apart."""
     y, z = (_hats(size, images.real.dtype, images.device)[1] for size in images.shape[-2:])
-    return _banded(y, z, images)
+    return separable(y, z, images)
 
 
 def spread(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
     """From the coarse grid back to images of `shape`, linearly."""
     y, z = (_hats(size, coarse.real.dtype, coarse.device)[0] for size in shape[-2:])
-    return _banded(y, z, coarse)
+    return separable(y, z, coarse)
 
 
 def blur_coarse(coarse: Tensor, sigma: Tensor | float) -> Tensor:
     """A Gaussian mean over `sigma` voxels of the full grid; differentiable in `sigma`."""
-    steps = (torch.arange(size).to(coarse.real) * STRIDE for size in coarse.shape[-2:])
+    exponents = (_exponents(size, coarse.real.dtype, coarse.device) for size in coarse.shape[-2:])
     # The floor keeps the tails clear of denormal numbers, which are slow.
-    y, z = ((-0.5 * ((at[:, None] - at) / sigma) ** 2).clamp(min=-20).softmax(1) for at in steps)
+    y, z = ((each / sigma**2).clamp(min=-20).softmax(1) for each in exponents)
     return separable(y, z, coarse)
 
 
-@with_kernel(kernels.banded)
-def _banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
-    """`separable`, for matrices that are mostly zeros."""
-    return separable(y, z, images)
-
-
+@with_kernel(kernels.separable)
 def separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
     """y · images · zᵀ, for real matrices."""
     if not images.is_complex():
@@ -62,3 +57,11 @@ def _hats(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, 
         position = torch.linspace(0, nodes - 1, size, dtype=dtype, device=device)
         hats = (1 - (position[:, None] - torch.arange(nodes, device=device)).abs()).relu()
         return hats, (hats / hats.sum(0)).T.contiguous()
+
+
+@lru_cache(maxsize=64)
+def _exponents(nodes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """−½ the squared distance in voxels between each two nodes."""
+    with torch.inference_mode(False):
+        position = STRIDE * torch.arange(nodes, dtype=dtype, device=device)
+        return -0.5 * (position[:, None] - position) ** 2

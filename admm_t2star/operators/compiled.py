@@ -12,7 +12,9 @@ from torch import Tensor
 from admm_t2star.operators.instruction_set import WIDTHS, native
 
 lanes = WIDTHS[0]
-_MOST_PLANES = 1024
+MOST_PLANES = 1024
+# Stands for an array that a kernel may go without.
+ABSENT = np.empty(0, np.float32)
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -36,7 +38,7 @@ def in_graph(*tensors: Tensor) -> bool:
 
 def memory(tensor: Tensor) -> np.ndarray:
     """The values in C order; shared with the tensor if it is contiguous."""
-    return tensor.detach().resolve_conj().resolve_neg().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 def run(kernel: str, *arguments: Any) -> None:
@@ -86,10 +88,11 @@ def voxelwise(
         arrays: What it reads and writes. The first is `(batch, plane, ...)`, and sets the voxels.
         n: With `m`, the sizes that the formula leaves open, such as the number of echoes.
     """
-    if not (0 < n <= _MOST_PLANES and 0 < m <= _MOST_PLANES):
+    if not (0 < n <= MOST_PLANES and 0 < m <= MOST_PLANES):
         raise Unsuitable
-    rows = [memory(x.reshape(len(x), -1)) if isinstance(x, Tensor) else [[x]] for x in numbers]
-    batch = max(map(len, rows))
-    table = np.hstack([np.broadcast_to(x, (batch, len(x[0]))) for x in rows], dtype=np.float32)
-    sizes = (len(arrays[0]), n, m, arrays[0].shape[2:].numel())
-    run("apply_formula", formula, sizes, np.ascontiguousarray(table), *map(memory, arrays))
+    rows = [memory(x).reshape(x.shape[0], -1) if isinstance(x, Tensor) else [[x]] for x in numbers]
+    if (batch := max(map(len, rows))) > 1:
+        rows = [np.repeat(x, batch // len(x), 0) for x in rows]
+    sizes = (arrays[0].shape[0], n, m, arrays[0].shape[2:].numel())
+    table = np.concatenate(rows, 1, dtype=np.float32)
+    run("apply_formula", formula, sizes, table, *map(memory, arrays))

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators import compiled
+from admm_t2star.operators.compiled_fft import frequency_order, plan
 
 # Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
 _BLOCK_BYTES = 2**19
-_RADICES = (8, 4, 2, *range(3, 128, 2))
 
 
 class Factors:
@@ -64,7 +64,7 @@ class Convolution:
 
     def _is_compiled(self, factors: Factors, images: Tensor) -> bool:
         served = compiled.serves(images, factors.values, self.transfer)
-        return served and all(map(_plan, self._grid))
+        return served and all(map(plan, self._grid))
 
     def _run(self, kernel: str, factors: Factors, images: Tensor, echo: str, out: Tensor) -> Tensor:
         sets, count, *shape = images.shape
@@ -72,7 +72,7 @@ class Convolution:
             kernel,
             (sets, count, factors.values.shape[1]),
             echo == "term",
-            *((size, *(_plan(grid) or ())) for size, grid in zip(shape, self._grid, strict=True)),
+            *((size, *(plan(grid) or ())) for size, grid in zip(shape, self._grid, strict=True)),
             compiled.memory(images),
             factors.strips,
             self._scattered,
@@ -125,27 +125,8 @@ def _flat(shape: torch.Size, dtype: torch.dtype, device: torch.device, lanes: in
         return Factors(torch.ones(1, 1, *shape, dtype=dtype, device=device))
 
 
-def _radices(size: int) -> list[int]:
-    """Factors of `size` that the kernel has butterflies for; large primes are left out."""
-    found = []
-    for radix in _RADICES:
-        while size % radix == 0:
-            found.append(radix)
-            size //= radix
-    return found
-
-
-@lru_cache(maxsize=64)
-def _plan(size: int) -> tuple[bytes, np.ndarray] | None:
-    """The radices and the roots of unity, if the kernel can transform this size."""
-    radices = _radices(size)
-    if np.prod(radices) != size or size > 2**14:
-        return None
-    return bytes(radices), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
-
-
 @lru_cache(maxsize=4)
 def _scattering(rows: int, columns: int, lanes: int) -> np.ndarray:
     """For each position in the kernel's spectrum, the flat index of its frequency."""
-    y, z = (np.arange(n).reshape(_radices(n)[::-1]).T.flatten() for n in (rows, columns))
+    y, z = frequency_order(rows), frequency_order(columns)
     return np.pad(y, (0, -rows % lanes)).reshape(-1, 1, lanes) * columns + z[:, None]

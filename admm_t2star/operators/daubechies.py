@@ -12,7 +12,6 @@ from torch import Tensor
 from admm_t2star.operators import compiled
 
 LONGEST_ORDER = 8
-_ABSENT = np.empty(0, np.float32)
 
 
 @cache
@@ -50,7 +49,7 @@ class CompiledWavelet:
         self._run([*details, None], images, limits, total)
 
     def _run(self, bands: Sequence[Tensor | None], *others: Tensor | None) -> None:
-        arrays = [_ABSENT if x is None else compiled.memory(x) for x in (*bands, *others)]
+        arrays = [compiled.ABSENT if x is None else compiled.memory(x) for x in (*bands, *others)]
         taps = _taps(self._order)
         compiled.run("wavelets", self._shape, self._gain, taps, arrays[:-4], *arrays[-4:])
 

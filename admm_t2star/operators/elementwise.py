@@ -43,10 +43,15 @@ def scaled(values: Tensor, factors: Tensor) -> Tensor:
     return values * factors.to(values.dtype)
 
 
-def add_scaled(values: Tensor, factors: Tensor, others: Tensor) -> Tensor:
-    """values + factors · others, for complex values and real factors `(batch, 1, 1, 1)`."""
-    first, second = torch.view_as_real(values), torch.view_as_real(others)
-    return torch.view_as_complex(torch.addcmul(first, second, factors[..., None]))
+def add_scaled(values: Tensor | None, factors: Tensor, others: Tensor) -> Tensor:
+    """values + factors · others, for complex values and real factors `(batch, 1, 1, 1)`.
+
+    Values of None count as zero.
+    """
+    second, factors = torch.view_as_real(others), factors[..., None]
+    if values is None:
+        return torch.view_as_complex(second * factors)
+    return torch.view_as_complex(torch.addcmul(torch.view_as_real(values), second, factors))
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:

@@ -33,6 +33,12 @@ def converted(
     return tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
 
 
+def sum_over_coils(coil_images: Tensor, maps: Tensor) -> Tensor:
+    """Σ coil image · conj(map): from `(batch, echo, coil, y, z)` to `(batch, echo, y, z)`."""
+    conjugates = maps.conj().resolve_conj()
+    return torch.stack([combine_coils(echo, conjugates) for echo in coil_images.unbind(1)], 1)
+
+
 def sum_over_echoes(coil_images: Tensor, echoes: Tensor) -> Tensor:
     """Σ coil image · conj(echo): from `(batch, echo, coil, y, z)` to `(batch, coil, y, z)`."""
     return combine_coils(coil_images.transpose(1, 2), echoes.conj().resolve_conj()[:, None])
@@ -95,6 +101,12 @@ class Encoding(ABC):
     @abstractmethod
     def diversity(self) -> Tensor:
         """`(batch,)`, the k-space that any echo covers over what one covers; 1 for a fixed mask."""
+
+    @property
+    def covered(self) -> Tensor:
+        """`(batch, ky, kz)`: 1 where any echo has a sample. By default they spread evenly."""
+        share = (self.sampling_rate * self.diversity).clamp(max=1)
+        return share.view(-1, 1, 1).expand(-1, *self.maps.shape[2:])
 
     def normal(self, images: Tensor) -> Tensor:
         """AᴴA x, for complex images `(batch, echo, y, z)`."""

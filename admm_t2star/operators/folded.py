@@ -65,6 +65,10 @@ class FoldedSense(Encoding):
         return self._single.diversity.expand(len(self.maps))
 
     @property
+    def covered(self) -> Tensor:
+        return self._single.covered
+
+    @property
     def _convolutions(self) -> Sequence[Convolution] | None:
         return self._single._convolutions
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled
+from admm_t2star.operators import compiled, compiled_fft
 from admm_t2star.operators.convolution import Convolution
 
 PLANE = (-2, -1)
@@ -20,6 +20,21 @@ def fft2c(images: Tensor) -> Tensor:
 def ifft2c(kspace: Tensor) -> Tensor:
     images = torch.fft.ifft2(torch.fft.ifftshift(kspace, PLANE), norm="ortho")
     return torch.fft.fftshift(images, PLANE)
+
+
+@compiled.with_kernel(compiled_fft.modulated_fft)
+def modulated_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) -> Tensor:
+    """`after` · F(`values` · `before`), for the unitary FFT or its inverse, with no shifts.
+
+    All three are complex, and broadcast to `(batch, echo, coil, y, z)` along the first three axes.
+    """
+    transform = torch.fft.ifft2 if inverse else torch.fft.fft2
+    echoes = max(x.shape[1] for x in (values, before, after))
+    # One echo at a time stays in the cache.
+    each = zip(
+        *(x.expand(-1, echoes, -1, -1, -1).unbind(1) for x in (values, before, after)), strict=True
+    )
+    return torch.stack([transform(x * first, norm="ortho") * last for x, first, last in each], 1)
 
 
 @lru_cache(maxsize=8)

@@ -16,7 +16,7 @@ def coil_reach(coils: int) -> float:
 
 def sampling_gaps(encoding: Encoding) -> Tensor:
     """`(batch, ky, kz)`: near 1 in a wide gap of k-space, and near 0 among samples."""
-    acquired = _acquired(encoding)
+    acquired = encoding.covered
     radius = coil_reach(max(encoding.maps.shape[1], 2))
     neighbours = samples_nearby(acquired.to(encoding.maps), radius)
     return (1 - acquired).relu() * (-neighbours).exp()
@@ -27,7 +27,7 @@ def line_share(encoding: Encoding) -> Tensor:
 
     It is about 1 for whole lines, and near 0 for scattered samples and for a trajectory.
     """
-    acquired = _acquired(encoding)
+    acquired = encoding.covered
     between = torch.maximum(*(acquired.mean(axis).var(1) for axis in (1, 2)))
     return (between / (acquired.var((1, 2)) + 1e-3)).clamp(max=1)
 
@@ -37,12 +37,3 @@ def ring_means(values: Tensor) -> Tensor:
     ring = (grid_radius((values.shape[1], values.shape[2])) * 2 * _RINGS).long().to(values.device)
     sums = values.new_zeros(len(values), 2 * _RINGS).index_add(1, ring.flatten(), values.flatten(1))
     return (sums / ring.flatten().bincount(minlength=2 * _RINGS).clamp(min=1))[:, ring]
-
-
-def _acquired(encoding: Encoding) -> Tensor:
-    """`(batch, ky, kz)`: 1 where any echo has a sample. A trajectory counts as evenly spread."""
-    if encoding.mask.ndim == 4:
-        return 1 - (1 - encoding.mask.to(encoding.maps.real)).prod(1)
-    slices = len(encoding.mask)
-    share = (encoding.sampling_rate * encoding.diversity)[:slices].clamp(max=1)
-    return share.view(-1, 1, 1).expand(slices, *encoding.maps.shape[2:])

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators import compiled
-from admm_t2star.operators.compiled import Unsuitable, like, voxelwise
+from admm_t2star.operators.compiled import Unsuitable, like, memory, voxelwise
 
 # With fewer values, calling a kernel costs more than it saves.
 _WORTH_A_KERNEL = 2**14
+# These kernels keep part of their matrix on the stack.
+_LONGEST_BAND, _LARGEST_MIXING = 4096, 2**14
 
 
 def power(values: Tensor, floor: float = 0.0, root: bool = False) -> Tensor:
@@ -25,19 +27,14 @@ def power(values: Tensor, floor: float = 0.0, root: bool = False) -> Tensor:
     return result
 
 
-def banded(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
-    def along_y(matrix: Tensor, values: Tensor) -> Tensor:
-        result = values.new_empty(*values.shape[:-2], len(matrix), values.shape[-1])
-        stacks = [
-            x.resolve_conj().contiguous().reshape(-1, *x.shape[-2:]) for x in (values, result)
-        ]
-        arrays = [torch.view_as_real(x) if x.is_complex() else x for x in stacks]
-        voxelwise("combine_rows", [matrix[None]], arrays, *matrix.shape[::-1])
-        return result
-
-    if len(y) < y.shape[1]:  # only the smaller images are transposed
-        return along_y(z, along_y(y, images).mT).mT.contiguous()
-    return along_y(y, along_y(z, images.mT).mT)
+def separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
+    if not all(compiled.lanes <= size <= _LONGEST_BAND for size in (*y.shape, *z.shape)):
+        raise Unsuitable
+    result = images.new_empty(*images.shape[:-2], len(y), len(z))
+    sizes = (images.shape[:-2].numel(), 1 + images.is_complex())
+    matrices = ((*matrix.shape, memory(matrix)) for matrix in (y, z))
+    compiled.run("separable", *sizes, *matrices, memory(images), memory(result))
+    return result
 
 
 def pull_magnitudes(
@@ -67,8 +64,9 @@ def split_roots(
 ) -> Tensor:
     roots = like(c)
     for *numbers, given, result in zip(a, switch, c, roots, strict=True):
-        arrays = compiled.memory(given), compiled.memory(result)
-        compiled.run("split_roots", *numbers, smallest, tolerance, steps, *arrays)
+        compiled.run(
+            "split_roots", *numbers, smallest, tolerance, steps, *map(memory, (given, result))
+        )
     return roots
 
 
@@ -137,14 +135,10 @@ def apply_refinement(
     return tuple(results)
 
 
-def add_upsampled(features: Tensor, coarser: Tensor) -> Tensor:
-    """Overwrites `features`, which spares the upsampled copy."""
-    features.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).add_(coarser[:, :, :, None, :, None])
-    return features
-
-
-def mix_channels(features: Tensor, matrix: Tensor, leak: float) -> Tensor:
+def mix_channels(features: Tensor, matrix: Tensor) -> Tensor:
     batch, outputs, inputs = matrix.shape
+    if outputs * inputs > _LARGEST_MIXING:
+        raise Unsuitable
     arrays = [features.new_empty(batch, outputs, *features.shape[2:]), features.movedim(1, -1)]
-    voxelwise("mix_channels", (leak, matrix), arrays, inputs, outputs)
+    voxelwise("mix_channels", [matrix], arrays, inputs, outputs)
     return arrays[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, inner, per_slice, scaled
-from admm_t2star.operators.encoding import Encoding, combine_coils
+from admm_t2star.operators.encoding import Encoding, sum_over_coils
 from admm_t2star.operators.gaps import coil_reach
 from admm_t2star.solvers.part import Part
 from admm_t2star.solvers.problem import Problem
@@ -37,7 +37,10 @@ class DataTerm:
     def of(cls, encoding: Encoding, samples: Tensor, mixing: Tensor) -> "DataTerm":
         """From A and Y, to which `mixing` has been applied."""
         images, slices = encoding.coil_images(samples), len(samples)
-        zero_filled, generator = _combined(images, encoding), torch.Generator().manual_seed(0)
+        zero_filled, generator = (
+            sum_over_coils(images, encoding.maps),
+            torch.Generator().manual_seed(0),
+        )
         white = torch.randn(zero_filled.shape[1:], generator=generator, dtype=torch.complex64)
         response = encoding.normal(white.to(samples).expand_as(zero_filled).contiguous())
         white_response = per_slice(inner(response, response), slices) + SIGNAL_FLOOR
@@ -61,12 +64,8 @@ class DataTerm:
     def with_maps(self, maps: Tensor) -> "DataTerm":
         """With slightly different sensitivities, given in the coils that measured the samples."""
         encoding = self.encoding.with_maps((self.mixing @ maps.flatten(2)).view_as(maps))
-        return replace(self, encoding=encoding, zero_filled=_combined(self.coil_images, encoding))
-
-
-def _combined(coil_images: Tensor, encoding: Encoding) -> Tensor:
-    conjugates = encoding.maps.conj().resolve_conj()
-    return torch.stack([combine_coils(echo, conjugates) for echo in coil_images.unbind(1)], 1)
+        zero_filled = sum_over_coils(self.coil_images, encoding.maps)
+        return replace(self, encoding=encoding, zero_filled=zero_filled)
 
 
 @dataclass(eq=False)

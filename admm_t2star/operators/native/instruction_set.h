@@ -17,6 +17,9 @@ PRAGMA(GCC target(TARGET))
 #include "tiles.h"
 #include "fft.h"
 #include "convolve.h"
+#include "transform.h"
+#include "separable.h"
+#include "winograd.h"
 #include "split.h"
 #include "subspace.h"
 #include "wavelets.h"
@@ -30,8 +33,7 @@ PRAGMA(GCC target(TARGET))
 
 /* After each formula: how many numbers it takes, then the planes of each array. */
 static const Formula formulas[] = {
-    {"combine_rows", combine_rows, {{.by_both = 1}, {0, 1}, {.by_m = 1}}},
-    {"mix_channels", mix_channels, {{1, .by_both = 1}, {.by_m = 1}, {0, 1}}},
+    {"mix_channels", mix_channels, {{.by_both = 1}, {.by_m = 1}, {0, 1}}},
     {"joint_shrinkage", joint_shrinkage, {{.by_both = 1}, {0, 1}, {.by_m = 1}}},
     {"power", power, {{2}, {2}, {1}}},
     {"pull_magnitudes", pull_magnitudes, {{3}, {0, 2}, {0, 1}, {0, 2}}},
@@ -46,4 +48,4 @@ static const Formula formulas[] = {
     {NULL},
 };
 
-const Kernels NAME = {LANES, pack, convolve, wavelets, split_roots, subspace, formulas};
+const Kernels NAME = {LANES, pack, convolve, transform, separable, layer, wavelets, split_roots, subspace, formulas};

@@ -26,6 +26,44 @@ typedef struct {
     float *strips;
 } Packing;
 
+/* Complex images (echo, coil, y, z), in which a step of 0 repeats them along that axis. */
+typedef struct {
+    int echo_step, coil_step;
+    const float *images;
+} Operand;
+
+typedef struct {
+    Axis y, z;
+    const int *y_order, *z_order; /* the frequency at each place of a `scatter` */
+    int coils, is_inverse;
+    Operand values, before, after;
+    float *result;
+} Transform;
+
+#define LONGEST_BAND 4096 /* as a block of its rows is kept on the stack */
+
+/* A matrix, with the first column and the end of what is not zero in each row. */
+typedef struct {
+    int rows, columns;
+    const float *values;
+    const int *ends;
+} Band;
+
+typedef struct {
+    Band y, z;
+    int parts; /* of a voxel: 2 for complex images */
+    const float *images;
+    float *result;
+} Separable;
+
+/* Images are (y, z, channel). `coarser`, if given, has half the size and is added to the features. */
+typedef struct {
+    int rows, columns, inputs, outputs;
+    float leak;
+    const float *features, *coarser, *filters, *bias; /* filters: (36, inputs, outputs) */
+    float *result;
+} Layer;
+
 #define LEVELS 4
 
 /* With `images`, they are analysed into the coefficients; with `limits` too, they are added to
@@ -84,7 +122,7 @@ typedef int Kernel(const void *task, int part);
 
 typedef struct {
     int lanes;
-    Kernel *pack, *convolve, *wavelets, *split_roots, *subspace;
+    Kernel *pack, *convolve, *transform, *separable, *layer, *wavelets, *split_roots, *subspace;
     const Formula *formulas;
 } Kernels;
 

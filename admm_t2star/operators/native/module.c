@@ -99,6 +99,87 @@ static float *optional(const Py_buffer *buffer, double floats, int *fits) {
     return buffer->len ? buffer->buf : NULL;
 }
 
+static int is_order(const Py_buffer *order, int size) {
+    int fits = holds(order, size);
+    for (int i = 0; fits && i < size; i++) fits = ((const unsigned *)order->buf)[i] < (unsigned)size;
+    return fits;
+}
+
+static PyObject *transform(PyObject *module, PyObject *arguments) {
+    Transform t;
+    Py_buffer b[8];
+    int lanes, threads, echoes, sizes[3][2];
+    if (!PyArg_ParseTuple(arguments, "ii(ii)p(iyy*y*)(iyy*y*)(iiy*)(iiy*)(iiy*)w*", &lanes, &threads,
+                          &echoes, &t.coils, &t.is_inverse, &t.y.size, &t.y.radices, b, b + 1,
+                          &t.z.size, &t.z.radices, b + 2, b + 3, sizes[0], sizes[0] + 1, b + 4,
+                          sizes[1], sizes[1] + 1, b + 5, sizes[2], sizes[2] + 1, b + 6, b + 7))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    const double image = 2.0 * t.y.size * t.z.size;
+    int fits = kernels && complete(&t.y, b) && complete(&t.z, b + 2) && is_order(b + 1, t.y.size) &&
+               is_order(b + 3, t.z.size) && t.y.size == t.y.grid && t.z.size == t.z.grid &&
+               echoes > 0 && holds(b + 7, image * echoes * t.coils);
+    Operand *operands[] = {&t.values, &t.before, &t.after};
+    for (int i = 0; i < 3; i++) {
+        const int own_echoes = sizes[i][0], own_coils = sizes[i][1];
+        fits &= (own_echoes == 1 || own_echoes == echoes) && (own_coils == 1 || own_coils == t.coils);
+        fits &= holds(b + 4 + i, image * own_echoes * own_coils);
+        *operands[i] = (Operand){own_echoes > 1 ? own_coils : 0, own_coils > 1, b[4 + i].buf};
+    }
+    t.y_order = b[1].buf, t.z_order = b[3].buf, t.result = b[7].buf;
+    return released(fits ? run(kernels->transform, &t, echoes * t.coils, threads) : NULL, b, 8);
+}
+
+static int find_band(Band *band, const Py_buffer *buffer, int lanes, int *ends) {
+    const int sized = lanes <= band->rows && band->rows <= LONGEST_BAND &&
+                      lanes <= band->columns && band->columns <= LONGEST_BAND;
+    if (!sized || !holds(buffer, 1.0 * band->rows * band->columns)) return 0;
+    band->values = buffer->buf, band->ends = ends;
+    for (int row = 0; row < band->rows; row++, ends += 2) {
+        const float *values = band->values + (size_t)row * band->columns;
+        int low = 0, high = band->columns;
+        while (low < high && !values[low]) low++;
+        while (low < high && !values[high - 1]) high--;
+        ends[0] = low, ends[1] = high;
+    }
+    return 1;
+}
+
+static PyObject *separable(PyObject *module, PyObject *arguments) {
+    Separable s;
+    Py_buffer b[4];
+    int lanes, threads, count, ends[2][2 * LONGEST_BAND];
+    if (!PyArg_ParseTuple(arguments, "iiii(iiy*)(iiy*)y*w*", &lanes, &threads, &count, &s.parts,
+                          &s.y.rows, &s.y.columns, b, &s.z.rows, &s.z.columns, b + 1, b + 2, b + 3))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    int fits = kernels && find_band(&s.y, b, lanes, ends[0]) && find_band(&s.z, b + 1, lanes, ends[1]) &&
+               (s.parts == 1 || s.parts == 2) &&
+               holds(b + 2, 1.0 * count * s.parts * s.y.columns * s.z.columns) &&
+               holds(b + 3, 1.0 * count * s.parts * s.y.rows * s.z.rows);
+    s.images = b[2].buf, s.result = b[3].buf;
+    return released(fits ? run(kernels->separable, &s, count, threads) : NULL, b, 4);
+}
+
+static PyObject *layer(PyObject *module, PyObject *arguments) {
+    Layer l;
+    Py_buffer b[5];
+    int lanes, threads;
+    if (!PyArg_ParseTuple(arguments, "ii(iiii)fy*y*y*y*w*", &lanes, &threads, &l.rows, &l.columns,
+                          &l.inputs, &l.outputs, &l.leak, b, b + 1, b + 2, b + 3, b + 4))
+        return NULL;
+    const Kernels *kernels = with_lanes(lanes);
+    const double voxels = 1.0 * l.rows * l.columns;
+    int fits = kernels && l.rows > 0 && l.columns > 0 && lanes <= l.inputs && l.inputs <= MOST_PLANES &&
+               lanes <= l.outputs && l.outputs <= MOST_PLANES && holds(b, voxels * l.inputs) &&
+               holds(b + 2, 36.0 * l.inputs * l.outputs) && holds(b + 3, l.outputs) &&
+               holds(b + 4, voxels * l.outputs);
+    l.coarser = optional(b + 1, voxels / 4 * l.inputs, &fits);
+    fits &= !l.coarser || (l.rows % 2 == 0 && l.columns % 2 == 0);
+    l.features = b[0].buf, l.filters = b[2].buf, l.bias = b[3].buf, l.result = b[4].buf;
+    return released(fits ? run(kernels->layer, &l, (l.rows + 3) / 4, threads) : NULL, b, 5);
+}
+
 static PyObject *wavelets(PyObject *module, PyObject *arguments) {
     Wavelets w;
     Py_buffer b[9];
@@ -214,8 +295,11 @@ static PyMethodDef methods[] = {
     {"convolve", convolve, METH_VARARGS, "See convolution.py."},
     {"energies", energies, METH_VARARGS, "See convolution.py."},
     {"pack", pack, METH_VARARGS, "See convolution.py."},
+    {"transform", transform, METH_VARARGS, "See fourier.py."},
+    {"separable", separable, METH_VARARGS, "See coarse.py."},
+    {"layer", layer, METH_VARARGS, "See winograd.py."},
     {"wavelets", wavelets, METH_VARARGS, "See daubechies.py."},
-    {"split_roots", split_roots, METH_VARARGS, "See solvers/steps/split.py."},
+    {"split_roots", split_roots, METH_VARARGS, "See solvers/signals/split_roots.py."},
     {"subspace", subspace, METH_VARARGS, "See subspace.py."},
     {"apply_formula", voxelwise, METH_VARARGS, "See compiled.py."},
     {NULL},

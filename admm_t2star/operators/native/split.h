@@ -1,4 +1,4 @@
-/* The root of g(v) = v(a + log²v + log v) = c by Newton's method, as solvers/steps/split.py has it. */
+/* The root of g(v) = v(a + log²v + log v) = c by Newton's method, as split_roots.py has it. */
 #define GROUP 4 /* vectors in step, to hide the latency of one */
 
 static int split_roots(const void *task, int part) {

@@ -24,14 +24,26 @@ INLINE void store_complex(float *to, Complex values, int count) {
     store(to + LANES, SHUFFLE(values.re, values.im, ZIP_HIGH), 2 * count - LANES);
 }
 
+/* Starts to bring vectors into the cache. The address need not be valid. */
+INLINE void prefetch(const float *address, int vectors) {
+    for (int k = 0; k < vectors * LANES; k += 16) __builtin_prefetch(address + k, 0, 2);
+}
+
+/* The address of a voxel that has `parts` floats. A tile's share of a plane is too short for
+ * the processor to foresee the next, so that is prefetched. */
+INLINE float *in_plane(const float *array, int parts, size_t voxel) {
+    prefetch(array + parts * (voxel + VOXELS_PER_TILE), parts);
+    return (float *)array + parts * voxel;
+}
+
 /* Goes through a tile, with `at` as the voxel and `count` as the voxels left. */
 #define ALONG_TILE for (int i = 0, at = first, count = size; count > 0; i++, at += LANES, count -= LANES)
 
 /* Inside ALONG_TILE: plane k of an array, whose planes hold `plane` voxels. */
-#define GET(array, k) load(array + (k) * plane + at, count)
-#define PUT(array, k, values) store(array + (k) * plane + at, values, count)
-#define GET_COMPLEX(array, k) load_complex(array + 2 * ((k) * plane + at), count)
-#define PUT_COMPLEX(array, k, values) store_complex(array + 2 * ((k) * plane + at), values, count)
+#define GET(array, k) load(in_plane(array, 1, (k) * plane + at), count)
+#define PUT(array, k, values) store(in_plane(array, 1, (k) * plane + at), values, count)
+#define GET_COMPLEX(array, k) load_complex(in_plane(array, 2, (k) * plane + at), count)
+#define PUT_COMPLEX(array, k, values) store_complex(in_plane(array, 2, (k) * plane + at), values, count)
 
 /* Begins a formula, and names its arrays. */
 #define ARRAYS(...) \

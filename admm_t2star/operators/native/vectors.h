@@ -25,8 +25,13 @@ typedef struct { Vector re, im; } Complex;
 #define ZIP_LOW(i) i / 2 + i % 2 * LANES
 #define ZIP_HIGH(i) ZIP_LOW(i) + LANES / 2
 
+INLINE Vector *at(const float *address) { return (Vector *)address; }
 INLINE int smaller(int a, int b) { return a < b ? a : b; }
 INLINE int vectors_for(int count) { return (count + LANES - 1) / LANES; }
+
+/* Goes through at least LANES values. The last vector overlaps the one before, so none is partial. */
+#define OVERLAPPING_VECTORS(k, count) \
+    for (int next = 0, k; k = smaller(next, (count) - LANES), next < (count); next += LANES)
 
 static void *allocate(size_t vectors) {
     void *memory;

@@ -17,7 +17,6 @@ typedef struct {
     int stride;
 } Workspace;
 
-INLINE Vector *at(const float *address) { return (Vector *)address; }
 INLINE float *row_of(Plane plane, int y) { return plane.values + y * plane.stride; }
 INLINE void copy(float *to, const float *from, int count) { memcpy(to, from, count * sizeof *to); }
 INLINE void clear(float *to, int count) { memset(to, 0, count * sizeof *to); }

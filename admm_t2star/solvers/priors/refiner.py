@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from admm_t2star.operators import kernels
+from admm_t2star.operators import kernels, winograd
 from admm_t2star.operators.compiled import with_kernel
 from admm_t2star.solvers.control.schedules import Schedule
 
@@ -17,22 +17,26 @@ _LEAK = 0.15
 class _Convolution(nn.Module):
     """Holds its kernel as a matrix, the form in which the Muon optimiser takes it."""
 
-    def __init__(self, inputs: int, outputs: int, size: int, stride: int = 1, gain: float = 1.4):
+    def __init__(
+        self, inputs: int, outputs: int, size: int, stride: int = 1, gain: float = 1.4
+    ) -> None:
         super().__init__()
         self.size, self.stride = size, stride
         fan_in = inputs * size**2
         self.kernel = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
 
-    def forward(self, features: Tensor, gain: Tensor, bias: Tensor | None = None) -> Tensor:
-        """With a gain `(batch, inputs)` on what goes in and a bias `(batch, outputs)`."""
+    def forward(
+        self,
+        features: Tensor,
+        gain: Tensor,
+        bias: Tensor | None = None,
+        coarser: Tensor | None = None,
+    ) -> Tensor:
+        """The arguments are those of `_layer`. Only a layer with a bias has an activation."""
         kernel = self.kernel.view(len(self.kernel), self.size, self.size, -1)
-        layout = (self.stride, (self.size - 1) // 2)
-        if len(features) == 1:  # then the convolution applies both at no cost
-            kernel = (kernel * gain).permute(0, 3, 1, 2)
-            return functional.conv2d(features, kernel, None if bias is None else bias[0], *layout)
-        features = features * gain[:, :, None, None]
-        result = functional.conv2d(features, kernel.permute(0, 3, 1, 2), None, *layout)
-        return result if bias is None else result + bias[:, :, None, None]
+        return _layer(
+            features, kernel, gain, bias, coarser, self.stride, 1 if bias is None else _LEAK
+        )
 
 
 class Refiner(nn.Module):
@@ -76,32 +80,50 @@ class Refiner(nn.Module):
         biases = (0.15 * self.biases(stage, features)).split(self.bias_sizes, 1)
         gains = self.log_gains(stage, features).exp().split(self.gain_sizes, 1)
 
-        fine = _activate(self.enter(images, gains[0], biases[0]))
+        fine = self.enter(images, gains[0], biases[0])
         middle = self.halve(fine, gains[1])
-        if memory is not None:
-            middle = middle + memory
-        middle = _activate(self.descend(middle, gains[2], biases[1]))
-        coarse = _activate(self.bottom(self.quarter(middle, gains[3]), gains[4], biases[2]))
-        middle = _add_upsampled(middle, self.lift(coarse, gains[5]))
-        middle = _activate(self.ascend(middle, gains[6], biases[3]))
-        fine = _add_upsampled(fine, self.unpack(middle, gains[7]))
-        leave = gains[10][:, :, None] * self.leave * gains[9][:, None]
-        result = _activated_and_mixed(self.merge(fine, gains[8], biases[4]), leave, _LEAK)
+        middle = self.descend(middle if memory is None else middle + memory, gains[2], biases[1])
+        coarse = self.bottom(self.quarter(middle, gains[3]), gains[4], biases[2])
+        middle = self.ascend(middle, gains[6], biases[3], coarser=self.lift(coarse, gains[5]))
+        fine = self.merge(fine, gains[8], biases[4], coarser=self.unpack(middle, gains[7]))
+        result = _mixed(fine, gains[10][:, :, None] * self.leave * gains[9][:, None])
         # This is tanh/2; torch's own tanh takes five times as long.
         return result[..., :rows, :columns], (2 * middle).sigmoid_() - 0.5
 
 
-def _activate(features: Tensor) -> Tensor:
-    return functional.leaky_relu_(features, _LEAK)
+@with_kernel(winograd.layer)
+def _layer(
+    features: Tensor,
+    kernel: Tensor,
+    gain: Tensor,
+    bias: Tensor | None,
+    coarser: Tensor | None,
+    stride: int,
+    leak: float,
+) -> Tensor:
+    """A convolution of `(batch, inputs, y, z)` features, then a leaky ReLU.
 
-
-@with_kernel(kernels.add_upsampled)
-def _add_upsampled(features: Tensor, coarser: Tensor) -> Tensor:
-    return features + functional.interpolate(coarser, scale_factor=2)
+    Args:
+        kernel: `(outputs, size, size, inputs)`.
+        gain: `(batch, inputs)`, on what goes in.
+        bias: `(batch, outputs)`.
+        coarser: Features of half the size, which are enlarged and added to what goes in.
+        leak: The slope below zero; 1 leaves the layer linear.
+    """
+    if coarser is not None:
+        features = features + functional.interpolate(coarser, scale_factor=2)
+    layout = (stride, (kernel.shape[1] - 1) // 2)
+    if len(features) == 1:  # then the convolution applies the gain and the bias at no cost
+        kernel = (kernel * gain).permute(0, 3, 1, 2)
+        result = functional.conv2d(features, kernel, None if bias is None else bias[0], *layout)
+    else:
+        features = features * gain[:, :, None, None]
+        result = functional.conv2d(features, kernel.permute(0, 3, 1, 2), None, *layout)
+        result = result if bias is None else result + bias[:, :, None, None]
+    return result if leak == 1 else functional.leaky_relu_(result, leak)
 
 
 @with_kernel(kernels.mix_channels)
-def _activated_and_mixed(features: Tensor, matrix: Tensor, leak: float) -> Tensor:
+def _mixed(features: Tensor, matrix: Tensor) -> Tensor:
     """As a matrix product, this returns to one plane per channel without a copy."""
-    activated = functional.leaky_relu_(features, leak)
-    return matrix.bmm(activated.flatten(2)).unflatten(2, features.shape[2:])
+    return matrix.bmm(features.flatten(2)).unflatten(2, features.shape[2:])

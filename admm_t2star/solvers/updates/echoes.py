@@ -124,7 +124,7 @@ class ConjugateGradientEchoUpdate(Part):
                 0 if ridge is None else per_slice(ridge * inner(x, x), slices)
             )
 
-        steps, penalty = self.iterations * len(descent) // slices, self._penalty(stage)
+        steps, penalty = self.iterations * len(descent) // slices, self._penalty(stage)[:slices]
         return conjugate_gradient(normal, descent, steps, slices, covariance, penalty, curvature)[0]
 
     def _penalty(self, stage: Stage) -> Tensor:
