@@ -4,7 +4,7 @@ import torch
 
 from admm_t2star import Simulation
 from admm_t2star.cli import run
-from admm_t2star.cli.process import keep_freed_memory
+from admm_t2star.pipeline.heap import keep_freed_memory
 
 keep_freed_memory()  # as the command does, since it spares each solve its page faults
 

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from admm_t2star.cli.parser import parse
-from admm_t2star.cli.process import keep_freed_memory, spell_out_unprintable
+from admm_t2star.cli.process import spell_out_unprintable
 from admm_t2star.errors import InputError
+from admm_t2star.pipeline.heap import keep_freed_memory
 
 
 def run(arguments: Sequence[str]) -> int:

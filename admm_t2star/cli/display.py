@@ -8,12 +8,12 @@ import torch
 from tqdm import tqdm
 
 from admm_t2star.calibration.region import find_region
-from admm_t2star.cli.process import use_huge_pages
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.data.study import ScanRecord
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.operators import instruction_set
+from admm_t2star.pipeline.heap import use_huge_pages
 from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
 from admm_t2star.pipeline.study import summary
@@ -22,7 +22,6 @@ from admm_t2star.report.study_page import tally
 from admm_t2star.separation.spectrum import MHZ_PER_TESLA
 
 _SOME_FAILED = 3
-_MANY_SLICES = 64
 
 
 class SliceBar(Progress):
@@ -32,6 +31,8 @@ class SliceBar(Progress):
         if done:
             print(f"Carrying on: {done} of {total} slices were finished.", file=sys.stderr)
         self._left = total - done
+        if self._left > 1:  # a single slice would not repay the larger first faults
+            use_huge_pages()
         self._bar = tqdm(
             total=total, initial=done, unit="slice", mininterval=_interval(), smoothing=0
         )
@@ -39,8 +40,6 @@ class SliceBar(Progress):
     def advance(self) -> None:
         self._bar.update()
         self._left -= 1
-        if self._left % _MANY_SLICES == 0 and self._left:
-            use_huge_pages()
         if not self._left:
             self._bar.close()
 

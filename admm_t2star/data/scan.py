@@ -6,22 +6,7 @@ from typing import Any
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Block:
-    """Some of the acquired samples of consecutive slices.
-
-    Attributes:
-        first_slice: Index of the slice that `data[..., 0]` belongs to.
-        positions: `(n,)` int64, distinct flat indices into `Scan.mask`.
-        data: `(n, coil, slice)` complex64. The readout of a 3D scan is already transformed and
-            cropped, so it is the slice axis here. Averages are already divided by their count:
-            blocks that name the same position and slice add up.
-    """
-
-    first_slice: int
-    positions: np.ndarray
-    data: np.ndarray
+from admm_t2star.data.blocks import Block as Block
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def run_trials(
             for contender in contenders:
                 counter = _OneOfMany(progress, len(slices))
                 maps = run_scan(part, contender.settings, progress=counter).maps
-                trained = survey.digest in contender.method.trained_on
+                trained = any(survey.digest == each for each in contender.method.trained_on)
                 trials.append(
                     yardstick.trial(maps, mask.rate, mask.name, contender.weights, trained)
                 )

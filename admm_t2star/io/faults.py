@@ -76,14 +76,15 @@ def as_samples(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, np.complex64)
 
 
-def are_finite(samples: np.ndarray) -> np.ndarray:
-    """For each real and imaginary part. A value that a transform would overflow is not."""
+def are_finite(samples: np.ndarray, axis: tuple[int, ...] | None = None) -> np.ndarray:
+    """Whether all along the axes are. A value that a transform would overflow is not."""
+    parts = samples.view(np.float32)
     with np.errstate(invalid="ignore"):
-        return np.abs(samples.view(np.float32)) < 1e33
+        return (parts.max(axis, initial=0) < 1e33) & (parts.min(axis, initial=0) > -1e33)
 
 
 def finite_samples(values: np.ndarray, what: str) -> np.ndarray:
     samples = as_samples(values)
-    if not are_finite(samples).all():
+    if not are_finite(samples):
         raise not_finite(what)
     return samples

@@ -87,9 +87,18 @@ class Batches:
             yield from zip(batch, outcomes, strict=True)
 
 
+Workers = Pool | ProcessPool | Batches
+
+
+def local_workers(jobs: int | None, slice_bytes: int) -> int:
+    """`jobs`, or by default one to a core of this machine, as far as its memory allows."""
+    fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
+    return jobs or max(int(min(usable_cores(), fitting)), 1)
+
+
 def open_pool(
     scheduler: str | None, slices: int, device: str, jobs: int | None = None, slice_bytes: int = 0
-) -> AbstractContextManager[Pool | ProcessPool | Batches]:
+) -> AbstractContextManager[Workers]:
     """The workers for a scan's slices.
 
     Args:
@@ -103,9 +112,7 @@ def open_pool(
         return _cluster(scheduler)
     if device != "cpu":
         return nullcontext(Batches(jobs or _GPU_BATCH))
-    cores = usable_cores()
-    fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
-    workers = max(min(jobs or int(min(cores, fitting)), slices), 1)
+    cores, workers = usable_cores(), max(min(local_workers(jobs, slice_bytes), slices), 1)
     # With two cores or more for each of a few slices, threads can also work within a slice.
     if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
         return nullcontext(ProcessPool(workers))

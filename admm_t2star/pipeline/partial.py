@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -24,12 +25,17 @@ def run_folder(parent: Path, identity: Any, version: int = 1) -> Path:
     return parent / f"v{version}-{key[:24]}"
 
 
-def slices_folder(parent: Path, identity: Any) -> Path:
-    """The `run_folder` of a reconstruction, which takes over the same run's of earlier versions."""
+def slices_folder(parent: Path, identity: Any, earlier_identity: Callable[[], Any]) -> Path:
+    """The `run_folder` of a reconstruction, which takes over the same run's of earlier versions.
+
+    Those named a run by a digest that is slow to find, so it is asked for only if one is there.
+    """
     folder = run_folder(parent, identity, VERSION)
     for earlier in range(VERSION - 1, 0, -1):
-        with suppress(OSError):  # there is none, or a later version has slices of its own
-            run_folder(parent, identity, earlier).rename(folder)
+        if any(parent.glob(f"v{earlier}-*/slice-*")):
+            found = run_folder(parent, earlier_identity(), earlier)
+            with suppress(OSError):  # there is none, or a later version has slices of its own
+                found.rename(folder)
     return folder
 
 

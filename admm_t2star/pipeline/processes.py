@@ -11,7 +11,7 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
@@ -19,6 +19,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+
+from admm_t2star.pipeline.heap import keep_freed_memory, use_huge_pages
 
 Item = tuple[int, Any]
 _DIED = "its process died, most likely for lack of memory; lower --retained-signal"
@@ -36,7 +38,7 @@ class ProcessPool:
 
     workers: int
 
-    def run(self, job: Callable[[Any], Any], items: Iterable[Item]) -> Iterator[Item]:
+    def run(self, job: Callable[[Any], Any], items: Iterable[Item]) -> Generator[Item, None, None]:
         """Yields each index as it finishes, with its result or the exception that it raised.
 
         If a worker dies, the slices under way run again. Each further death halves the workers, in
@@ -97,6 +99,8 @@ def _start(job: Callable[[Any], Any], watched: int, held: int) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
     torch.set_num_threads(1)
+    keep_freed_memory()
+    use_huge_pages()
 
     def end_with_parent() -> None:
         os.read(watched, 1)

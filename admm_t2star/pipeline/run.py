@@ -1,10 +1,10 @@
 """A whole reconstruction: survey, spill, solve each slice, gather."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.read import require_mappable
-from admm_t2star.pipeline.executors import failure_reason, open_pool
+from admm_t2star.pipeline.digests import maps_digest
+from admm_t2star.pipeline.executors import Workers, failure_reason, local_workers, open_pool
 from admm_t2star.pipeline.method import (
     FULLY_SAMPLED,
     Settings,
@@ -25,7 +26,8 @@ from admm_t2star.pipeline.partial import FinishedSlices, slices_folder
 from admm_t2star.pipeline.signals.treatment import Treatment
 from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
 from admm_t2star.pipeline.slice_result import SliceResult
-from admm_t2star.pipeline.slices import open_slices
+from admm_t2star.pipeline.slices import slice_data, store_slices
+from admm_t2star.pipeline.spill import SliceStore
 from admm_t2star.pipeline.survey import Survey, survey_scan
 from admm_t2star.pipeline.volume import Volume
 from admm_t2star.pipeline.worker import SliceJob, slice_bytes
@@ -114,13 +116,20 @@ def run_scan(
         expectation=method.treatment.expectation,
     )
 
-    folder = None
-    if work is not None and scan.slices > 1:
-        work.mkdir(parents=True, exist_ok=True)
-        identity = [survey.digest, _maps_digest(scan), scan.echo_times.tolist(), options]
-        folder = slices_folder(work, [*identity, method.describe()])
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
-    disagreements = _solve_slices(scan, survey, job, volume, folder, settings, progress)
+    coils = max(len(matrix) for matrix in survey.transforms.values())
+    every, memory = sorted(survey.transforms), slice_bytes(scan.echoes, coils, scan.matrix)
+    work, folder = work if scan.slices > 1 else None, None
+    if work is not None:
+        work.mkdir(parents=True, exist_ok=True)
+    with (
+        open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
+        closing(store_slices(survey, every, work, local_workers(settings.jobs, memory))) as store,
+    ):
+        if work is not None:
+            rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
+            folder = slices_folder(work, [store.digest, *rest], lambda: [survey.digest, *rest])
+        disagreements = _solve_slices(survey, store, pool, job, volume, folder, progress)
 
     rate = sampling_rate(scan)
     warnings += [*survey.warnings, *idle_options(settings, method), *disagreements]
@@ -138,7 +147,7 @@ def run_scan(
         "InputFormat": scan.format,
         "SamplingRate": rate,
         "RelativeNoise": survey.noise,
-        "VirtualCoils": max(len(matrix) for matrix in survey.transforms.values()),
+        "VirtualCoils": coils,
         "SkippedReadouts": scan.skipped,
         "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
     }
@@ -148,15 +157,16 @@ def run_scan(
 
 
 def _solve_slices(
-    scan: Scan,
     survey: Survey,
+    store: SliceStore,
+    pool: Workers,
     job: SliceJob,
     volume: Volume,
     folder: Path | None,
-    settings: Settings,
     progress: Progress,
 ) -> list[str]:
     """Fill the volume, from the partial run in `folder` too. Returns where slices disagree."""
+    scan = survey.scan
     assert scan.echo_times is not None
     partial, every = None if folder is None else FinishedSlices(folder), sorted(survey.transforms)
     agreement = job.method.treatment.agreement(scan.slices, scan.echo_times)
@@ -177,31 +187,26 @@ def _solve_slices(
             add(index, result)
     remaining = [index for index in every if index not in volume.results]
 
-    coils = max(len(matrix) for matrix in survey.transforms.values())
-    memory = slice_bytes(scan.echoes, coils, scan.matrix)
-    with ExitStack() as stack:
-        workers = open_pool(settings.scheduler, len(every), job.device, settings.jobs, memory)
-        pool = stack.enter_context(workers)
-        progress.start(len(every), len(every) - len(remaining))
-        needed = every if agreement.solves_again else remaining
-        read = stack.enter_context(open_slices(scan, survey, needed, folder and folder.parent))
-        for index, outcome in pool.run(job, ((index, read(index)) for index in remaining)):
-            if isinstance(outcome, InputError) and len(every) == 1:
-                raise outcome
-            if isinstance(outcome, BaseException):
-                volume.failed[index] = failure_reason(outcome)
-            else:
-                keep(index, outcome)
-            progress.advance()
+    def solve(job: SliceJob, indices: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        return pool.run(job, ((n, slice_data(scan, survey, store, n)) for n in indices))
 
-        def solve_again(
-            indices: Sequence[int], treatment: Treatment
-        ) -> Iterator[tuple[int, SliceResult]]:
-            other = replace(job, method=job.method.treated(treatment))
-            outcomes = pool.run(other, ((index, read(index)) for index in indices))
-            return (pair for pair in outcomes if isinstance(pair[1], SliceResult))
+    progress.start(len(every), len(every) - len(remaining))
+    for index, outcome in solve(job, remaining):
+        if isinstance(outcome, InputError) and len(every) == 1:
+            raise outcome
+        if isinstance(outcome, BaseException):
+            volume.failed[index] = failure_reason(outcome)
+        else:
+            keep(index, outcome)
+        progress.advance()
 
-        return agreement.settle(solve_again, keep)
+    def solve_again(
+        indices: Sequence[int], treatment: Treatment
+    ) -> Iterator[tuple[int, SliceResult]]:
+        outcomes = solve(replace(job, method=job.method.treated(treatment)), indices)
+        return (pair for pair in outcomes if isinstance(pair[1], SliceResult))
+
+    return agreement.settle(solve_again, keep)
 
 
 def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:
@@ -210,10 +215,3 @@ def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:
         return 1.0
     transform = survey.transforms[index].resolve_conj().numpy().astype(np.complex64)
     return np.linalg.norm(np.tensordot(transform, scan.maps(index), 1), axis=0)
-
-
-def _maps_digest(scan: Scan) -> str:
-    digest = hashlib.sha256()
-    for index in range(scan.slices):
-        digest.update(b"" if scan.maps is None else scan.maps(index).tobytes())
-    return digest.hexdigest()

@@ -1,10 +1,9 @@
 """One slice as plain arrays that can travel to a worker, and its calibration into a problem."""
 
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -61,21 +60,19 @@ def read_slices(
     scan: Scan, survey: Survey, indices: Sequence[int], spill_folder: Path | None = None
 ) -> Generator[SliceData, None, None]:
     """The chosen slices in turn, after one more pass over the scan."""
-    with open_slices(scan, survey, indices, spill_folder) as read:
-        yield from map(read, indices)
+    with closing(store_slices(survey, indices, spill_folder)) as store:
+        yield from (slice_data(scan, survey, store, index) for index in indices)
 
 
-@contextmanager
-def open_slices(
-    scan: Scan, survey: Survey, indices: Sequence[int], spill_folder: Path | None = None
-) -> Iterator[Callable[[int], SliceData]]:
-    """As `read_slices`, but yields a function that gives any of them, as often as it is asked."""
+def store_slices(
+    survey: Survey, indices: Sequence[int], folder: Path | None, processes: int = 1
+) -> SliceStore:
+    """The chosen slices in their virtual coils and the survey's scale. The caller closes it."""
     transforms = {index: survey.transforms[index] / survey.scale for index in indices}
-    with closing(SliceStore(scan, transforms, spill_folder)) as store:
-        yield partial(_slice_data, scan, survey, store)
+    return SliceStore(survey.scan, transforms, folder, processes)
 
 
-def _slice_data(scan: Scan, survey: Survey, store: SliceStore, index: int) -> SliceData:
+def slice_data(scan: Scan, survey: Survey, store: SliceStore, index: int) -> SliceData:
     assert scan.echo_times is not None
     positions, samples = store.read(index)
     maps = None

@@ -1,7 +1,7 @@
-"""The first pass over a scan: everything that must be known before any slice is solved."""
+"""The first pass, over few samples of a scan: all that must be known before any slice is solved."""
 
-import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,9 +17,12 @@ from admm_t2star.calibration.coils import (
 )
 from admm_t2star.calibration.region import require_region
 from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
+from admm_t2star.data.blocks import joined, parts_of
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
+from admm_t2star.io.faults import all_zero
 from admm_t2star.operators.fourier import grid_radius, resize_centred
+from admm_t2star.pipeline.digests import scan_digest
 from admm_t2star.pipeline.read_ahead import read_ahead
 
 # This many samples of outer k-space per slice measure the noise well enough.
@@ -38,37 +41,40 @@ class Survey:
         transforms: By slice, `(virtual coil, coil)`: whitening and compression. Slices that hold
             only noise are absent.
         centres: By slice, `(echo, virtual coil, cy, cz)`: the scaled calibration data.
-        digest: Changes with any sample.
         warnings: What the user should know.
+        scan: The one that was surveyed.
     """
 
     scale: float
     noise: float
     transforms: dict[int, Tensor]
     centres: dict[int, Tensor]
-    digest: str
     warnings: tuple[str, ...]
+    scan: Scan
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with any sample. It takes a pass over them all."""
+        return scan_digest(self.scan, self.scan.noise if _has_enough_noise(self.scan) else None)
 
 
 def survey_scan(scan: Scan, retained: float) -> Survey:
     """Measure the noise and the scale, and choose each slice's virtual coils."""
-    digest = hashlib.sha256()
     centre, outer = _centre_of(scan), _outer_of(scan)
-    central, peripheral = _collect(scan, [centre.wanted, outer], digest)
+    central, peripheral = _collect(scan, [centre.wanted, outer])
     reference = centre if scan.reference is None else _centre_of(scan.reference)
     calibration = central
     if scan.reference is not None:
-        calibration = _collect(scan.reference, [reference.wanted], digest)[0]
+        calibration = _collect(scan.reference, [reference.wanted])[0]
     if scan.maps is None and scan.trajectory is None:
         require_region(torch.tensor((scan.reference or scan).mask))
     warnings = _centre_warnings(scan)
 
     white = torch.eye(scan.coils, dtype=torch.complex128)
-    if scan.noise is not None and scan.noise.shape[1] < _LEAST_NOISE_PER_COIL * scan.coils:
-        warnings.append(f"{scan.noise.shape[1]} noise samples are too few, and were not used")
-    elif scan.noise is not None:
+    if _has_enough_noise(scan):
         white = whitening_matrix(torch.tensor(scan.noise))
-        digest.update(scan.noise.tobytes())
+    elif scan.noise is not None:
+        warnings.append(f"{scan.noise.shape[1]} noise samples are too few, and were not used")
 
     noises, brightness, transforms, centres = [], [], {}, {}
     for index in range(scan.slices):
@@ -86,6 +92,8 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
         transforms[index] = matrix @ white
         centres[index] = torch.einsum("vc,ecyz->evyz", matrix, block).to(torch.complex64)
     if not transforms:
+        if not any(block.data.any() for block in scan.blocks()):
+            raise all_zero()
         raise InputError(
             "the centre of k-space holds only noise; check that the data are k-space centred at "
             "N//2, and the order of the axes (--axes)"
@@ -94,7 +102,11 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
     for index in centres:
         centres[index] /= scale
     noise = float(np.median(noises)) / scale
-    return Survey(scale, noise, transforms, centres, digest.hexdigest(), tuple(warnings))
+    return Survey(scale, noise, transforms, centres, tuple(warnings), scan)
+
+
+def _has_enough_noise(scan: Scan) -> bool:
+    return scan.noise is not None and scan.noise.shape[1] >= _LEAST_NOISE_PER_COIL * scan.coils
 
 
 def _centre_warnings(scan: Scan) -> list[str]:
@@ -128,17 +140,12 @@ def _outer_of(scan: Scan) -> Tensor:
     return outer & (outer.flatten().cumsum(0) % stride == 0).view_as(outer)
 
 
-def _collect(scan: Scan, selections: list[Tensor], digest: "hashlib._Hash") -> list[Tensor]:
-    """One pass; for each selection of samples, `(slice, coil, n)` in flat order."""
-    digest.update(repr((scan.mask.shape, scan.matrix, scan.slices, scan.coils)).encode())
-    if scan.trajectory is not None:
-        digest.update(scan.trajectory.tobytes())
+def _collect(scan: Scan, selections: list[Tensor]) -> list[Tensor]:
+    """For each selection of samples, `(slice, coil, n)` in flat order."""
     flags = [selection.flatten().numpy() for selection in selections]
     columns = [np.cumsum(flag) - 1 for flag in flags]
     found = [np.zeros((flag.sum(), scan.coils, scan.slices), np.complex64) for flag in flags]
-    for block in read_ahead(scan):
-        digest.update(str(block.first_slice).encode() + block.positions.tobytes())
-        digest.update(np.ascontiguousarray(block.data).data)
+    for block in read_ahead(joined(parts_of(scan.blocks, np.flatnonzero(np.any(flags, 0))))):
         slices = slice(block.first_slice, block.first_slice + block.data.shape[2])
         for flag, column, target in zip(flags, columns, found, strict=True):
             chosen = flag[block.positions]

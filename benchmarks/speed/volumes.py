@@ -16,7 +16,7 @@ from benchmarks.speed.session import Session
 _TIMING_MAIN = """
 import sys, time
 from admm_t2star.cli import run
-from admm_t2star.cli.process import keep_freed_memory
+from admm_t2star.pipeline.heap import keep_freed_memory
 
 keep_freed_memory()
 status = run(sys.argv[1:])

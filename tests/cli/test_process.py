@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from admm_t2star.cli import verbs
-from admm_t2star.cli.process import use_huge_pages
+from admm_t2star.pipeline.heap import use_huge_pages
 from tests.support import ROOT
 
 EVERY_HELP = """

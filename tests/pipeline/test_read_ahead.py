@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import pytest
 
 from admm_t2star import InputError
@@ -17,7 +15,7 @@ def test_blocks_come_in_order_one_ahead_and_then_the_readers_error():
 
     seen = []
     with pytest.raises(InputError, match="cut"):
-        for block in read_ahead(SimpleNamespace(blocks=blocks)):
+        for block in read_ahead(blocks()):
             seen.append(block)
             assert len(made) <= len(seen) + 1
     assert seen == list(range(5))

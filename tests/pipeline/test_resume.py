@@ -82,9 +82,9 @@ def test_slices_of_another_run_are_never_used(
 
 @pytest.mark.parametrize("method", ["decoupled", "reference"])
 def test_a_run_of_version_1_carries_on_to_whole_maps(tmp_path, command, monkeypatch, method):
-    def with_stored_run(parent, identity):  # the digest in its name varies with the processor
-        shutil.copytree(STORED / "partial-1" / method, partial.run_folder(parent, identity, 1))
-        return partial.slices_folder(parent, identity)
+    def with_stored_run(parent, identity, earlier):  # the digest varies with the processor
+        shutil.copytree(STORED / "partial-1" / method, partial.run_folder(parent, earlier(), 1))
+        return partial.slices_folder(parent, identity, earlier)
 
     line = ["recon", STORED / "volume.npz", "--method", method, "--tolerance", "0.1", "-o"]
     assert command(*line, tmp_path / "whole")[0] == 0

@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights, given
-from admm_t2star.cli.process import return_freed_memory
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.cli.solving import METHODS, add_solving
+from admm_t2star.pipeline.heap import return_freed_memory
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -1,11 +1,11 @@
 """Gives data of the opposite Fourier sign their own phase back."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star.data.scan import Block, Scan
+from admm_t2star.data.blocks import Block, changed
+from admm_t2star.data.scan import Scan
 
 
 def conjugate_images(scan: Scan) -> Scan:
@@ -19,15 +19,17 @@ def conjugate_images(scan: Scan) -> Scan:
         y, z = ((2 * (size // 2) - np.arange(size)) % size for size in scan.matrix)
         mask, mirror = scan.mask[:, y][:, :, z], (y[:, None] * len(z) + z).ravel()
 
-    def blocks() -> Iterator[Block]:
-        for block in scan.blocks():
-            echo, position = np.divmod(block.positions, len(mirror))
-            yield Block(block.first_slice, echo * len(mirror) + mirror[position], block.data.conj())
+    def mirrored(positions: np.ndarray) -> np.ndarray:
+        echo, position = np.divmod(positions, len(mirror))
+        return echo * len(mirror) + mirror[position]
+
+    def conjugated(block: Block) -> Block:
+        return Block(block.first_slice, mirrored(block.positions), block.data.conj())
 
     return replace(
         scan,
         mask=np.ascontiguousarray(mask),
-        blocks=blocks,
+        blocks=changed(scan.blocks, conjugated, origin=mirrored),
         trajectory=None if scan.trajectory is None else -scan.trajectory,
         noise=None if scan.noise is None else scan.noise.conj(),
         reference=None if scan.reference is None else conjugate_images(scan.reference),

@@ -1,12 +1,12 @@
 """Sorts the echoes, and applies the options that mean the same for every format."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 
-from admm_t2star.data.scan import Block, Scan
+from admm_t2star.data.blocks import changed
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import restricted
 from admm_t2star.io.field_strength import chosen_frequency
@@ -49,11 +49,15 @@ def _sorted_by_echo_time(scan: Scan) -> Scan:
     order = np.argsort(scan.echo_times)
     rank, per_echo = np.argsort(order), scan.mask[0].size
 
-    def blocks() -> Iterator[Block]:
-        for block in scan.blocks():
-            echo, position = np.divmod(block.positions, per_echo)
-            yield replace(block, positions=rank[echo] * per_echo + position)
+    def moved(positions: np.ndarray, to_echo: np.ndarray) -> np.ndarray:
+        echo, position = np.divmod(positions, per_echo)
+        return to_echo[echo] * per_echo + position
 
+    blocks = changed(
+        scan.blocks,
+        lambda block: replace(block, positions=moved(block.positions, rank)),
+        origin=lambda positions: moved(positions, order),
+    )
     return replace(
         scan,
         echo_times=scan.echo_times[order],

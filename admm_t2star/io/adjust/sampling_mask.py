@@ -1,11 +1,12 @@
 """The sampling mask that the user supplies."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star.data.scan import Block, Scan
+from admm_t2star.data.blocks import changed
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.axis_order import matching_order
 from admm_t2star.io.faults import all_zero
@@ -56,10 +57,5 @@ def masked(
 
 def restricted(scan: Scan, keep: np.ndarray) -> Scan:
     """Only the samples in `keep`, which is shaped like `scan.mask` and takes its place."""
-
-    def blocks() -> Iterator[Block]:
-        for block in scan.blocks():
-            if (inside := keep.ravel()[block.positions]).any():
-                yield Block(block.first_slice, block.positions[inside], block.data[inside])
-
+    blocks = changed(scan.blocks, lambda block: block.only(keep.ravel()[block.positions]))
     return replace(scan, mask=keep, blocks=blocks)

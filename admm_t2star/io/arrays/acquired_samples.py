@@ -1,13 +1,14 @@
 """Streams the acquired samples out of a dense k-space array."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.data.scan import Block
+from admm_t2star.data.blocks import Block, Pass
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
@@ -17,11 +18,11 @@ from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
 _FULL_LINE = 0.9
 # Samples that fill no more blocks than this stay in memory, which spares two passes over zeros.
-_KEPT_BLOCKS = 4
+_KEPT_BLOCKS = 8
 
 
 class ArraySamples:
-    """One pass on construction finds the mask and checks the samples; `blocks` makes more.
+    """One pass on construction finds the mask and checks the samples; `parts` makes more.
 
     Attributes:
         sizes: The echo and plane axes, in the order that positions count them.
@@ -49,12 +50,19 @@ class ArraySamples:
         self._survey()
         self._surveyed = True
 
-    def blocks(self) -> Iterator[Block]:
-        for block in self._gathered() if self._kept is None else self._kept:
-            if self._layout.stack_is_kspace:
-                yield replace(block, data=to_image(block.data))
-            else:
-                yield block if self._kept is None else replace(block, data=block.data.copy())
+    def parts(self, wanted: np.ndarray | None) -> list[Pass]:
+        """As `DivisiblePass.parts`. Processes could not share every kind of open file."""
+
+        def read(blocks: Callable[[], Iterable[Block]]) -> Iterator[Block]:
+            for block in blocks():
+                if wanted is not None:
+                    block = block.only(np.isin(block.positions, wanted))
+                data = to_image(block.data) if self._layout.stack_is_kspace else block.data.copy()
+                yield replace(block, data=data)
+
+        if self._kept is None:
+            return [partial(read, self._gathered)]
+        return [partial(read, partial(iter, [block])) for block in self._kept]
 
     def _survey(self) -> None:
         energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
@@ -114,7 +122,7 @@ class ArraySamples:
             index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
             positions = np.ravel_multi_index(index, self.mask.shape).astype(np.int64)
             samples = as_samples(values[found])
-            if not (finite := are_finite(samples).all((1, 2))).all():
+            if not (finite := are_finite(samples, (1, 2))).all():
                 if self._surveyed and not self.not_finite.ravel()[positions[~finite]].all():
                     raise not_finite("the k-space data")
                 self.not_finite.ravel()[positions[~finite]] = True

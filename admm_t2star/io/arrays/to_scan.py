@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.blocks import DivisiblePass
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.axis_order import matching_order
@@ -128,7 +129,7 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         slices=samples.slices,
         matrix=(samples.mask.shape[1], samples.mask.shape[2]),
         mask=samples.mask | samples.not_finite,
-        blocks=samples.blocks,
+        blocks=DivisiblePass(samples.parts),
         readout_axis=layout.plane.index("kx") if "kx" in layout.plane else None,
         coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.data.scan import Block, Scan
+from admm_t2star.data.blocks import Block, DivisiblePass, Pass
+from admm_t2star.data.scan import Scan
 from admm_t2star.io.formats.encoded_space import EncodedSpace, View
 from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
 from admm_t2star.io.notes import Notes
@@ -90,7 +92,7 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
             columns = acquired_columns(rows[group[:1]], grid[0], kept)
             mask[rows["echo"][group], :, line[group]] |= columns
 
-    def block(batch: np.ndarray) -> Block:
+    def blocks(batch: np.ndarray) -> Iterator[Block]:
         data = on_grid(raw, rows[batch], grid[0])
         if is_3d:
             data = to_image(data, kept)
@@ -101,19 +103,25 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
             data *= share[batch, None, None]
         keys, data = summed(key[batch], data)
         if is_3d:
-            return Block(0, keys, data)
+            yield Block(0, keys, data)
+            return
         echo, row = np.divmod(keys[:, None], grid[1])
         positions = (echo * kept + np.arange(kept)) * grid[1] + row
         inside = mask.ravel()[positions]
         samples = data.transpose(0, 2, 1)[inside][..., None]
-        return Block(int(rows["slice"][batch[0]]), positions[inside], samples)
+        yield Block(int(rows["slice"][batch[0]]), positions[inside], samples)
 
-    def blocks() -> Iterator[Block]:
-        for group in groups(rows["slice"]):
-            yield from map(block, batches(group, rows_per_block(coils, grid[0])))
+    def parts(wanted: np.ndarray | None) -> list[Pass]:
+        chosen = groups(rows["slice"])
+        if wanted is not None:
+            keys = wanted if is_3d else wanted // mask[0].size * grid[1] + wanted % grid[1]
+            chosen = [group[np.isin(key[group], keys)] for group in chosen]
+        size = rows_per_block(coils, grid[0])
+        return [partial(blocks, batch) for group in chosen for batch in batches(group, size)]
 
     coverage = min(len(np.unique(key[g])) for g in groups(rows["slice"])) / len(np.unique(key))
-    return Scan(None, coils, slices, matrix, mask, blocks, coverage=coverage, format=raw.format)
+    whole = DivisiblePass(parts)
+    return Scan(None, coils, slices, matrix, mask, whole, coverage=coverage, format=raw.format)
 
 
 def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:

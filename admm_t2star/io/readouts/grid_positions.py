@@ -40,8 +40,11 @@ def indices(rows: np.ndarray, counter: str, size: int) -> np.ndarray:
 
 def on_grid(raw: RawFile, rows: np.ndarray, size: int) -> np.ndarray:
     """`(n, coil, size)`, zero where nothing was acquired."""
+    shapes = same_shape(rows)
+    if len(shapes) == 1 and (lengths(rows)[0], first_columns(rows)[0]) == (size, -(size // 2)):
+        return np.require(raw.samples(rows), requirements="W")
     out = np.zeros((len(rows), rows["coils"][0], size), np.complex64)
-    for group in same_shape(rows):
+    for group in shapes:
         data = raw.samples(rows[group])
         start = (int(first_columns(rows[group[:1]])[0]) + size // 2) % size
         fits = min(data.shape[-1], size - start)

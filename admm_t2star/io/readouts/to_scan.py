@@ -1,18 +1,15 @@
 """From a table of readouts to a `Scan`: the part that ISMRMRD and twix share."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from admm_t2star.data import limits
-from admm_t2star.data.scan import Block, Scan
+from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.coil_maps import with_maps_file
 from admm_t2star.io.adjust.fourier_sign import conjugate_images
 from admm_t2star.io.adjust.sampling_mask import mask_option, masked
-from admm_t2star.io.faults import all_zero
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions, checked_centre
@@ -46,7 +43,6 @@ def assemble(raw: RawFile, options: ReadOptions) -> Scan:
         scan = spoke_scan(raw, image, times, options, notes)
     scan = replace(
         scan,
-        blocks=partial(_not_all_zero, scan.blocks),
         format=raw.format,
         frequency=raw.frequency,
         skipped=notes.skipped,
@@ -57,12 +53,3 @@ def assemble(raw: RawFile, options: ReadOptions) -> Scan:
     if raw.conjugate:
         scan = conjugate_images(scan)
     return scan if options.maps is None else with_maps_file(scan, options.maps)
-
-
-def _not_all_zero(blocks: Callable[[], Iterator[Block]]) -> Iterator[Block]:
-    has_signal = False
-    for block in blocks():
-        has_signal = has_signal or bool(block.data.any())
-        yield block
-    if not has_signal:
-        raise all_zero()

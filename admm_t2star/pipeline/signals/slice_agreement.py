@@ -44,8 +44,6 @@ class WaterFatAgreement(Agreement):
         held_to: From a sign and a guide to the treatment that keeps to them.
     """
 
-    solves_again = True
-
     def __init__(
         self,
         model: EchoModel,

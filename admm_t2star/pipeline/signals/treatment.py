@@ -37,13 +37,7 @@ Keep = Callable[[int, SliceResult], None]
 
 
 class Agreement:
-    """Makes slices that were solved one by one agree. Most signal models leave nothing open.
-
-    Attributes:
-        solves_again: Whether the samples of finished slices may be needed again.
-    """
-
-    solves_again = False
+    """Makes slices that were solved one by one agree. Most signal models leave nothing open."""
 
     def add(self, index: int, result: SliceResult) -> None:
         """Hears of each result that is kept."""
