@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from admm_t2star.operators.coarse import separable
 from admm_t2star.operators.elementwise import power
 from admm_t2star.operators.fourier import ifft2c, resize_centred
 from admm_t2star.solvers.control.coils import SINGULAR_VALUE_CUT
@@ -86,33 +86,45 @@ def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float, cut: fl
 
 
 def _signal_projectors(calibration: Tensor, noise: float, cuts: list[float]) -> list[Tensor]:
-    """For each cut, the projector `(coil, ky, kz, coil, ky, kz)` onto the signal's patches."""
+    """For each cut, the projector `(ky, coil, kz, ky, coil, kz)` onto the signal's patches."""
     y, z = (min(_KERNEL, max(size // 2 - 1, 1)) for size in calibration.shape[2:])
-    patches = calibration.unfold(2, y, 1).unfold(3, z, 1).permute(1, 4, 5, 0, 2, 3)
-    patch_shape = patches.shape[:3]
-    patches = patches.reshape(patch_shape.numel(), -1)
     # Energies near the cut are 1e-4 of the largest, where single precision mixes their kernels.
-    patches = patches.to(torch.complex128)
-    energies, kernels = torch.linalg.eigh(patches @ patches.mH)
-    noise_edge = noise * sum(size**0.5 for size in patches.shape)
+    energies, kernels = torch.linalg.eigh(_patch_products(calibration.to(torch.complex128), y, z))
+    echoes, coils, rows, columns = calibration.shape
+    patches = echoes * (rows - y + 1) * (columns - z + 1)
+    noise_edge = noise * (len(kernels) ** 0.5 + patches**0.5)
     projectors = []
     for cut in cuts:
         # With few coils the noise estimate errs high, so it may not cut into strong kernels.
         least = min(max(cut**2 * energies[-1], noise_edge**2), 0.01 * energies[-1])
         kept = kernels[:, energies > least].to(calibration.dtype)
-        projectors.append((kept @ kept.mH).view(*patch_shape, *patch_shape))
+        projectors.append((kept @ kept.mH).view(y, coils, z, y, coils, z))
     return projectors
+
+
+def _patch_products(calibration: Tensor, y: int, z: int) -> Tensor:
+    """The lower blocks of Σ p·pᴴ, over all patches p `(y, coil, z)` of the calibration data.
+
+    Neighbouring patches share their rows, so each pair of rows is multiplied only once.
+    """
+    rows = calibration.unfold(3, z, 1).permute(2, 1, 4, 0, 3).flatten(3).flatten(1, 2)
+    total = rows.new_zeros(y, rows.shape[1], y, rows.shape[1])
+    for lag in range(y):
+        products = rows[lag:] @ rows[: len(rows) - lag].mH
+        for first in range(y - lag):
+            total[first + lag, :, first] = products[first:][: len(rows) - y + 1].sum(0)
+    return total.flatten(2).flatten(0, 1)
 
 
 def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:
     """`(y, z, coil, coil)`: the projector, averaged over patch positions, in each voxel."""
     factors = []
-    for size, kernel in zip(grid, projector.shape[1:3], strict=True):
+    for size, kernel in zip(grid, projector.shape[0:3:2], strict=True):
         position = (torch.arange(size, device=projector.device) - size // 2) / size
         taps = torch.arange(kernel, device=projector.device)
         angle = 2 * torch.pi * position[:, None, None] * (taps[:, None] - taps)
         factors.append(torch.exp(1j * angle).to(projector.dtype) / kernel)
-    half = torch.einsum("aijbkl,zjl->ikzab", projector, factors[1])
+    half = torch.einsum("iajkbl,zjl->ikzab", projector, factors[1])
     return torch.einsum("yik,ikzab->yzab", factors[0], half).contiguous()
 
 
@@ -137,4 +149,4 @@ def interpolate(images: Tensor, shape: tuple[int, int], periodic: bool = True) -
         far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
         weights = torch.where(distance < 1, near, far * (distance < 2)).to(images.dtype)
         matrices.append(weights if periodic else weights / weights.sum(1, keepdim=True))
-    return matrices[0] @ functional.linear(images, matrices[1])
+    return separable(matrices[0], matrices[1], images)

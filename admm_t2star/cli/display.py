@@ -13,7 +13,6 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.data.study import ScanRecord
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.operators import instruction_set
-from admm_t2star.pipeline.heap import use_huge_pages
 from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
 from admm_t2star.pipeline.study import summary
@@ -31,8 +30,6 @@ class SliceBar(Progress):
         if done:
             print(f"Carrying on: {done} of {total} slices were finished.", file=sys.stderr)
         self._left = total - done
-        if self._left > 1:  # a single slice would not repay the larger first faults
-            use_huge_pages()
         self._bar = tqdm(
             total=total, initial=done, unit="slice", mininterval=_interval(), smoothing=0
         )

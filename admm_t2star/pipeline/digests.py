@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from admm_t2star.data.blocks import Block
+from admm_t2star.data.read_ahead import read_ahead
 from admm_t2star.data.scan import Scan
-from admm_t2star.pipeline.read_ahead import read_ahead
 
 
 def scan_digest(scan: Scan, noise: np.ndarray | None) -> str:

@@ -20,7 +20,7 @@ from typing import Any
 
 import torch
 
-from admm_t2star.pipeline.heap import keep_freed_memory, use_huge_pages
+from admm_t2star.pipeline.heap import keep_large_arrays_too, return_freed_memory
 
 Item = tuple[int, Any]
 _DIED = "its process died, most likely for lack of memory; lower --retained-signal"
@@ -99,8 +99,8 @@ def _start(job: Callable[[Any], Any], watched: int, held: int) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
     torch.set_num_threads(1)
-    keep_freed_memory()
-    use_huge_pages()
+    return_freed_memory()  # the parent's, which would have to be copied to be reused
+    keep_large_arrays_too()
 
     def end_with_parent() -> None:
         os.read(watched, 1)

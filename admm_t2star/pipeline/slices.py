@@ -1,5 +1,6 @@
 """One slice as plain arrays that can travel to a worker, and its calibration into a problem."""
 
+import math
 import threading
 from collections.abc import Generator, Sequence
 from contextlib import closing
@@ -97,15 +98,17 @@ def calibrate(
 ) -> CalibratedSlice:
     """`crop` and `cut` are ESPIRiT's bounds on the eigenvalues and on the singular values."""
     coils = data.samples.shape[1]
-    grid = torch.zeros(int(np.prod(data.sample_shape)), coils, dtype=torch.complex64, device=device)
     positions, samples = (torch.tensor(a, device=device) for a in (data.positions, data.samples))
-    torch.view_as_real(grid).index_add_(0, positions, torch.view_as_real(samples))
-    mask = torch.zeros(len(grid), dtype=torch.bool, device=device)
+    echoes, *shape = data.sample_shape
+    grid = samples.new_zeros(echoes, coils, math.prod(shape))
+    places = positions // grid.shape[2], positions % grid.shape[2]
+    grid.transpose(1, 2).index_put_(places, samples, accumulate=True)
+    mask = torch.zeros(math.prod(data.sample_shape), dtype=torch.bool, device=device)
     mask[positions[samples.ne(0).any(1)]] = True
     mask = mask.view(data.sample_shape)
     if not mask.flatten(1).any(1).all():
         raise InputError("an echo has no samples; leave it out of the data and the echo times")
-    kspace = grid.view(*data.sample_shape, coils).movedim(-1, 1).contiguous()[None]
+    kspace = grid.view(1, echoes, coils, *shape)
 
     maps, gain, sets = _sensitivities(data, crop, cut, device)
     encoding: Encoding

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Pass, joined, parts_of
+from admm_t2star.data.read_ahead import read_ahead
 from admm_t2star.data.scan import Scan
 from admm_t2star.pipeline.digests import block_digest, combined_digest
 from admm_t2star.pipeline.processes import ProcessPool, can_fork
-from admm_t2star.pipeline.read_ahead import read_ahead
 
 _IN_MEMORY_BYTES = 32 * 2**20
 # With fewer blocks to read, a process costs more than it saves.

@@ -18,12 +18,12 @@ from admm_t2star.calibration.coils import (
 from admm_t2star.calibration.region import require_region
 from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
 from admm_t2star.data.blocks import joined, parts_of
+from admm_t2star.data.read_ahead import read_ahead
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import all_zero
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 from admm_t2star.pipeline.digests import scan_digest
-from admm_t2star.pipeline.read_ahead import read_ahead
 
 # This many samples of outer k-space per slice measure the noise well enough.
 _NOISE_SAMPLES = 1024

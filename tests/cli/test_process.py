@@ -6,7 +6,6 @@ import sys
 import pytest
 
 from admm_t2star.cli import verbs
-from admm_t2star.pipeline.heap import use_huge_pages
 from tests.support import ROOT
 
 EVERY_HELP = """
@@ -29,9 +28,3 @@ def test_output_in_an_encoding_without_greek(encoding, path):
     ).decode(encoding)
     assert shown.count("usage:") == len(names)
     assert "lambda2, the weight" in shown and f"Wrote {path}" in shown
-
-
-def test_huge_pages_leave_the_heap_as_it_was():
-    blocks = [bytes([n]) * 50_000 for n in range(200)]
-    use_huge_pages()
-    assert all(block.count(n) == 50_000 for n, block in enumerate(blocks))

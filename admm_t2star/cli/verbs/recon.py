@@ -7,7 +7,7 @@ from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights,
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.cli.solving import METHODS, add_solving
-from admm_t2star.pipeline.heap import return_freed_memory
+from admm_t2star.pipeline.heap import keep_large_arrays_too, return_freed_memory
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -82,6 +82,7 @@ def run(options: Namespace) -> int:
         water_fat=separates_water_and_fat(scan, settings),
     )
     show_missing_kernels()
+    keep_large_arrays_too()
     outcome = run_scan(scan, settings, output.work, SliceBar())
     return_freed_memory()
     output.write(outcome.maps, scan)

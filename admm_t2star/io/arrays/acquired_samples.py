@@ -9,6 +9,7 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, Pass
+from admm_t2star.data.read_ahead import read_ahead
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
@@ -109,9 +110,9 @@ class ArraySamples:
         names, stack = self._layout.names, self._layout.stack
         uncut = {"coil", stack if self._layout.stack_is_kspace else "", "kx" * self._bipolar}
         order = [*self.sizes, "coil", stack or ""]
-        for box in self._kspace.boxes([a for a, name in enumerate(names) if name in uncut]):
+        boxes = self._kspace.boxes([a for a, name in enumerate(names) if name in uncut])
+        for box, values in read_ahead((box, self._kspace.read(box)) for box in boxes):
             starts = {name: part.start for name, part in zip(names, box, strict=True)}
-            values = self._kspace.read(box)
             if self._bipolar:
                 values = self._unreversed(values, starts.get("echo", 0))
             values = values.transpose([names.index(name) for name in order if name in names])

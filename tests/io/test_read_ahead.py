@@ -1,7 +1,7 @@
 import pytest
 
 from admm_t2star import InputError
-from admm_t2star.pipeline.read_ahead import read_ahead
+from admm_t2star.data.read_ahead import read_ahead
 
 
 def test_blocks_come_in_order_one_ahead_and_then_the_readers_error():
