@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import RESULTS
-from benchmarks.record import hardware, measure, r2star_in, table
+from benchmarks.record import cached, hardware, measure, r2star_in, table
 from benchmarks.speed.release import COMMIT, release_tree
 from benchmarks.speed.volumes import by_cores
 
@@ -17,7 +17,7 @@ def main() -> None:
         measure("simulate", "-o", scan, "--size", "320x320x280", "--coils", 32)
     with tempfile.TemporaryDirectory(dir=RESULTS) as name:
         header, (row,) = by_cores(scan, Path(name))
-        release = measure("recon", scan, "-o", Path(name, "release"), tree=release_tree())
+        release = measure("recon", cached(scan), "-o", Path(name, "release"), tree=release_tree())
         r2star = r2star_in(Path(name, "all"))
     with np.load(scan.with_name("volume_truth.npz")) as truth:
         brain = truth["brain"]

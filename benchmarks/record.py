@@ -19,6 +19,7 @@ from benchmarks.cases import RESULTS, ROOT
 
 COMMAND = [sys.executable, "-m", "admm_t2star"]
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+TURNS = 5
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,18 @@ def measure(*arguments: object, tree: Path = ROOT, command: Sequence[str] = COMM
     if process.returncode:
         raise RuntimeError(f"admm-t2star {arguments} ended with: {printed[-500:]}")
     return Usage(seconds, peak / 1e9, printed)
+
+
+def median_run(usages: Sequence[Usage]) -> Usage:
+    return sorted(usages, key=lambda run: run.seconds)[len(usages) // 2]
+
+
+def cached(path: Path) -> Path:
+    """Reads a file once, so that no run is timed on the disk and the next on the cache."""
+    with path.open("rb") as file:
+        while file.read(2**24):
+            pass
+    return path
 
 
 def r2star_in(folder: Path) -> np.ndarray:

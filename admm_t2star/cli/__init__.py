@@ -26,17 +26,20 @@ def run(arguments: Sequence[str]) -> int:
             gc.enable()
         return options.run(options)
     except InputError as error:
-        return _fail(str(error), 2)
+        message, status = str(error), 2
     except KeyboardInterrupt:
-        return _fail("interrupted; the same command carries on", 130)
+        message, status = "interrupted; the same command carries on", 130
     except MemoryError:
-        return _fail("out of memory; lower --retained-signal, or set OMP_NUM_THREADS=1", 1)
+        message, status = "out of memory; lower --retained-signal, or set OMP_NUM_THREADS=1", 1
     except ConnectionError as error:
-        return _fail(f"{error}; once it is back, the same command carries on", 1)
+        message, status = f"{error}; once it is back, the same command carries on", 1
     except OSError as error:
+        message, status = f"{error}; check the path and its permissions", 1
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return _fail("the disk is full; free some space, and the same command carries on", 1)
-        return _fail(f"{error}; check the path and its permissions", 1)
+            message = "the disk is full; free some space, and the same command carries on"
+    gc.collect()  # closes a progress bar, which would otherwise draw itself below the error
+    print(f"admm-t2star: error: {' '.join(message.split())}", file=sys.stderr)
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -50,8 +53,3 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     sys.stdout.flush()
     sys.stderr.flush()
     os._exit(status)
-
-
-def _fail(message: str, status: int) -> int:
-    print(f"admm-t2star: error: {' '.join(message.split())}", file=sys.stderr)
-    return status

@@ -120,11 +120,12 @@ def run_scan(
     coils = max(len(matrix) for matrix in survey.transforms.values())
     every, memory = sorted(survey.transforms), slice_bytes(scan.echoes, coils, scan.matrix)
     work, folder = work if scan.slices > 1 else None, None
-    if work is not None:
-        work.mkdir(parents=True, exist_ok=True)
+    # No folder is made yet, as the second pass may still find that the file is damaged.
+    on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
+    readers = local_workers(settings.jobs, memory)
     with (
         open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
-        closing(store_slices(survey, every, work, local_workers(settings.jobs, memory))) as store,
+        closing(store_slices(survey, every, on_its_disk, readers)) as store,
     ):
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]

@@ -1,1 +1,1 @@
-"""Time and memory beside the first release and BART, side by side in one run."""
+"""Time and memory beside the last release and BART, side by side in one run."""

@@ -16,13 +16,19 @@ from benchmarks.speed.session import Session
 from benchmarks.speed.verbs import HEADER, ROWS, TARGETS, Timing, cells
 from benchmarks.speed.volumes import cores, disturbed, scaling
 
-STUDIES = {"scaling": scaling, "cores": cores, "disturbed": disturbed, "kernels": kernels}
+STUDIES = {"cores": cores, "scaling": scaling, "disturbed": disturbed, "kernels": kernels}
 
 
 def main() -> None:
     parser = ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    add, known = parser.add_argument, f"{', '.join(ROWS)} (the default), or {', '.join(STUDIES)}"
-    add("names", nargs="*", default=list(ROWS), metavar="NAME", help=f"any of {known}")
+    add, known = parser.add_argument, ", ".join([*ROWS, *STUDIES])
+    add(
+        "names",
+        nargs="*",
+        default=[*ROWS, "cores"],
+        metavar="NAME",
+        help=f"any of {known}; by default up to cores",
+    )
     add("--no-release", nargs="*", metavar="NAME", help="leave it out of these rows, or of all")
     add("--no-bart", nargs="*", metavar="NAME", help="likewise")
     add("--tiny", action="store_true", help="only try the benchmark, on small inputs")

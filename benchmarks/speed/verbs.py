@@ -12,11 +12,10 @@ import numpy as np
 
 from benchmarks import bart
 from benchmarks.cases import ABDOMEN, Case
-from benchmarks.record import CORES, Usage, measure, r2star_in
+from benchmarks.record import COMMAND, CORES, TURNS, Usage, cached, measure, median_run, r2star_in
 from benchmarks.speed.inputs import save_abdomen, save_images, save_volume, through_spokes
 from benchmarks.speed.session import BART, OURS, Session
 
-TURNS = 5
 # No output file holds the objective, so this prints it on the way.
 _PRINTING_THE_OBJECTIVE = """
 from admm_t2star.cli import main
@@ -73,12 +72,10 @@ def joint(session: Session) -> Iterator[Timing]:
     case, command = session.case(), [sys.executable, "-c", _PRINTING_THE_OBJECTIVE]
     line = ["recon", case.save(session.work / "slice.npz"), "--method", "joint"]
     line += ["--max-iterations", 2] * session.tiny
-    for name, tree in session.versions():
-        output = session.work / "joint" / name
-        usage = measure(*line, "-o", output, tree=tree, command=command)
+    for name, usage, output in _in_turns(session, task := "Exact `joint`", line, command):
         objective = re.findall("<(objective .*)>", usage.printed)[0]
         error = case.error(r2star_in(output))
-        yield Timing("Exact `joint`", name, usage.seconds, error, usage.gigabytes, objective)
+        yield Timing(task, name, usage.seconds, error, usage.gigabytes, objective)
 
 
 def fit(session: Session) -> Iterator[Timing]:
@@ -138,16 +135,21 @@ def _timed(session: Session, task: str, case: Case | None, line: list[object]) -
         yield Timing(task, name, usage.seconds, error, usage.gigabytes)
 
 
-def _in_turns(session: Session, task: str, line: list[object]) -> Iterator[tuple[str, Usage, Path]]:
+def _in_turns(
+    session: Session, task: str, line: list[object], command: list[str] = COMMAND
+) -> Iterator[tuple[str, Usage, Path]]:
     """Each version's median run and its folder. Turns spread a busy spell of the host over all."""
     trees = dict(session.versions())
     outputs = {name: session.work / re.sub(r"\W+", "-", f"{task} {name}") for name in trees}
     runs: dict[str, list[Usage]] = {name: [] for name in trees}
     for _ in range(1 if session.tiny else TURNS):
         for name, tree in trees.items():
-            runs[name].append(measure(*line, "-o", outputs[name], "--overwrite", tree=tree))
+            cached(Path(str(line[1])))
+            runs[name].append(
+                measure(*line, "-o", outputs[name], "--overwrite", tree=tree, command=command)
+            )
     for name, usages in runs.items():
-        yield name, sorted(usages, key=lambda run: run.seconds)[len(usages) // 2], outputs[name]
+        yield name, median_run(usages), outputs[name]
 
 
 def cells(timings: list[Timing]) -> Iterator[list[object]]:

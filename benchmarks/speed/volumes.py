@@ -8,20 +8,38 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.disturbances import run_with_killed_worker, stop_midway
-from benchmarks.record import COMMAND, CORES, hardware, measure, r2star_in, table
+from benchmarks.record import (
+    CORES,
+    TURNS,
+    Usage,
+    cached,
+    hardware,
+    measure,
+    median_run,
+    r2star_in,
+    table,
+)
 from benchmarks.speed.inputs import save_volume
 from benchmarks.speed.session import Session
 
+# OMP_NUM_THREADS=1 would leave the other cores to the threads that read and write.
+_ON_ONE_CORE = """
+import os
+from admm_t2star.cli import main
+
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+main()
+"""
 # Prints the CPU time of the main process, which leaves the slices to its workers.
 _TIMING_MAIN = """
-import sys, time
+import os, sys, time
 from admm_t2star.cli import run
 from admm_t2star.pipeline.heap import keep_freed_memory
 
 keep_freed_memory()
 status = run(sys.argv[1:])
-print(f"<main {time.process_time()}>")
-sys.exit(status)
+print(f"<main {time.process_time()}>", flush=True)
+os._exit(status)
 """
 
 
@@ -45,16 +63,21 @@ def cores(session: Session) -> None:
     slices = 2 * CORES if session.tiny else 32
     volume = save_volume(session.case(), slices, session.work / "volume.npz")
     title = f"{session.subject}, {slices} slices; {hardware()}"
-    table(session.named("cores"), title, *by_cores(volume, session.work))
+    turns = 1 if session.tiny else TURNS
+    table(session.named("cores"), title, *by_cores(volume, session.work, turns))
 
 
-def by_cores(scan: Path, work: Path) -> tuple[list[str], list[list[str]]]:
+def by_cores(scan: Path, work: Path, turns: int = 1) -> tuple[list[str], list[list[str]]]:
     """A table of the gain from all cores, and of the gain that the serial share allows on 32.
 
     All that the main process does counts as serial, although some of it overlaps the slices.
     """
-    one = measure("recon", scan, "-o", work / "one", command=["env", "OMP_NUM_THREADS=1", *COMMAND])
-    every = measure("recon", scan, "-o", work / "all", command=[sys.executable, "-c", _TIMING_MAIN])
+    runs: dict[str, list[Usage]] = {"one": [], "all": []}
+    for _ in range(turns):
+        for name, script in (("one", _ON_ONE_CORE), ("all", _TIMING_MAIN)):
+            line = ["recon", cached(scan), "-o", work / name, "--overwrite"]
+            runs[name].append(measure(*line, command=[sys.executable, "-c", script]))
+    one, every = map(median_run, runs.values())
     serial = float(re.findall("<main (.*)>", every.printed)[0]) / one.seconds
     header = ["One core, s", "All, s", "Gain", "Peak GB", "Serial share", "Projected gain on 32"]
     row = [f"{one.seconds:.1f}", f"{every.seconds:.1f}", f"{one.seconds / every.seconds:.2f}×"]

@@ -54,7 +54,9 @@ def full_disk(scan, tmp_path, command, monkeypatch):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_carries_on(scan, tmp_path, command, undisturbed, stop):
     out = tmp_path / "out"
-    assert "Traceback" not in stop_midway(scan, out, stop)
+    errors = stop_midway(scan, out, stop)
+    assert "Traceback" not in errors
+    assert stop == signal.SIGKILL or errors.splitlines()[-1].startswith("admm-t2star: error: inter")
     assert not list(out.glob("*.nii.gz"))
     status, _, errors = command("recon", scan, "-o", out)
     assert status == 0 and "Carrying on" in errors and not (out / ".partial").exists()

@@ -97,3 +97,12 @@ def test_a_reader_that_dies_costs_a_retry_and_an_error_reaches_the_caller(scan, 
 def test_the_digest_in_weights_files_is_that_of_the_releases():
     digest = survey_scan(read_scan(STORED / "scan.npz", ReadOptions()), 1).digest
     assert digest == "1d7d1c54de2a82d7dd7e16d4eaaa3130ad63d1ecf7e315d9e00a934c78660a27"
+
+
+def test_damage_that_only_the_second_pass_meets_leaves_nothing_behind(tmp_path, refusal):
+    kspace = scans.kspace((4, 32, 32), coils=4)
+    kspace[1, 1, 3, 1, 2] = np.nan
+    path = write_lines(tmp_path / "a.h5", lines_of(kspace), scans.TE, (4, 32, 32))
+    survey_scan(read_scan(path, ReadOptions()), 1)
+    assert "NaN" in refusal("recon", path, "-o", tmp_path / "out")
+    assert list(tmp_path.iterdir()) == [path]

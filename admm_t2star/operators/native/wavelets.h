@@ -91,6 +91,8 @@ INLINE void analyse_level(int order, Workspace w, float gain, Plane image, Plane
         for (int z = 0; z < width; z += LANES) {
             analyse_taps(order, taps, along_y, z, out);
             *at(top + z) = out[0], *at(bottom + z) = out[1];
+            if (z + LANES > half) prefetch(upper + 2 * level.stride + z, 1);
+            prefetch(lower + 2 * level.stride + z, 1);
         }
         copy(row_of(coarse, y / 2), top, half);
         if (clipping) {

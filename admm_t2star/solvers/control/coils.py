@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
+from admm_t2star.errors import InputError
 from admm_t2star.operators.coarse import separable
 from admm_t2star.operators.elementwise import power, relative_norm, scaled
 from admm_t2star.operators.encoding import sum_over_echoes
@@ -51,6 +52,12 @@ class CoilRefinement:
     least_gain: float = 1e-4
     gain_to_repeat: float = 1e-3
     singular_value_cut: float = SINGULAR_VALUE_CUT
+
+    def __post_init__(self) -> None:
+        if not 0 < self.singular_value_cut < 1:
+            raise InputError(
+                f"singular_value_cut is {self.singular_value_cut}; give a share between 0 and 1"
+            )
 
     def with_coil_sets(self, problem: Problem) -> Problem:
         """The problem with its `coil_sets` as the maps of its encoding."""
