@@ -5,16 +5,18 @@
  * forward one between two conjugations.
  */
 
+/* A few rows at a time, since all the strips of one row may fall on the same set of the cache. */
+#define ALONG_STRIPS(y, z) \
+    for (int top = 0; top < rows; top += 4) \
+        for (int z = 0; z < columns; z += LANES) \
+            for (int y = top; y < smaller(top + 4, rows); y++)
+
 static void to_strips(const float *image, Complex *strips, int rows, int columns) {
-    for (int y = 0; y < rows; y++)
-        for (int z = 0; z < columns; z += LANES) {
-            Vector pair[2] = {0};
-            const float *from = image + 2 * ((size_t)y * columns + z);
-            if (z + LANES <= columns) memcpy(pair, from, sizeof pair);
-            else memcpy(pair, from, 2 * sizeof(float) * (columns - z));
-            strips[z / LANES * rows + y] =
-                (Complex){SHUFFLE(pair[0], pair[1], EVEN), SHUFFLE(pair[0], pair[1], ODD)};
-        }
+    ALONG_STRIPS(y, z) {
+        const float *from = image + 2 * ((size_t)y * columns + z);
+        prefetch(from + 8 * columns, 2);
+        strips[z / LANES * rows + y] = load_complex(from, columns - z);
+    }
 }
 
 static int pack(const void *task, int part) {
@@ -26,14 +28,11 @@ static int pack(const void *task, int part) {
 }
 
 static void conjugate_from_strips(const Complex *strips, float *image, int rows, int columns) {
-    for (int y = 0; y < rows; y++)
-        for (int z = 0; z < columns; z += LANES) {
-            Vector re = strips[z / LANES * rows + y].re, im = -strips[z / LANES * rows + y].im;
-            Vector pair[2] = {SHUFFLE(re, im, ZIP_LOW), SHUFFLE(re, im, ZIP_HIGH)};
-            float *to = image + 2 * ((size_t)y * columns + z);
-            if (z + LANES <= columns) memcpy(to, pair, sizeof pair);
-            else memcpy(to, pair, 2 * sizeof(float) * (columns - z));
-        }
+    ALONG_STRIPS(y, z) {
+        float *to = image + 2 * ((size_t)y * columns + z);
+        prefetch(to + 8 * columns, 2);
+        store_complex(to, conjugate(strips[z / LANES * rows + y]), columns - z);
+    }
 }
 
 static void transpose_block(const Complex *from, Complex *to) {
@@ -73,7 +72,7 @@ static int convolve(const void *task, int part) {
     if (!images) return 1;
     Complex *sums = images + c->sets * area, *work = sums + c->sets * area;
     Complex *line = work + strips * height;
-    memset(sums, 0, (images + total - sums) * sizeof(Complex));
+    memset(line, 0, (images + total - line) * sizeof(Complex));
     for (int set = 0; set < c->sets; set++)
         to_strips(c->images + 2 * voxels * (set * c->count + part), images + set * area, rows, columns);
 
@@ -88,7 +87,10 @@ static int convolve(const void *task, int part) {
                 for (int set = 0; set < c->sets; set++) {
                     const Complex *factor = factors + set * c->terms * area - area;
                     Complex *sum = sums + set * area + s * rows;
-                    for (int y = 0; y < rows; y++) sum[y] = add(sum[y], multiply(strip[y], factor[y]));
+                    for (int y = 0; y < rows; y++) {
+                        Complex product = multiply(strip[y], factor[y]);
+                        sum[y] = term > 1 ? add(sum[y], product) : product;
+                    }
                 }
             }
             if (term == c->terms) continue;

@@ -68,7 +68,7 @@ static PyObject *convolution(PyObject *arguments, int energy) {
     if (!kernels || !complete(&c.y, b) || !complete(&c.z, b + 1)) return released(NULL, b, 6);
     double column = 2.0 * c.sets * c.y.size, width = (c.z.size + lanes - 1) / lanes * lanes;
     double transfer = (c.y.grid + lanes - 1) / lanes * lanes * c.z.grid;
-    int fits = c.sets > 0 && holds(b + 2, column * c.count * c.z.size) &&
+    int fits = c.sets > 0 && c.terms > 0 && holds(b + 2, column * c.count * c.z.size) &&
                b[5].len == (energy ? 4 * c.count : b[2].len) &&
                holds(b + 3, column * c.terms * width) &&
                holds(b + 4, transfer * (c.transfer_by_term ? c.terms : c.count));
