@@ -9,6 +9,7 @@ import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,15 @@ from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from benchmarks.cases import PANEL, RAT_NAME, Case, panel_case, phantom_case, rat_case
 from benchmarks.record import hardware, table
+from benchmarks.speed.inputs import through_spokes
 
 RATES, SEEDS = (0.1, 0.2, 0.5), range(9001, 9005)
 COLUMNS = ("Coverage", "Median half-width, 1/s", "Error, least certain tenth over surer half")
 
 
-def solved(case: Case, model: UnrolledADMM) -> Maps:
+def solved(case: Case, model: UnrolledADMM, **options: Any) -> Maps:
     with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
-        return reconstruct(case.kspace, case.echo_times, weights=model)
+        return reconstruct(case.kspace, case.echo_times, weights=model, **options)
 
 
 def measures(case: Case, maps: Maps, region: np.ndarray) -> tuple[float, float, float]:
@@ -68,6 +70,17 @@ def on_the_panel(model: UnrolledADMM) -> None:
     table("uncertainty-panel", title, ("Case", *COLUMNS), rows)
 
 
+def off_the_grid(model: UnrolledADMM) -> None:
+    case, points = through_spokes(rat_case(full=True), 40)
+    options = {
+        "trajectory": points,
+        "trajectory_units": "cycles/voxel",
+        "matrix": case.r2star.shape,
+    }
+    row = cells([measures(case, solved(case, model, **options), case.region)])
+    table("uncertainty-radial", f"The {RAT_NAME} through 40 radial spokes an echo", COLUMNS, [row])
+
+
 def cost(model: UnrolledADMM) -> None:
     """Start-up is left out, so the share is that in a large volume."""
     head, marks, case = model.get_submodule("uncertainty"), [], rat_case()
@@ -102,6 +115,7 @@ def main() -> None:
     on_phantoms(model)
     if PANEL:
         on_the_panel(model)
+    off_the_grid(model)
     cost(model)
 
 

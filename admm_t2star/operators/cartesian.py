@@ -29,7 +29,7 @@ class CartesianSense(Encoding):
         self.maps, self._reweighting = maps, gains
         self.mask = mask if mask.is_floating_point() else mask.bool()
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
-        self._covered = 1 - (1 - self.mask.to(maps.real.dtype)).prod(1)
+        self._covered: Tensor | None = None
         self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
     def forward(self, images: Tensor) -> Tensor:
@@ -71,7 +71,12 @@ class CartesianSense(Encoding):
 
     @property
     def covered(self) -> Tensor:
-        return self._covered
+        if self._covered is not None:
+            return self._covered
+        covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
+        if not (self.mask.requires_grad or covered.is_inference()):  # else it serves one pass only
+            self._covered = covered
+        return covered
 
     @property
     def _convolutions(self) -> list[Convolution]:

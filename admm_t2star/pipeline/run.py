@@ -122,10 +122,11 @@ def run_scan(
     work, folder = work if scan.slices > 1 else None, None
     # No folder is made yet, as the second pass may still find that the file is damaged.
     on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
-    readers = local_workers(settings.jobs, memory)
+    # With a cluster, this machine may be a login node that others share.
+    readers = local_workers(settings.jobs or (1 if settings.scheduler else None), memory)
     with (
         open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
-        closing(store_slices(survey, every, on_its_disk, readers)) as store,
+        closing(store_slices(scan, survey, every, on_its_disk, readers)) as store,
     ):
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]

@@ -61,16 +61,16 @@ def read_slices(
     scan: Scan, survey: Survey, indices: Sequence[int], spill_folder: Path | None = None
 ) -> Generator[SliceData, None, None]:
     """The chosen slices in turn, after one more pass over the scan."""
-    with closing(store_slices(survey, indices, spill_folder)) as store:
+    with closing(store_slices(scan, survey, indices, spill_folder)) as store:
         yield from (slice_data(scan, survey, store, index) for index in indices)
 
 
 def store_slices(
-    survey: Survey, indices: Sequence[int], folder: Path | None, processes: int = 1
+    scan: Scan, survey: Survey, indices: Sequence[int], folder: Path | None, processes: int = 1
 ) -> SliceStore:
     """The chosen slices in their virtual coils and the survey's scale. The caller closes it."""
     transforms = {index: survey.transforms[index] / survey.scale for index in indices}
-    return SliceStore(survey.scan, transforms, folder, processes)
+    return SliceStore(scan, transforms, folder, processes)
 
 
 def slice_data(scan: Scan, survey: Survey, store: SliceStore, index: int) -> SliceData:

@@ -1,5 +1,6 @@
-"""python -m benchmarks.water_fat [accuracy] [time] [memory] [measured] [picture] [--peer PYTHON]
+"""python -m benchmarks.water_fat [PART ...] [--peer PYTHON]
 
+The parts are accuracy, time, memory, measured, coverage and picture.
 Times are those of the CPU, for whole processes. `--peer` is a Python that has mri-fatwater, which
 is under the GPL and so lives in an environment of its own.
 """
@@ -23,7 +24,7 @@ from admm_t2star.cli import run
 from admm_t2star.report.figures import R2STAR_COLOURS
 from benchmarks.cases import ROOT
 from benchmarks.record import COMMAND, hardware, table
-from benchmarks.water_fat.body import Protocol, make_body, save_images
+from benchmarks.water_fat.body import Protocol, make_body, save_images, save_kspace
 
 MEASURED = ROOT.parent / "shared" / "data" / "water-fat"
 WATER_FAT, RATE, SIZE = ("--signal", "water-fat"), 0.2, 160
@@ -122,6 +123,24 @@ def measured(folder: Path, peer: Path | None) -> None:
     table("water-fat-measured", f"Measured scans; {hardware()}", header, rows)
 
 
+def coverage(folder: Path) -> None:
+    """That of the middle slices of the measured scans, with simulated coils and undersampling."""
+    rows = []
+    for path in sorted(MEASURED.glob("*.npz")):
+        scan = np.load(path)
+        echoes, tissue = (
+            scan[name][..., scan["tissue"].shape[2] // 2] for name in ("images", "tissue")
+        )
+        given = (echoes / np.median(abs(echoes[0][tissue])), scan["te"], float(scan["tesla"]))
+        full, found = (
+            maps_of(folder, "recon", save_kspace(*given, rate, folder / "scan.npz"), *WATER_FAT)
+            for rate in (1, RATE)
+        )
+        inside = abs(found["R2starmap"] - full["R2starmap"]) < found["uncertainty"]
+        rows.append([path.stem, f"{inside[tissue].mean():.1%}"])
+    table("water-fat-coverage", "Against the fit of all samples", ["Scan", "Coverage of R2*"], rows)
+
+
 def picture(folder: Path) -> None:
     body = make_body(USUAL, SIZE)
     scan = body.save_kspace(RATE, folder / "scan.npz")
@@ -153,10 +172,12 @@ def _written(folder: Path) -> dict[str, np.ndarray]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "time", "memory", "measured"])
+    parser.add_argument(
+        "parts", nargs="*", default=["accuracy", "time", "memory", "measured", "coverage"]
+    )
     parser.add_argument("--peer", type=Path)
     options = parser.parse_args(arguments)
-    parts = {part.__name__: part for part in (accuracy, time, memory, picture)}
+    parts = {part.__name__: part for part in (accuracy, time, memory, coverage, picture)}
     parts["measured"] = lambda folder: measured(folder, options.peer)
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part {min(unknown)}")

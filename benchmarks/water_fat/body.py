@@ -59,12 +59,7 @@ class Body:
 
     def save_kspace(self, rate: float, path: Path) -> Path:
         """The first slice, through simulated coils and a Poisson disk."""
-        shape = self.tissue.shape[:2]
-        images = torch.tensor(self.echoes[:, None, ..., 0] * coil_maps(shape, COILS, 0))
-        mask = poisson_disk(shape, len(self.times), rate).mask
-        kspace = _noisy(fft2c(images).numpy()) * mask[:, None]
-        np.savez(path, kspace=kspace, te=self.times, field_strength=self.protocol.tesla)
-        return path
+        return save_kspace(self.echoes[..., 0], self.times, self.protocol.tesla, rate, path)
 
 
 def make_body(protocol: Protocol, size: int, slices: int = 1) -> Body:
@@ -98,6 +93,17 @@ def save_images(echoes: np.ndarray, times: np.ndarray, tesla: float, folder: Pat
             image.to_filename(folder / f"gre_e{n}{name}.nii")
             (folder / f"gre_e{n}{name}.json").write_text(json.dumps(sidecar | more))
     return folder
+
+
+def save_kspace(
+    echoes: np.ndarray, times: np.ndarray, tesla: float, rate: float, path: Path
+) -> Path:
+    """Images `(echo, y, z)` of about unit size, through simulated coils and undersampling."""
+    shape = (echoes.shape[1], echoes.shape[2])
+    images = torch.tensor(echoes[:, None] * coil_maps(shape, COILS, 0))
+    mask = poisson_disk(shape, len(times), rate).mask[:, None] if rate < 1 else 1
+    np.savez(path, kspace=_noisy(fft2c(images).numpy()) * mask, te=times, field_strength=tesla)
+    return path
 
 
 def _noisy(values: np.ndarray) -> np.ndarray:

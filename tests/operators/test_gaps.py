@@ -38,3 +38,12 @@ def test_ring_means_keep_the_sum_and_lose_the_direction():
     np.testing.assert_allclose(means.sum((1, 2)), values.sum((1, 2)))
     torch.testing.assert_close(means, means.flip(1).mT)
     assert means[0, 16, 16] == values[0, 16, 16]
+
+
+def test_a_mask_that_is_being_learned_gives_a_fresh_graph_each_time():
+    mask = torch.full((1, 2, 4, 4), 0.5, requires_grad=True)
+    encoding = CartesianSense(torch.ones(1, 1, 4, 4) + 0j, mask)
+    for share in (0.5, 0.25):
+        mask.data.fill_(share)
+        (slope,) = torch.autograd.grad(encoding.covered.sum(), mask)
+        torch.testing.assert_close(slope, torch.full_like(mask, 1 - share))

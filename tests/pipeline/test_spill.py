@@ -11,10 +11,12 @@ import torch
 from admm_t2star import InputError
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import changed, joined, parts_of
+from admm_t2star.io.adjust.sampling_mask import restricted
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.read import read_scan
 from admm_t2star.pipeline.processes import can_fork
+from admm_t2star.pipeline.slices import read_slices
 from admm_t2star.pipeline.spill import SliceStore
 from admm_t2star.pipeline.survey import survey_scan
 from tests.io import scans
@@ -106,3 +108,11 @@ def test_damage_that_only_the_second_pass_meets_leaves_nothing_behind(tmp_path, 
     survey_scan(read_scan(path, ReadOptions()), 1)
     assert "NaN" in refusal("recon", path, "-o", tmp_path / "out")
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_slices_are_read_from_the_scan_that_is_given_and_not_from_the_surveyed_one():
+    scan = read_scan(STORED / "scan.npz", ReadOptions())
+    keep = scan.mask.copy()
+    keep[:, ::2] = False
+    (data,) = read_slices(restricted(scan, keep), survey_scan(scan, 1), [0])
+    np.testing.assert_array_equal(np.sort(data.positions), np.flatnonzero(keep))

@@ -1,6 +1,7 @@
+import pytest
 import torch
 
-from admm_t2star import CoilRefinement, DataTerm
+from admm_t2star import CoilRefinement, DataTerm, InputError
 from tests.support import disc_problem, random_complex
 
 
@@ -18,3 +19,9 @@ def test_refinement_finds_the_maps_that_made_the_samples():
     exact = DataTerm.of(problem.encoding, samples, mixing)
     data, gain = refit(exact, echoes, due)
     assert data is exact and gain == 0
+
+
+@pytest.mark.parametrize("cut", [0, 1, -0.1, float("nan")])
+def test_a_cut_that_keeps_all_kernels_or_none_is_refused(cut):
+    with pytest.raises(InputError, match="singular_value_cut"):
+        CoilRefinement(singular_value_cut=cut)
