@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import torch
@@ -23,6 +23,17 @@ def usable_cores() -> int:
         if len(quota) == 2 and quota[0] > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Within this, torch uses so many threads."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def usable_memory() -> float:

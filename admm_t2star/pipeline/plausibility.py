@@ -41,7 +41,7 @@ class Plausibility:
 
     def add(self, index: int, result: SliceResult) -> None:
         images = result.images
-        first_echo = images["s0"] * np.exp(-images["r2star"] * self._echo_times[0])
+        first_echo = images["s0"] * np.exp(-images["r2star"] * np.float32(self._echo_times[0]))
         tissue = first_echo > 0.4 * np.percentile(first_echo, 99)
         if not tissue.any():
             if result.unexplained > _UNEXPLAINED:

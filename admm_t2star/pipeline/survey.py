@@ -24,6 +24,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.faults import all_zero
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 from admm_t2star.pipeline.digests import scan_digest
+from admm_t2star.pipeline.machine import torch_threads
 
 # This many samples of outer k-space per slice measure the noise well enough.
 _NOISE_SAMPLES = 1024
@@ -77,20 +78,22 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
         warnings.append(f"{scan.noise.shape[1]} noise samples are too few, and were not used")
 
     noises, brightness, transforms, centres = [], [], {}, {}
-    for index in range(scan.slices):
-        own, edge = (white @ data[index].to(white.dtype) for data in (central, peripheral))
-        edge = edge[:, edge.ne(0).any(0)]
-        edge_covariance = covariance(edge) if edge.numel() else torch.zeros_like(white)
-        first = centre.assemble(own)[0]
-        if not holds_signal(first, edge_covariance):
-            continue
-        noises.append(noise_level(edge_covariance))
-        brightness.append(coarse_magnitude(first, scan.matrix).float())
-        block = reference.assemble(white @ calibration[index].to(white.dtype))
-        spread = covariance(block.transpose(0, 1).flatten(1))
-        matrix = compression_matrix(spread, noises[-1], retained)
-        transforms[index] = matrix @ white
-        centres[index] = torch.einsum("vc,ecyz->evyz", matrix, block).to(torch.complex64)
+    with torch_threads(1):  # on matrices this small, further threads only wait for each other
+        for index in range(scan.slices):
+            own, edge = (white @ data[index].to(white.dtype) for data in (central, peripheral))
+            edge = edge[:, edge.ne(0).any(0)]
+            edge_covariance = covariance(edge) if edge.numel() else torch.zeros_like(white)
+            block = centre.assemble(own)
+            if not holds_signal(block[0], edge_covariance):
+                continue
+            noises.append(noise_level(edge_covariance))
+            brightness.append(coarse_magnitude(block[0], scan.matrix).float())
+            if scan.reference is not None:
+                block = reference.assemble(white @ calibration[index].to(white.dtype))
+            spread = covariance(block.transpose(0, 1).flatten(1))
+            matrix = compression_matrix(spread, noises[-1], retained)
+            transforms[index] = matrix @ white
+            centres[index] = torch.einsum("vc,ecyz->evyz", matrix, block).to(torch.complex64)
     if not transforms:
         if not any(block.data.any() for block in scan.blocks()):
             raise all_zero()

@@ -94,22 +94,14 @@ def _join(
     cycles: np.ndarray, weights: np.ndarray, inside: np.ndarray, spacing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each voxel inside, its connected body, and the whole cycles that make that continuous."""
-    first, second, steps, strengths = _borders(cycles, weights, inside, spacing)
-    count, rounds = len(cycles), list[tuple[np.ndarray, np.ndarray]]()
+    region = _runs(cycles, inside)
+    first, second, steps, strengths = _borders(cycles, weights, inside, spacing, region)
+    count, rounds = int(region.max()) + 1, [(region, np.zeros(len(cycles), np.float32))]
     while len(first):
-        if rounds:
-            region, shift = _merge(count, first, second, steps, strengths)
-        else:
-            region, shift = _runs(cycles, inside), np.zeros(count, np.float32)
+        region, shift = _merge(count, first, second, steps, strengths)
         rounds.append((region, shift))
-        count = int(region.max()) + 1
-        apart = region[first] != region[second]
-        first, second, steps, strengths = (
-            first[apart],
-            second[apart],
-            steps[apart],
-            strengths[apart],
-        )
+        count, apart = int(region.max()) + 1, region[first] != region[second]
+        first, second, steps, strengths = (x[apart] for x in (first, second, steps, strengths))
         steps += shift[first] - shift[second]
         first, second, steps, strengths = _pooled(region[first], region[second], steps, strengths)
     body, turns = np.arange(count), np.zeros(count, np.float32)
@@ -130,15 +122,22 @@ def _runs(cycles: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def _borders(
-    cycles: np.ndarray, weights: np.ndarray, inside: np.ndarray, spacing: np.ndarray
-) -> list[np.ndarray]:
-    """Adjacent voxels, the first's cycles less the second's, and how far that can be trusted."""
+    cycles: np.ndarray,
+    weights: np.ndarray,
+    inside: np.ndarray,
+    spacing: np.ndarray,
+    run: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Adjacent runs, the first's cycles less the second's, and how far that can be trusted."""
     borders = []
     for (first, second), distance in zip(neighbours(inside), spacing / spacing.min(), strict=True):
+        apart = run[first] != run[second]
+        first, second = first[apart], second[apart]
         steps = cycles[first] - cycles[second]
         strengths = np.minimum(weights[first], weights[second]) * _clarity(steps) ** 2
-        borders.append((first, second, steps, strengths / np.float32(distance) + 1e-12))
-    return [np.concatenate(parts) for parts in zip(*borders, strict=True)]
+        strengths = strengths / np.float32(distance) + 1e-12
+        borders.append(_pooled(run[first], run[second], steps, strengths))
+    return _pooled(*(np.concatenate(parts) for parts in zip(*borders, strict=True)))
 
 
 def _clarity(steps: np.ndarray) -> np.ndarray:

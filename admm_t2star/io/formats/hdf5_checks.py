@@ -10,7 +10,8 @@ from admm_t2star.io.faults import damaged
 
 _SIGNATURE = b"GCOL\x01\0\0\0"
 _ENTRY = struct.Struct("<H6xQ")
-_WINDOW = 2**16
+# The next heap mostly follows at once, so the search begins with a short read.
+_FIRST_WINDOW, _WINDOW = 2**10, 2**16
 
 
 def check_dataset(stored: h5d.DatasetID, path: Path) -> None:
@@ -37,14 +38,15 @@ def check_heaps(path: Path) -> None:
 
     It steps from each object to the next by its size, and does not notice a step of zero.
     """
-    size, position = path.stat().st_size, 0
+    size, position, window = path.stat().st_size, 0, _FIRST_WINDOW
     with path.open("rb") as file:
         while position < size:
             file.seek(position)
-            found = file.read(_WINDOW + len(_SIGNATURE)).find(_SIGNATURE)
-            position = (
-                position + _WINDOW if found < 0 else _walk(file, position + found, size, path)
-            )
+            found = file.read(window + len(_SIGNATURE)).find(_SIGNATURE)
+            if found < 0:
+                position, window = position + window, min(4 * window, _WINDOW)
+            else:
+                position, window = _walk(file, position + found, size, path), _FIRST_WINDOW
 
 
 def _walk(file: IO[bytes], start: int, size: int, path: Path) -> int:

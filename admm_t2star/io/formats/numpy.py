@@ -6,7 +6,6 @@ import struct
 import tempfile
 import weakref
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,14 +14,14 @@ from threading import Lock
 from typing import IO
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from admm_t2star.data import limits
-from admm_t2star.data.read_ahead import read_ahead
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.lazy_array import ArrayFile, Opener, Stored, in_file, read_exactly
 
-_PIECE = 2**22
+_PIECE = 2**19
 
 
 def open_npy(path: Path) -> ArrayFile:
@@ -73,19 +72,14 @@ def _member(path: Path, member: zipfile.ZipInfo) -> Stored:
         file.seek(member.header_offset + 26)
         start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
         array = _npy(path, start, member.file_size)
-        checksum = 0
-        for piece in read_ahead(_pieces(file, start, member.file_size, path)):
-            checksum = zlib.crc32(piece.data, checksum)
+        checksum, buffer = 0, np.empty(_PIECE, np.uint8)
+        for done in range(0, member.file_size, _PIECE):
+            piece = buffer[: member.file_size - done]
+            read_exactly(file, start + done, piece, path)
+            checksum = crc32(piece.data, checksum)
     if checksum != member.CRC:
         raise damaged(path, f"the checksum of {member.filename} is wrong")
     return array
-
-
-def _pieces(file: IO[bytes], start: int, length: int, path: Path) -> Iterator[np.ndarray]:
-    for done in range(0, length, _PIECE):
-        piece = np.empty(min(_PIECE, length - done), np.uint8)
-        read_exactly(file, start + done, piece, path)
-        yield piece
 
 
 def _unpacked(path: Path, member: zipfile.ZipInfo) -> Opener:

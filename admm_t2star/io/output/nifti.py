@@ -11,10 +11,10 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from isal.igzip import IGzipFile
 
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
-from admm_t2star.io.output.quick_gzip import QuickGzip
 from admm_t2star.operators.instruction_set import KERNELS
 
 SIDECAR_VERSION = 3
@@ -111,9 +111,9 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
 
     def write(suffix: str, volume: np.ndarray, units: str, extra: dict[str, Any]) -> None:
         stem = f"{prefix}_{suffix}"
-        with Path(f"{stem}.nii.gz").open("wb") as file:
-            _image(volume, maps, space).to_stream(stream := QuickGzip(file))
-            stream.finish()
+        # ISA-L is several times as fast as zlib. With no date, equal maps give equal files.
+        with IGzipFile(f"{stem}.nii.gz", "wb", compresslevel=1, mtime=0) as stream:
+            _image(volume, maps, space).to_stream(stream)
         sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
         Path(f"{stem}.json").write_text(sidecar + "\n")
 
