@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from admm_t2star.cli.parser import parse
-from admm_t2star.cli.process import spell_out_unprintable
+from admm_t2star.cli.process import hidden, spell_out_unprintable
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.heap import keep_freed_memory
 
@@ -21,6 +21,8 @@ def run(arguments: Sequence[str]) -> int:
         gc.disable()  # collecting while torch loads costs a fifth of the import
         try:
             importlib.import_module("admm_t2star.pipeline.run")
+            with hidden("pydicom"):  # NiBabel would spend a tenth of a second on it, to no use here
+                importlib.import_module("admm_t2star.pipeline.output")
         finally:
             gc.freeze()
             gc.enable()

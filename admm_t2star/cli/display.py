@@ -1,7 +1,6 @@
 """What the verbs show in the terminal."""
 
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -10,17 +9,13 @@ from tqdm import tqdm
 from admm_t2star.calibration.region import find_region
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
-from admm_t2star.data.study import ScanRecord
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.operators import instruction_set
 from admm_t2star.pipeline.output import RunOutput
 from admm_t2star.pipeline.run import Progress, sampling_rate
-from admm_t2star.pipeline.study import summary
-from admm_t2star.pipeline.study.run import StudyProgress
-from admm_t2star.report.study_page import tally
 from admm_t2star.separation.spectrum import MHZ_PER_TESLA
 
-_SOME_FAILED = 3
+SOME_FAILED = 3
 
 
 class SliceBar(Progress):
@@ -31,7 +26,7 @@ class SliceBar(Progress):
             print(f"Carrying on: {done} of {total} slices were finished.", file=sys.stderr)
         self._left = total - done
         self._bar = tqdm(
-            total=total, initial=done, unit="slice", mininterval=_interval(), smoothing=0
+            total=total, initial=done, unit="slice", mininterval=bar_interval(), smoothing=0
         )
 
     def advance(self) -> None:
@@ -45,29 +40,7 @@ class SliceBar(Progress):
         self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=sys.stderr.isatty())
 
 
-class ScanBar(StudyProgress):
-    """Scans done and the time left. Each failure is named as it happens."""
-
-    def start(self, total: int) -> None:
-        self._bar = tqdm(total=total, unit="scan", mininterval=_interval(), smoothing=0)
-        self._were_done = 0
-
-    def advance(self, record: ScanRecord, was_done: bool) -> None:
-        if not record.succeeded:
-            reasons = " ".join("; ".join(record.messages).split())
-            self._bar.write(f"admm-t2star: {record.verdict}: {record.label}: {reasons}", sys.stderr)
-        self._were_done += was_done
-        self._bar.initial += was_done  # so that the time left counts only the scans that are fitted
-        self._bar.update()
-        if self._bar.n == self._bar.total:
-            self._bar.close()
-            if self._were_done:
-                print(
-                    f"{self._were_done} of these were finished by an earlier run.", file=sys.stderr
-                )
-
-
-def _interval() -> float:
+def bar_interval() -> float:
     """Seconds between two drawings of a bar. The log of a batch job should stay short."""
     return 0.2 if sys.stderr.isatty() else 10
 
@@ -133,9 +106,4 @@ def report_run(maps: Maps, folder: Path, output: RunOutput) -> int:
     print(f"Wrote {folder / output.prefix}_*.nii.gz and {folder / output.report}")
     if output.regions is not None:
         print(f"Wrote {folder / output.prefix}{REGIONS}")
-    return _SOME_FAILED if maps.failed_slices else 0
-
-
-def report_study(records: Sequence[ScanRecord], folder: Path) -> int:
-    print(f"{tally(records)}. See {folder / summary.INDEX} and {folder / summary.TABLE}")
-    return 0 if all(record.succeeded for record in records) else _SOME_FAILED
+    return SOME_FAILED if maps.failed_slices else 0

@@ -29,6 +29,18 @@ def unwinding_on_termination() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
+@contextmanager
+def hidden(module: str) -> Iterator[None]:
+    """Within this, a module that has not been imported yet seems not to be installed."""
+    is_new = module not in sys.modules
+    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if is_new:
+            del sys.modules[module]
+
+
 def spell_out_unprintable() -> None:
     """Let the output survive an encoding that lacks a character, as cp1252 lacks λ."""
     codecs.register_error("spell_out", _spelled)

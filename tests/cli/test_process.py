@@ -1,3 +1,4 @@
+import importlib
 import os
 import pkgutil
 import subprocess
@@ -6,6 +7,7 @@ import sys
 import pytest
 
 from admm_t2star.cli import verbs
+from admm_t2star.cli.process import hidden
 from tests.support import ROOT
 
 EVERY_HELP = """
@@ -28,3 +30,13 @@ def test_output_in_an_encoding_without_greek(encoding, path):
     ).decode(encoding)
     assert shown.count("usage:") == len(names)
     assert "lambda2, the weight" in shown and f"Wrote {path}" in shown
+
+
+def test_a_hidden_module_comes_back_and_an_imported_one_stays(monkeypatch):
+    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
+    with hidden("colorsys"), pytest.raises(ImportError):
+        importlib.import_module("colorsys")
+    module = importlib.import_module("colorsys")
+    with hidden("colorsys"):
+        assert importlib.import_module("colorsys") is module
+    assert sys.modules["colorsys"] is module

@@ -44,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from admm_t2star.cli.display import ScanBar, report_study
+    from admm_t2star.cli.study_display import ScanBar, report_study
     from admm_t2star.pipeline.study.request import Request
     from admm_t2star.pipeline.study.run import run_study, summarise_study
     from admm_t2star.pipeline.study.scan import ScanJob
