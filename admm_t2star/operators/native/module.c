@@ -25,6 +25,8 @@ static void drain(void *argument) {
 
 static PyObject *run(Kernel *kernel, const void *task, int parts, int threads) {
     Queue queue = {kernel, task, parts, 0, 0};
+    /* Looked for here, as the command loads this module before torch. */
+    if (!run_in_team && threads > 1) run_in_team = dlsym(RTLD_DEFAULT, "GOMP_parallel");
     Py_BEGIN_ALLOW_THREADS
     if (run_in_team && threads > 1 && parts > 1) run_in_team(drain, &queue, threads, 0);
     else drain(&queue);
@@ -314,6 +316,5 @@ PyMODINIT_FUNC PyInit__native(void) {
     if (fused && __builtin_cpu_supports("avx2")) *next++ = &kernels_avx2;
 #endif
     *next = &kernels_baseline;
-    run_in_team = dlsym(RTLD_DEFAULT, "GOMP_parallel");
     return PyModule_Create(&definition);
 }
