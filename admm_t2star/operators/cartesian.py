@@ -37,7 +37,7 @@ class CartesianSense(Encoding):
         return modulated_fft(maps[:, None], images[:, :, None], gains[:, :, None], inverse=False)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return sum_over_coils(self.coil_images(samples), self.maps)
+        return sum_over_coils(self.coil_images(samples).unbind(1), self.maps)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
         neighbours = samples_nearby(self.mask.to(maps.dtype), radius)
@@ -74,7 +74,8 @@ class CartesianSense(Encoding):
         if self._covered is not None:
             return self._covered
         covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
-        if not (self.mask.requires_grad or covered.is_inference()):  # else it serves one pass only
+        # A mask that is being learned changes, and autograd cannot use a tensor of inference mode.
+        if not (self.mask.requires_grad or covered.is_inference()):
             self._covered = covered
         return covered
 

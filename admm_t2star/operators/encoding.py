@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -33,10 +33,10 @@ def converted(
     return tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
 
 
-def sum_over_coils(coil_images: Tensor, maps: Tensor) -> Tensor:
-    """Σ coil image · conj(map): from `(batch, echo, coil, y, z)` to `(batch, echo, y, z)`."""
+def sum_over_coils(echoes: Iterable[Tensor], maps: Tensor) -> Tensor:
+    """Σ coil image · conj(map): from each echo's `(batch, coil, y, z)` to `(batch, echo, y, z)`."""
     conjugates = maps.conj().resolve_conj()
-    return torch.stack([combine_coils(echo, conjugates) for echo in coil_images.unbind(1)], 1)
+    return torch.stack([combine_coils(echo, conjugates) for echo in echoes], 1)
 
 
 def sum_over_echoes(coil_images: Tensor, echoes: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from admm_t2star.errors import InputError
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding, combine_coils, converted
+from admm_t2star.operators.encoding import Encoding, converted, sum_over_coils
 from admm_t2star.operators.off_grid import OffGridFourier
 
 _POWER_ITERATIONS = 20
@@ -169,7 +169,9 @@ class NufftSense(Encoding):
         return torch.stack(per_echo, 1)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return self._combined([self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))])
+        return sum_over_coils(
+            [self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))], self.maps
+        )
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["NufftSense", Tensor]:
         trajectory, factors = self.trajectory.thinned(radius)
@@ -206,7 +208,3 @@ class NufftSense(Encoding):
     @property
     def _convolutions(self) -> list[Convolution]:
         return [self.trajectory.convolution] * len(self.maps)
-
-    def _combined(self, coil_images: list[Tensor]) -> Tensor:
-        conjugates = self.maps.conj().resolve_conj()
-        return torch.stack([combine_coils(images, conjugates) for images in coil_images], 1)

@@ -1,4 +1,6 @@
-"""Settings of glibc's allocator. They hold for a whole process, so only our own make them."""
+"""Settings of glibc's allocator. They affect a whole process, so only the command and
+its workers apply them, and never a caller's own process.
+"""
 
 import ctypes
 import platform

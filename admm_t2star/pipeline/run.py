@@ -119,7 +119,7 @@ def run_scan(
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
     coils = max(len(matrix) for matrix in survey.transforms.values())
     every, memory = sorted(survey.transforms), slice_bytes(scan.echoes, coils, scan.matrix)
-    work, folder = work if scan.slices > 1 else None, None
+    work = work if scan.slices > 1 else None
     # No folder is made yet, as the second pass may still find that the file is damaged.
     on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
     # With a cluster, this machine may be a login node that others share.
@@ -128,6 +128,7 @@ def run_scan(
         open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
         closing(store_slices(scan, survey, every, on_its_disk, readers)) as store,
     ):
+        folder = None
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
             folder = slices_folder(work, [store.digest, *rest], lambda: [survey.digest, *rest])

@@ -37,10 +37,8 @@ class DataTerm:
     def of(cls, encoding: Encoding, samples: Tensor, mixing: Tensor) -> "DataTerm":
         """From A and Y, to which `mixing` has been applied."""
         images, slices = encoding.coil_images(samples), len(samples)
-        zero_filled, generator = (
-            sum_over_coils(images, encoding.maps),
-            torch.Generator().manual_seed(0),
-        )
+        zero_filled = sum_over_coils(images.unbind(1), encoding.maps)
+        generator = torch.Generator().manual_seed(0)
         white = torch.randn(zero_filled.shape[1:], generator=generator, dtype=torch.complex64)
         response = encoding.normal(white.to(samples).expand_as(zero_filled).contiguous())
         white_response = per_slice(inner(response, response), slices) + SIGNAL_FLOOR
@@ -64,7 +62,7 @@ class DataTerm:
     def with_maps(self, maps: Tensor) -> "DataTerm":
         """With slightly different sensitivities, given in the coils that measured the samples."""
         encoding = self.encoding.with_maps((self.mixing @ maps.flatten(2)).view_as(maps))
-        zero_filled = sum_over_coils(self.coil_images, encoding.maps)
+        zero_filled = sum_over_coils(self.coil_images.unbind(1), encoding.maps)
         return replace(self, encoding=encoding, zero_filled=zero_filled)
 
 
