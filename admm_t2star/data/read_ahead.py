@@ -1,10 +1,15 @@
-"""Reading the next piece of a file while the last one is worked on."""
+"""Reading the next pieces of a file while the last one is worked on."""
 
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Piece = TypeVar("Piece")
+Place = TypeVar("Place")
+
+# Each holds a block in memory, and a few are enough to keep up with a disk.
+_READERS = 3
 
 
 def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
@@ -15,3 +20,15 @@ def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
         while (piece := upcoming.result()) is not None:
             upcoming = reader.submit(next, remaining, None)
             yield piece
+
+
+def read_side_by_side(read: Callable[[Place], Piece], places: Iterable[Place]) -> Iterator[Piece]:
+    """As `map`, from a few threads. Unlike `Executor.map`, it stays only that many pieces ahead."""
+    upcoming: deque[Future[Piece]] = deque()
+    with ThreadPoolExecutor(_READERS) as readers:
+        for place in places:
+            upcoming.append(readers.submit(read, place))
+            if len(upcoming) > _READERS:
+                yield upcoming.popleft().result()
+        while upcoming:
+            yield upcoming.popleft().result()

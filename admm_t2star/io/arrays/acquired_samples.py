@@ -9,11 +9,11 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, Pass
-from admm_t2star.data.read_ahead import read_ahead
+from admm_t2star.data.read_ahead import read_side_by_side
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
-from admm_t2star.io.formats.lazy_array import Stored
+from admm_t2star.io.formats.lazy_array import Box, Stored
 from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
@@ -109,27 +109,31 @@ class ArraySamples:
         """The non-zero positions of each box, before any transform."""
         names, stack = self._layout.names, self._layout.stack
         uncut = {"coil", stack if self._layout.stack_is_kspace else "", "kx" * self._bipolar}
-        order = [*self.sizes, "coil", stack or ""]
         boxes = self._kspace.boxes([a for a, name in enumerate(names) if name in uncut])
-        for box, values in read_ahead((box, self._kspace.read(box)) for box in boxes):
-            starts = {name: part.start for name, part in zip(names, box, strict=True)}
-            if self._bipolar:
-                values = self._unreversed(values, starts.get("echo", 0))
-            values = values.transpose([names.index(name) for name in order if name in names])
-            values = np.expand_dims(
-                values, [a for a, name in enumerate(order) if name not in names]
-            )
-            found = np.nonzero(_non_zero(values).any((3, 4)))
-            index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
-            positions = np.ravel_multi_index(index, self.mask.shape).astype(np.int64)
-            samples = as_samples(values[found])
-            if not (finite := are_finite(samples, (1, 2))).all():
-                if self._surveyed and not self.not_finite.ravel()[positions[~finite]].all():
+        for block, finite in read_side_by_side(self._non_zero_in, boxes):
+            if not finite.all():
+                faulty = block.positions[~finite]
+                if self._surveyed and not self.not_finite.ravel()[faulty].all():
                     raise not_finite("the k-space data")
-                self.not_finite.ravel()[positions[~finite]] = True
-                positions, samples = positions[finite], samples[finite]
-            if len(positions):
-                yield Block(starts.get(stack or "", 0), positions, samples)
+                self.not_finite.ravel()[faulty] = True
+                block = block.only(finite)
+            if len(block.positions):
+                yield block
+
+    def _non_zero_in(self, box: Box) -> tuple[Block, np.ndarray]:
+        """Also says at which of the positions all values are finite."""
+        names, stack = self._layout.names, self._layout.stack or ""
+        order, values = [*self.sizes, "coil", stack], self._kspace.read(box)
+        starts = {name: part.start for name, part in zip(names, box, strict=True)}
+        if self._bipolar:
+            values = self._unreversed(values, starts.get("echo", 0))
+        values = values.transpose([names.index(name) for name in order if name in names])
+        values = np.expand_dims(values, [a for a, name in enumerate(order) if name not in names])
+        found = np.nonzero(_non_zero(values).any((3, 4)))
+        index = [at + starts.get(name, 0) for at, name in zip(found, order, strict=False)]
+        positions = np.ravel_multi_index(index, self.mask.shape).astype(np.int64)
+        samples = as_samples(values[found])
+        return Block(starts.get(stack, 0), positions, samples), are_finite(samples, (1, 2))
 
     def _unreversed(self, values: np.ndarray, first_echo: int) -> np.ndarray:
         """Mirror the even echoes about the centre of kx, which a plain flip would move."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import h5py
@@ -80,9 +81,10 @@ def _dataset(path: Path, name: str, matlab: bool) -> Stored:
         if matlab and dataset.attrs.get("MATLAB_class") in (b"char", "char"):
             return in_memory(np.array("".join(map(chr, dataset[()].ravel()))))
     parts = next((p for p in (("real", "imag"), ("re", "im")) if dtype.names == p), None)
+    lock = Lock()  # HDF5 serves one thread at a time anyway
 
     def read(box: Box) -> np.ndarray:
-        with reading(path), h5py.File(path, "r") as file:
+        with lock, reading(path), h5py.File(path, "r") as file:
             values = np.asarray(file[name][box])
         if parts is None:
             return values

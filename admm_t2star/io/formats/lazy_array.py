@@ -28,7 +28,7 @@ class Stored:
     """An array with the axes that its author saw.
 
     Attributes:
-        read: Takes one `slice(start, stop)` per axis.
+        read: Takes one `slice(start, stop)` per axis. Several threads may call it at once.
         column_major: The first axis is the fastest in the file.
     """
 
