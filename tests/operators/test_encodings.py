@@ -81,6 +81,16 @@ def test_normal_has_the_right_gradient_and_saves_nothing(encoding, shape):
     assert not saved
 
 
+def test_normal_has_the_right_gradient_to_the_maps(encoding, shape):
+    images, maps = random_complex(2, 2, *shape), encoding.maps.clone().requires_grad_()
+
+    def normal(maps):  # without a graph, off-grid AᴴA would be a Toeplitz approximation
+        with torch.enable_grad():
+            return encoding.with_maps(maps.requires_grad_()).normal(images)
+
+    assert torch.autograd.gradcheck(normal, maps, fast_mode=True)
+
+
 def test_the_maps_as_the_unknown(encoding, shape):
     echoes, maps = random_complex(2, 2, *shape), random_complex(2, 3, *shape)
     encoding.normal(echoes)  # fills the tables of the old maps
