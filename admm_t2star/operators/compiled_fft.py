@@ -27,11 +27,18 @@ def modulated_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) 
 
 @lru_cache(maxsize=64)
 def plan(size: int) -> tuple[bytes, np.ndarray] | None:
-    """The radices and the roots of unity, if the kernel can transform this size."""
+    """The radices, and the roots of unity followed by the twiddle factors of each pass.
+
+    None if the kernel cannot transform this size.
+    """
     radices = _radices(size)
     if np.prod(radices) != size or size > 2**14:
         return None
-    return bytes(radices), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+    turns, span = [np.arange(size) / size], size
+    for radix in radices:
+        turns.append(np.outer(range(span // radix), range(1, radix)).ravel() / span)
+        span //= radix
+    return bytes(radices), np.exp(-2j * np.pi * np.concatenate(turns)).astype(np.complex64)
 
 
 @lru_cache(maxsize=64)

@@ -7,6 +7,14 @@
 /* Arrays as long as the signals, which the first passes fetch into the cache while they compute. */
 typedef const Complex *Upcoming[3];
 
+/* GCC would load a point once for each of its uses, which makes the loads the bottleneck. */
+INLINE Complex in_registers(Complex a) {
+#if LANES > 4
+    __asm__("" : "+v"(a.re), "+v"(a.im));
+#endif
+    return a;
+}
+
 INLINE void butterfly2(Complex *a, Complex *b) {
     Complex sum = add(*a, *b);
     *b = subtract(*a, *b), *a = sum;
@@ -66,11 +74,11 @@ typedef enum { SPLIT, JOIN, FILTER } Pass;
 INLINE void pass_of(Pass kind, int radix, Complex *v, Complex *x, const Axis *given, int span,
                     const void *other) {
     const Axis axis = *given; /* a copy, which no store can be taken to change */
-    const int gap = span / radix, step = axis.grid / span;
+    const int gap = span / radix;
     if (kind == FILTER) {
         const Vector *transfer = other;
         for (Complex *run = x; run < x + axis.grid; run += radix, transfer += radix) {
-            POINTS(k) v[k] = run[k];
+            POINTS(k) v[k] = in_registers(run[k]);
             butterfly(radix, v, &axis);
             POINTS(k) v[k].re *= transfer[k], v[k].im *= -transfer[k];
             butterfly(radix, v, &axis);
@@ -80,23 +88,24 @@ INLINE void pass_of(Pass kind, int radix, Complex *v, Complex *x, const Axis *gi
     }
     const Complex *next = other;
     for (Complex *run = x; run < x + axis.grid; run += span) {
-        POINTS(k) v[k] = run[k * gap];
+        POINTS(k) v[k] = in_registers(run[k * gap]);
         butterfly(radix, v, &axis);
         POINTS(k) run[k * gap] = v[k];
+        const float *twiddle = axis.twiddles + 2 * (axis.grid - span);
         for (int j = 1; j < gap; j++) {
-            const float *twiddle = axis.roots;
+            twiddle += 2 * (radix - 1);
             if (next) {
                 POINTS(k) for (size_t at = 0; at < sizeof *next; at += 64)
                     __builtin_prefetch((const char *)(next + k) + at, 0, 2);
                 next += radix;
             }
             POINTS(k) {
-                v[k] = run[j + k * gap];
-                if (kind == JOIN && k) twiddle += 2 * j * step, v[k] = turn(v[k], twiddle[0], twiddle[1]);
+                v[k] = in_registers(run[j + k * gap]);
+                if (kind == JOIN && k) v[k] = turn(v[k], twiddle[2 * k - 2], twiddle[2 * k - 1]);
             }
             butterfly(radix, v, &axis);
             POINTS(k) {
-                if (kind == SPLIT && k) twiddle += 2 * j * step, v[k] = turn(v[k], twiddle[0], twiddle[1]);
+                if (kind == SPLIT && k) v[k] = turn(v[k], twiddle[2 * k - 2], twiddle[2 * k - 1]);
                 run[j + k * gap] = v[k];
             }
         }

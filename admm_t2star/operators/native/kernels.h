@@ -9,6 +9,7 @@ typedef struct {
     int size, grid;
     const char *radices; /* their product is `grid`; ends in 0 */
     const float *roots;  /* exp(-2πik/grid), real and imaginary parts in turn */
+    const float *twiddles; /* those of each pass, in the order of their use */
 } Axis;
 
 typedef struct {

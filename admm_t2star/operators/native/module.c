@@ -54,8 +54,9 @@ static int complete(Axis *axis, const Py_buffer *roots) {
         if (*radix < 2 || *radix > LARGEST_RADIX || (*radix % 2 == 0 && 8 % *radix)) return 0;
         grid *= *radix;
     }
-    axis->roots = roots->buf, axis->grid = roots->len / 8;
-    return holds(roots, 2 * grid) && 0 < axis->size && axis->size <= grid && grid <= 1 << 14;
+    axis->roots = roots->buf, axis->grid = (roots->len / 8 + 1) / 2;
+    axis->twiddles = axis->roots + 2 * axis->grid;
+    return holds(roots, 2 * (2 * grid - 1)) && 0 < axis->size && axis->size <= grid && grid <= 1 << 14;
 }
 
 static PyObject *convolution(PyObject *arguments, int energy) {
