@@ -8,8 +8,8 @@ from typing import TypeVar
 Piece = TypeVar("Piece")
 Place = TypeVar("Place")
 
-# Each holds a block in memory, and a few are enough to keep up with a disk.
-_READERS = 3
+# Each holds a block in memory. A third gained nothing.
+_READERS = 2
 
 
 def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
@@ -23,7 +23,7 @@ def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 
 def read_side_by_side(read: Callable[[Place], Piece], places: Iterable[Place]) -> Iterator[Piece]:
-    """As `map`, from a few threads. Unlike `Executor.map`, it stays only that many pieces ahead."""
+    """As `map`, from two threads. Unlike `Executor.map`, it stays only two pieces ahead."""
     upcoming: deque[Future[Piece]] = deque()
     with ThreadPoolExecutor(_READERS) as readers:
         for place in places:

@@ -23,7 +23,7 @@ def test_blocks_come_in_order_one_ahead_and_then_the_readers_error():
     assert seen == list(range(5))
 
 
-def test_pieces_read_side_by_side_keep_their_order_and_stay_a_few_ahead():
+def test_pieces_read_side_by_side_keep_their_order_and_stay_two_ahead():
     third_has_ended, begun = threading.Event(), []
 
     def read(number):
@@ -40,5 +40,5 @@ def test_pieces_read_side_by_side_keep_their_order_and_stay_a_few_ahead():
     with pytest.raises(InputError, match="cut"):
         for piece in read_side_by_side(read, range(1000)):
             seen.append(piece)
-            assert len(begun) <= len(seen) + 3
+            assert len(begun) <= len(seen) + 2
     assert seen == list(range(30))
