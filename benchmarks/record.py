@@ -5,7 +5,7 @@ import platform
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +29,22 @@ class Usage:
     printed: str
 
 
-def measure(*arguments: object, tree: Path = ROOT, command: Sequence[str] = COMMAND) -> Usage:
+def resident(process: psutil.Process) -> int:
+    """Bytes, of which those that it shares with other processes count in full."""
+    return process.memory_info().rss
+
+
+def proportional(process: psutil.Process) -> int:
+    """Bytes, with shared pages divided among their users. Linux only, and too slow for timings."""
+    return process.memory_full_info().pss
+
+
+def measure(
+    *arguments: object,
+    tree: Path = ROOT,
+    command: Sequence[str] = COMMAND,
+    memory: Callable[[psutil.Process], int] = resident,
+) -> Usage:
     """Run the admm-t2star in `tree`; the wall time, and the peak memory of all its processes."""
     start, peak = time.perf_counter(), 0
     # An installed package has its bytecode cached, so an editable one may cache it too.
@@ -46,7 +61,7 @@ def measure(*arguments: object, tree: Path = ROOT, command: Sequence[str] = COMM
             with suppress(psutil.NoSuchProcess):
                 if tick % 50 == 49:  # listing them is slow
                     children = process.children(recursive=True)
-                peak = max(peak, sum(p.memory_info().rss for p in (process, *children)))
+                peak = max(peak, sum(map(memory, (process, *children))))
             time.sleep(0.02)
         seconds = time.perf_counter() - start
         log.seek(0)

@@ -59,3 +59,8 @@ def save_abdomen(size: int, slices: int, path: Path) -> np.ndarray:
     images = sizes.transpose(1, 2, 0)[:, :, None] * np.linspace(0.9, 1.1, slices)[:, None]
     nibabel.Nifti1Image(images.astype(np.float32), np.eye(4)).to_filename(path)
     return times
+
+
+def listed(echo_times: np.ndarray) -> str:
+    """As --te takes them."""
+    return ",".join(f"{1e3 * time:g}" for time in echo_times) + "ms"

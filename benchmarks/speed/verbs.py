@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import bart
 from benchmarks.cases import ABDOMEN, Case
 from benchmarks.record import COMMAND, CORES, TURNS, Usage, cached, measure, median_run, r2star_in
-from benchmarks.speed.inputs import save_abdomen, save_images, save_volume, through_spokes
+from benchmarks.speed.inputs import listed, save_abdomen, save_images, save_volume, through_spokes
 from benchmarks.speed.session import BART, OURS, Session
 
 # No output file holds the objective, so this prints it on the way.
@@ -85,7 +85,7 @@ def fit(session: Session) -> Iterator[Timing]:
     if ABDOMEN.exists():
         times = save_abdomen(size, slices, path := session.work / "abdomen.nii.gz")
         task = f"`fit` of a measured abdomen, {size} × {size} × {slices}, {len(times)} echoes"
-        yield from _timed(session, task, None, ["fit", path, "--te", _listed(times)])
+        yield from _timed(session, task, None, ["fit", path, "--te", listed(times)])
 
 
 def fit_brain(session: Session) -> Iterator[Timing]:
@@ -122,11 +122,7 @@ def _fit(session: Session, size: int, slices: int, echoes: int, reach: float) ->
     path = session.work / f"echoes-{slices}.nii.gz"
     truth = save_images(size, slices, echoes, reach, path)
     task = f"`fit` of a phantom, {size} × {size} × {slices}, {echoes} echoes"
-    yield from _timed(session, task, truth, ["fit", path, "--te", _listed(truth.echo_times)])
-
-
-def _listed(echo_times: np.ndarray) -> str:
-    return ",".join(f"{1e3 * time:g}" for time in echo_times) + "ms"
+    yield from _timed(session, task, truth, ["fit", path, "--te", listed(truth.echo_times)])
 
 
 def _timed(session: Session, task: str, case: Case | None, line: list[object]) -> Iterator[Timing]:

@@ -3,6 +3,7 @@
 import re
 import signal
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,11 @@ from benchmarks.record import (
     hardware,
     measure,
     median_run,
+    proportional,
     r2star_in,
     table,
 )
-from benchmarks.speed.inputs import save_volume
+from benchmarks.speed.inputs import listed, save_images, save_volume
 from benchmarks.speed.session import Session
 
 # OMP_NUM_THREADS=1 would leave the other cores to the threads that read and write.
@@ -83,6 +85,21 @@ def by_cores(scan: Path, work: Path, turns: int = 1) -> tuple[list[str], list[li
     row = [f"{one.seconds:.1f}", f"{every.seconds:.1f}", f"{one.seconds / every.seconds:.2f}×"]
     row += [f"{every.gigabytes:.2f}", f"{serial:.1%}", f"{1 / (serial + (1 - serial) / 32):.1f}×"]
     return header, [row]
+
+
+def memory(session: Session) -> None:
+    """The peak of all processes together, with each page that they share counted once."""
+    volume = save_volume(session.case(), 2 if session.tiny else 32, session.work / "volume.npz")
+    images = session.work / "brain.nii.gz"
+    truth = save_images(*((32, 4, 3) if session.tiny else (256, 176, 6)), 0.9, images)
+    lines = [["recon", volume], ["fit", images, "--te", listed(truth.echo_times)]]
+    rows = []
+    for line, (name, tree) in product(lines, session.versions()):
+        output = ["-o", session.work / "maps", "--overwrite"]
+        usage = measure(*line, *output, tree=tree, memory=proportional)
+        rows.append((f"`{line[0]}`", name, f"{usage.gigabytes:.2f}"))
+    title = "Proportional set size, on the volumes of the rows recon and fit-brain"
+    table(session.named("memory"), title, ["Task", "Run by", "Peak GB"], rows)
 
 
 def disturbed(session: Session) -> None:
