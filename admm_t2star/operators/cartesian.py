@@ -75,7 +75,7 @@ class CartesianSense(Encoding):
             return self._covered
         covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
         # A mask that is being learned changes, and autograd cannot use a tensor of inference mode.
-        if not (self.mask.requires_grad or covered.is_inference()):
+        if not self.mask.requires_grad and covered.is_inference() == self.mask.is_inference():
             self._covered = covered
         return covered
 

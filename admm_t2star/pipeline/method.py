@@ -114,6 +114,14 @@ class Method:
     def retained_signal(self) -> float:
         return 1.0 if self.weights is None else retained_signal_for(self.model)
 
+    @property
+    def may_use_autograd(self) -> bool:
+        """The package's own parts solve without it. A user's may need it, as for an energy."""
+        if self.model is not None and self.source is None:  # it may carry hooks too
+            return True
+        parts = (self.model or self.treatment.signal).modules()
+        return not all(type(x).__module__.startswith(("admm_t2star.", "torch.")) for x in parts)
+
     @torch.no_grad()
     def solve(self, problem: Problem) -> Solution:
         if self.model is not None:

@@ -155,6 +155,7 @@ def _off_grid(
     if not (
         known
         and (known.shape, known.points.device) == (data.matrix, points.device)
+        and known.points.is_inference() == points.is_inference()
         and torch.equal(known.points, points)
         and torch.equal(known.mask, mask)
     ):

@@ -9,13 +9,22 @@ import numpy as np
 import pytest
 import torch
 
-from admm_t2star import UnrolledADMM, reconstruct
+from admm_t2star import UnrolledADMM, reconstruct, save_model
 from admm_t2star.operators import instruction_set
 from admm_t2star.pipeline import run
+from admm_t2star.pipeline.api import open_scan
 from admm_t2star.pipeline.executors import Batches
+from admm_t2star.pipeline.method import Settings
 from admm_t2star.pipeline.worker import SliceJob
 
 pytestmark = pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+
+
+class EnergyStep(torch.nn.Module):
+    def forward(self, echoes, context):
+        with torch.enable_grad():
+            echoes = echoes.detach().requires_grad_()
+            return echoes - torch.autograd.grad(0.05 * echoes.abs().square().sum(), echoes)[0]
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +51,20 @@ def test_a_prior_that_cannot_be_pickled_reaches_the_workers(scan):
     model = UnrolledADMM(Local(), stages=2)
     alone, shared = (reconstruct(*scan, weights=model, jobs=n).s0 for n in (1, 2))
     assert alone.any() and np.array_equal(alone, shared)
+
+
+def test_a_prior_may_use_autograd_whether_it_is_given_or_named_in_a_file(scan, tmp_path):
+    model = UnrolledADMM(EnergyStep(), stages=2)
+    save_model(model, path := tmp_path / "weights.safetensors")
+    settings = Settings(weights=path, prior=f"{__name__}.EnergyStep")
+    given, named = reconstruct(*scan, weights=model), run.run_scan(open_scan(*scan), settings).maps
+    assert given.s0.any() and not given.failed_slices and np.array_equal(given.s0, named.s0)
+
+
+def test_a_hook_on_a_given_model_may_use_autograd(scan):
+    model = UnrolledADMM(stages=2)
+    model.prior.register_forward_pre_hook(lambda _, given: (EnergyStep()(*given), given[1]))
+    assert not reconstruct(*scan, weights=model).failed_slices
 
 
 def test_batches_as_a_gpu_takes_them_give_the_same_maps(scan, one_by_one, monkeypatch):

@@ -1,10 +1,13 @@
 import subprocess
+from contextlib import nullcontext
 
 import nibabel
 import numpy as np
 import pytest
 
-from admm_t2star import reconstruct, train
+from admm_t2star import UnrolledADMM, prepare, reconstruct, train
+from admm_t2star.pipeline import run
+from admm_t2star.pipeline.executors import Batches
 from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.simulation.coils import coil_maps
 from admm_t2star.simulation.phantom import make_phantom
@@ -80,3 +83,16 @@ def test_radial_data_from_bart_give_the_known_decay(tmp_path, command):
     inside = s0 > 0.05 * s0.max()
     assert inside.mean() > 0.25
     assert np.mean(np.abs(r2star[inside] / 35 - 1)) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+def test_a_trajectory_that_was_just_reconstructed_can_be_trained_on(monkeypatch):
+    monkeypatch.setattr(run, "open_pool", lambda *_: nullcontext(Batches(1)))  # in this thread
+    points = radial_trajectory(SIZE, 3, 33)
+    kspace, model = acquire(points)[0], UnrolledADMM(stages=2)
+    reconstruct(kspace, TIMES, trajectory=points, **READING)
+    problem = prepare(kspace, TIMES, trajectory=points, **READING)
+    problem.kspace.requires_grad_()
+    problem.encoding.maps.requires_grad_()
+    model(problem).r2star.mean().backward()
+    assert problem.encoding.maps.grad.abs().sum() > 0

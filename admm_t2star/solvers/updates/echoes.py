@@ -181,6 +181,7 @@ class SmoothErrorEchoUpdate(SequentialEchoUpdate):
         self, descent: Tensor, covariance: LinearMap, ridge: Tensor | None, stage: Stage
     ) -> Tensor:
         def widened(images: Tensor) -> Tensor:
-            return covariance(images) + spread(self.smooth_variance * coarsen(images), images.shape)
+            smooth = spread(self.smooth_variance * coarsen(images), images.shape)
+            return smooth.add_(covariance(images))
 
         return super().correction(descent, widened, ridge, stage)
