@@ -59,7 +59,7 @@ def measure(
             if process.poll() is not None:
                 break
             with suppress(psutil.NoSuchProcess):
-                if tick % 50 == 49:  # listing them is slow
+                if tick % 10 == 9:  # listing them is slow
                     children = process.children(recursive=True)
                 peak = max(peak, sum(map(memory, (process, *children))))
             time.sleep(0.02)
