@@ -74,12 +74,15 @@ class SliceStore:
 
     def read(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Flat positions `(n,)` and samples `(n, virtual coil)`; repeated positions add up."""
-        coils, positions, samples = self._matrices[index].shape[1], [], []
+        total = sum(count for each in self._contents for count, _, _ in each.pieces[index])
+        positions, start = np.empty(total, np.int64), 0
+        samples = np.empty((total, self._matrices[index].shape[1]), np.complex64)
         for file, contents in zip(self._files, self._contents, strict=True):
             for count, positions_at, samples_at in contents.pieces[index]:
-                positions.append(_fetch(file, positions_at, count, np.int64))
-                samples.append(_fetch(file, samples_at, count * coils, np.complex64))
-        return np.concatenate(positions), np.concatenate(samples).reshape(-1, coils)
+                _fetch(file, positions_at, positions[start : start + count])
+                _fetch(file, samples_at, samples[start : start + count])
+                start += count
+        return positions, samples
 
     def close(self) -> None:
         for file in self._files:
@@ -121,9 +124,10 @@ def _append(file: IO[bytes], array: np.ndarray) -> int:
     return offset
 
 
-def _fetch(file: IO[bytes], offset: int, count: int, dtype: type) -> np.ndarray:
+def _fetch(file: tempfile.SpooledTemporaryFile[bytes], offset: int, target: np.ndarray) -> None:
     file.seek(offset)
-    return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype)
+    if file.readinto(target.data) != target.nbytes:
+        raise OSError("a temporary file was cut short; check its disk")
 
 
 def _by_slice(data: np.ndarray) -> Tensor:

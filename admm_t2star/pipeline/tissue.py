@@ -6,6 +6,7 @@ decay.
 """
 
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 
@@ -31,12 +32,16 @@ def find_tissue(
 
 
 def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
-    return _local_mean(mask, reach) > 0
+    return _over_squares(np.logical_or, mask, reach)
 
 
 def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
-    """Over a square of side 2·reach + 1. SciPy's filters take longer to import than to run."""
-    side, (rows, columns) = 2 * reach + 1, image.shape
-    padded = np.pad(image.astype(np.float32), reach, mode="edge")
-    strips = np.add.reduce([padded[shift : shift + rows] for shift in range(side)])
-    return np.add.reduce([strips[:, shift : shift + columns] for shift in range(side)]) / side**2
+    return _over_squares(np.add, image.astype(np.float32), reach) / (2 * reach + 1) ** 2
+
+
+def _over_squares(combine: np.ufunc, image: np.ndarray, reach: int) -> np.ndarray:
+    """Their side is 2·reach + 1. SciPy's filters take longer to import than to run."""
+    shifts, (rows, columns) = range(2 * reach + 1), image.shape
+    padded = np.pad(image, reach, mode="edge")
+    strips = reduce(combine, (padded[shift : shift + rows] for shift in shifts))
+    return reduce(combine, (strips[:, shift : shift + columns] for shift in shifts))

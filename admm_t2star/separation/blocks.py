@@ -48,7 +48,8 @@ def interpolate(
 
     With a `period`, a step of whole periods between two blocks stays a step.
     """
-    for axis in np.flatnonzero(factors > 1).tolist():
+    # The last axis is the slowest to index, so it goes first, while the array is small.
+    for axis in reversed(np.flatnonzero(factors > 1).tolist()):
         own = np.arange(shape[axis]) // factors[axis]
         offset = (np.arange(shape[axis]) + 0.5) / factors[axis] - 0.5 - own
         other = (own + np.sign(offset).astype(int)).clip(0, values.shape[axis] - 1)
