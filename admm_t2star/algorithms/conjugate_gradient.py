@@ -1,13 +1,10 @@
 """Conjugate gradients for a batch of least-squares problems."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from admm_t2star.operators.elementwise import add_scaled, inner, per_slice
-
-LinearMap = Callable[[Tensor], Tensor]
+from admm_t2star.operators.linear import LinearMap
 
 
 def conjugate_gradient(

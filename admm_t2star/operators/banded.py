@@ -4,11 +4,14 @@ ptwt gives the matrix of one level; applying just its band keeps the cost linear
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from admm_t2star.operators.linear import apply_linear
 
 _BLOCK_ROWS = 16
 # Up to this size, one dense product beats several banded ones.
@@ -49,29 +52,28 @@ def _banded(order: int, size: int, dtype: torch.dtype, device: torch.device) -> 
         return _BandedMatrix(order, size, dtype, device)
 
 
-class _Level(torch.autograd.Function):
-    """One 2D level, or its transpose, on `(y, n, z)`: both axes are then plain products."""
+@dataclass(frozen=True)
+class _Level:
+    """One 2D level and its transpose, on `(y, n, z)`: both axes are then plain products."""
 
-    @staticmethod
-    def forward(ctx: Any, source: Tensor, y: _BandedMatrix, z: _BandedMatrix, back: bool) -> Tensor:
-        ctx.arguments = (y, z, not back)
-        source = source.contiguous()
-        count = source.shape[1]
-        if back:
-            middle = source.new_zeros(2 * y.half, count, z.columns)
-            z.add_transposed(source.flatten(0, 1).T, middle.flatten(0, 1).T)
-            result = source.new_zeros(y.columns, count, z.columns)
-            y.add_transposed(middle.flatten(1), result.flatten(1))
-        else:
-            middle = source.new_empty(2 * y.half, count, z.columns)
-            y.multiply(source.flatten(1), middle.flatten(1))
-            result = source.new_empty(2 * y.half, count, 2 * z.half)
-            z.multiply(middle.flatten(0, 1).T, result.flatten(0, 1).T)
+    y: _BandedMatrix
+    z: _BandedMatrix
+
+    def analyse(self, source: Tensor) -> Tensor:
+        y, z, count = self.y, self.z, source.shape[1]
+        middle = source.new_empty(2 * y.half, count, z.columns)
+        y.multiply(source.contiguous().flatten(1), middle.flatten(1))
+        result = source.new_empty(2 * y.half, count, 2 * z.half)
+        z.multiply(middle.flatten(0, 1).T, result.flatten(0, 1).T)
         return result
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:  # type: ignore[override]
-        return _Level.apply(gradient, *ctx.arguments), None, None, None
+    def synthesise(self, source: Tensor) -> Tensor:
+        y, z, count = self.y, self.z, source.shape[1]
+        middle = source.new_zeros(2 * y.half, count, z.columns)
+        z.add_transposed(source.contiguous().flatten(0, 1).T, middle.flatten(0, 1).T)
+        result = source.new_zeros(y.columns, count, z.columns)
+        y.add_transposed(middle.flatten(1), result.flatten(1))
+        return result
 
 
 class BandedWavelet:
@@ -82,23 +84,23 @@ class BandedWavelet:
         sizes = list(like.shape[-2:])
         for _ in range(levels):
             y, z = (_banded(order, size, like.dtype, like.device) for size in sizes)
-            self._levels.append((y, z))
+            self._levels.append(_Level(y, z))
             sizes = [y.half, z.half]
 
     def analyse(self, images: Tensor) -> Sequence[Tensor]:
         """The details of each level, then the approximation."""
         coarse, details = (self._gain * images).transpose(0, 1), []
-        for y, z in self._levels:
-            level = _Level.apply(coarse, y, z, False)
-            coarse = level[: y.half, :, : z.half].clone()
-            level[: y.half, :, : z.half] = 0
-            details.append(level)
+        for level in self._levels:
+            bands = apply_linear(level.analyse, level.synthesise, coarse)
+            coarse = bands[: level.y.half, :, : level.z.half].clone()
+            bands[: level.y.half, :, : level.z.half] = 0
+            details.append(bands)
         return [*details, coarse]
 
     def synthesise(self, details: Sequence[Tensor], approximation: Tensor | None) -> Tensor:
         coarse: Any = 0 if approximation is None else approximation
-        for (y, z), level in zip(self._levels[::-1], details[::-1], strict=True):
-            level = level.clone(memory_format=torch.contiguous_format)
-            level[: y.half, :, : z.half] = coarse
-            coarse = _Level.apply(level, y, z, True)
+        for level, bands in zip(self._levels[::-1], details[::-1], strict=True):
+            bands = bands.clone(memory_format=torch.contiguous_format)
+            bands[: level.y.half, :, : level.z.half] = coarse
+            coarse = apply_linear(level.synthesise, level.analyse, bands)
         return self._gain * coarse.transpose(0, 1)

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from admm_t2star.operators.compiled import in_graph
 from admm_t2star.operators.convolution import Convolution, Factors
 from admm_t2star.operators.elementwise import inner, per_slice, power
+from admm_t2star.operators.linear import apply_linear
 
 
 def combine_coils(images: Tensor, factors: Tensor) -> Tensor:
@@ -113,7 +114,7 @@ class Encoding(ABC):
         if in_graph(self.maps, self.mask):
             # The coil images are recomputed in the backward pass, since they would fill the memory.
             return checkpoint(lambda x: self.adjoint(self.forward(x)), images, use_reentrant=False)
-        return _SelfAdjoint.apply(images, self)
+        return apply_linear(self._normal, self._normal, images)
 
     def energy(self, images: Tensor) -> Tensor:
         """‖A x‖² of each slice, `(batch, 1, 1, 1)`. Without a graph, half the work of AᴴA."""
@@ -169,16 +170,3 @@ class Encoding(ABC):
 
 def _joined(slices: list[Tensor]) -> Tensor:
     return slices[0] if len(slices) == 1 else torch.cat(slices)
-
-
-class _SelfAdjoint(torch.autograd.Function):
-    """AᴴA is its own backward pass, which therefore saves nothing."""
-
-    @staticmethod
-    def forward(ctx: Any, images: Tensor, encoding: Encoding) -> Tensor:
-        ctx.encoding = encoding
-        return encoding._normal(images)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return ctx.encoding.normal(gradient), None

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.operators.linear import apply_linear
+
 # Together these give a relative error of about 1e-4.
 _TAPS, _TABLE_STEPS, _OVERSAMPLING, _KERNEL_WIDTH = 6, 2**14, 1.5, 2.05
 # Grids are multiples of this, which keeps their FFTs quick.
 _GRID_STEP = 16
-_Map = Callable[[Tensor], Tensor]
 
 
 class OffGridFourier:
@@ -34,11 +34,12 @@ class OffGridFourier:
 
     def forward(self, images: Tensor) -> Tensor:
         """From complex `(batch, coil, y, z)` to `(batch, coil, sample)`."""
-        return _Linear.apply(images, self._forward, self._adjoint)
+        # torchkbnufft's own backward pass fails under `torch.utils.checkpoint`.
+        return apply_linear(self._forward, self._adjoint, images)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """From complex `(batch, coil, sample)` to `(batch, coil, y, z)`."""
-        return _Linear.apply(samples, self._adjoint, self._forward)
+        return apply_linear(self._adjoint, self._forward, samples)
 
     def _forward(self, images: Tensor) -> Tensor:
         images = images.resolve_conj()
@@ -79,23 +80,6 @@ class OffGridFourier:
         starts = np.arange(0, len(cells) + 1, _TAPS**2, dtype=np.int32)
         by_rows = csr_array((values, cells, starts), (len(rows), height * width))
         return _parts(by_rows, torch.sparse_csr), _parts(by_rows.tocsc(), torch.sparse_csc)
-
-
-class _Linear(torch.autograd.Function):
-    """A linear map, whose backward pass is its adjoint.
-
-    torchkbnufft's own backward pass unpacks its saved tensors repeatedly, so it fails under
-    `torch.utils.checkpoint`. This one saves nothing, and can use the sparse matrices.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, apply: _Map, adjoint: _Map) -> Tensor:
-        ctx.reversed = adjoint, apply
-        return apply(values)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
-        return _Linear.apply(gradient, *ctx.reversed), None, None
 
 
 def _taps(radians: Tensor, table: Tensor, size: int) -> tuple[Tensor, Tensor]:

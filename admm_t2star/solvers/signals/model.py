@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from admm_t2star.algorithms.conjugate_gradient import LinearMap
 from admm_t2star.algorithms.prox import VoxelQuadratic
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, magnitude
+from admm_t2star.operators.linear import LinearMap
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, log_linear_fit
 from admm_t2star.solvers.signals.split_roots import global_minimiser
 

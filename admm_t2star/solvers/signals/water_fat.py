@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.algorithms.conjugate_gradient import LinearMap
 from admm_t2star.algorithms.prox import VoxelQuadratic
 from admm_t2star.operators.elementwise import power, scaled
 from admm_t2star.operators.fourier import plus_blur
+from admm_t2star.operators.linear import LinearMap
 from admm_t2star.operators.subspace import mix_echoes
 from admm_t2star.separation.model import EchoModel
 from admm_t2star.separation.spectrum import FatSpectrum, imaging_frequency

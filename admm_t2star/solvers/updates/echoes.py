@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.algorithms.conjugate_gradient import LinearMap, conjugate_gradient
+from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
 from admm_t2star.algorithms.prox import fista_momentum
 from admm_t2star.operators.coarse import coarsen, spread
 from admm_t2star.operators.elementwise import (
@@ -21,6 +21,7 @@ from admm_t2star.operators.elementwise import (
     per_slice,
     relative_norm,
 )
+from admm_t2star.operators.linear import LinearMap
 from admm_t2star.solvers.gradients import phase_input
 from admm_t2star.solvers.iteration import Stage, State
 from admm_t2star.solvers.part import Part
