@@ -33,6 +33,16 @@ class Session:
     def subject(self) -> str:
         return "tiny phantom" if self.tiny else RAT_NAME
 
+    @property
+    def slices(self) -> int:
+        """Of the volume that `recon` is measured on."""
+        return 2 if self.tiny else 32
+
+    @property
+    def whole_brain(self) -> tuple[int, int, int, float]:
+        """The size, slices, echoes and reach of the largest images that `fit` is measured on."""
+        return (32, 4, 3, 0.9) if self.tiny else (256, 176, 6, 0.9)
+
     def case(self, full: bool = False) -> Case:
         if self.tiny:
             return phantom_case(replace(_TINY, rate=1) if full else _TINY)

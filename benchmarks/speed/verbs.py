@@ -47,7 +47,7 @@ class Timing:
 
 
 def recon(session: Session) -> Iterator[Timing]:
-    case, slices = session.case(), 2 if session.tiny else 32
+    case, slices = session.case(), session.slices
     task, volume = f"`recon`, per slice of {slices}", session.work / "volume.npz"
     save_volume(case, slices, volume)
     for name, usage, output in _in_turns(session, task, ["recon", volume]):
@@ -89,7 +89,7 @@ def fit(session: Session) -> Iterator[Timing]:
 
 
 def fit_brain(session: Session) -> Iterator[Timing]:
-    yield from _fit(session, *((32, 4, 3) if session.tiny else (256, 176, 6)), reach=0.9)
+    yield from _fit(session, *session.whole_brain)
 
 
 def train(session: Session) -> Iterator[Timing]:

@@ -89,9 +89,9 @@ def by_cores(scan: Path, work: Path, turns: int = 1) -> tuple[list[str], list[li
 
 def memory(session: Session) -> None:
     """The peak of all processes together, with each page that they share counted once."""
-    volume = save_volume(session.case(), 2 if session.tiny else 32, session.work / "volume.npz")
+    volume = save_volume(session.case(), session.slices, session.work / "volume.npz")
     images = session.work / "brain.nii.gz"
-    truth = save_images(*((32, 4, 3) if session.tiny else (256, 176, 6)), 0.9, images)
+    truth = save_images(*session.whole_brain, images)
     lines = [["recon", volume], ["fit", images, "--te", listed(truth.echo_times)]]
     rows = []
     for line, (name, tree) in product(lines, session.versions()):
