@@ -62,6 +62,22 @@ def test_an_undersampled_slice(tmp_path, command, scene):
     assert sidecar(out)["PrecessionSignSource"] == "data"
 
 
+def test_the_interval_of_the_fat_fraction_is_about_as_wide_as_its_errors(scene):
+    """Coverage alone would pass an interval of any width."""
+    maps = reconstruct(kspace_of(scene.echoes, 0.5), scene.model.times, signal=WaterFat(3))
+    tissue = scene.tissue[..., 0]
+    error = abs(maps.fat_fraction - scene.fraction[..., 0])[tissue]
+    assert 0.5 < np.median(maps.fat_fraction_uncertainty[tissue]) / np.quantile(error, 0.9) < 1.5
+
+
+def test_s0_is_not_extrapolated_from_a_decay_that_is_lost_in_noise():
+    """S0 is alike in all tissue. Extrapolated, parts of this liver would be four times that."""
+    scene = body(size=32, noise=0, ppm=2, iron=1500)
+    kspace = kspace_of(scene.echoes, noise=0.03)
+    s0 = reconstruct(kspace, scene.model.times, signal=WaterFat(3, sign=1)).s0[..., None]
+    assert 0 < s0[scene.liver].max() < 1.5 * np.median(s0[scene.tissue & ~scene.liver])
+
+
 def test_the_default_warns_of_fat_without_a_field_strength(scene):
     with pytest.warns(ReconstructionWarning, match="far better.*--signal water-fat"):
         maps = reconstruct(kspace_of(scene.echoes, 0.35), scene.model.times)

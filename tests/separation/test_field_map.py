@@ -69,6 +69,16 @@ def test_the_field_is_right_beyond_one_turn(times, bipolar):
     assert (found.odd_even is not None) == bipolar
 
 
+@pytest.mark.parametrize("offset", [-270, 270])
+def test_uneven_echoes_tell_a_field_that_is_a_whole_period_off_centre(offset):
+    """The shortest gap wraps at 250 Hz, and unwrapping alone would centre the field on zero."""
+    x, y, _ = grid(24)
+    inside, truth = np.hypot(x, y) < 0.9, offset + 60 * x
+    echoes, seconds = water([3, 7, 12.5], truth)
+    found = field_map(noisy(inside * echoes, 0.005), seconds)
+    assert abs(found.field_hz - truth)[inside].max() < 1.5
+
+
 def test_the_field_is_the_weighted_slope_of_the_phase():
     echoes, seconds = water([3, 7, 13, 17], np.full((5, 1, 1), 12.0), 60)
     echoes = noisy(echoes, 0.03)

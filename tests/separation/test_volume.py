@@ -106,3 +106,10 @@ def test_three_bipolar_echoes_are_corrected_with_a_warning():
     maps = separate(alternating(scene.echoes, 0.15 + 0.5 * grid(64)[0]), scene.model)
     assert np.mean(abs(maps.fat_fraction - scene.fraction)[scene.tissue]) < 3
     assert any("only roughly" in warning for warning in maps.warnings)
+
+
+def test_the_field_under_heavy_iron_leans_on_its_neighbours():
+    """The third echo is mostly noise there. Voxel by voxel, the error would be about 25 Hz."""
+    case = body(iron=800, noise=0.03, ppm=2)
+    error = separate(case.echoes, case.model, sign=1).field_hz - case.field_hz
+    assert np.sqrt(np.mean(error[case.liver] ** 2)) < 18
