@@ -4,10 +4,10 @@ from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
 
-FOLDER = Path("admm_t2star/operators/native")
+FOLDER = Path("admm_t2star/kernels/native")
 
 native = Extension(
-    "admm_t2star.operators._native",
+    "admm_t2star.kernels._native",
     sources=sorted(path.as_posix() for path in FOLDER.glob("*.c")),
     depends=sorted(path.as_posix() for path in FOLDER.glob("*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],

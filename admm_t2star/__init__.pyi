@@ -16,7 +16,7 @@ from .pipeline.api import prepare as prepare
 from .pipeline.api import reconstruct as reconstruct
 from .pipeline.api import save_model as save_model
 from .pipeline.design import design as design
-from .sampling.plan import Design as Design
+from .sequence.plan import Design as Design
 from .simulation.scan import Simulation as Simulation
 from .solvers.batches import MixedBatch as MixedBatch
 from .solvers.batches import collate as collate

@@ -19,7 +19,7 @@ from admm_t2star import (
     reconstruct,
     train,
 )
-from admm_t2star.pipeline.method import retained_signal_for
+from admm_t2star.pipeline.recon.method import retained_signal_for
 from admm_t2star.simulation.phantom import PROTOCOLS
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from benchmarks.cases import RAT_NAME, Case, phantom_case, rat_case

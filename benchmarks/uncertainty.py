@@ -15,7 +15,7 @@ import numpy as np
 
 from admm_t2star import Maps, ReconstructionWarning, Simulation, load_model, reconstruct
 from admm_t2star.evaluation.scores import coverage, error_contrast
-from admm_t2star.pipeline.output import RunOutput
+from admm_t2star.pipeline.maps.files import RunOutput
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from benchmarks.cases import PANEL, RAT_NAME, Case, panel_case, phantom_case, rat_case
 from benchmarks.record import hardware, table

@@ -4,7 +4,9 @@ import torch
 
 from admm_t2star import Simulation
 from admm_t2star.cli import run
-from admm_t2star.pipeline.heap import keep_freed_memory
+from admm_t2star.kernels import compiled
+from admm_t2star.kernels.instruction_set import WIDTHS
+from admm_t2star.parallel.heap import keep_freed_memory
 
 keep_freed_memory()  # as the command does, since it spares each solve its page faults
 
@@ -57,3 +59,9 @@ def refusal(command):
         return errors
 
     return call
+
+
+@pytest.fixture(params=WIDTHS, ids=lambda lanes: f"{lanes} lanes" if lanes else "torch")
+def every_kernel(request, monkeypatch):
+    """Runs a test on each instruction set of this processor, and on torch alone."""
+    monkeypatch.setattr(compiled, "lanes", request.param)

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 _PROBE = """
 import importlib.util, admm_t2star
 print(admm_t2star.__path__[0])
-print(importlib.util.find_spec("admm_t2star.operators._native") is not None)
+print(importlib.util.find_spec("admm_t2star.kernels._native") is not None)
 """
 
 

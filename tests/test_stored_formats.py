@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from admm_t2star import load_model, reconstruct
-from admm_t2star.pipeline.partial import FinishedSlices
+from admm_t2star.pipeline.recon.partial import FinishedSlices
 from tests.support import STORED
 
 

@@ -11,7 +11,7 @@ from typing import NoReturn
 from admm_t2star.cli.parser import parse
 from admm_t2star.cli.process import hidden, spell_out_unprintable
 from admm_t2star.errors import InputError
-from admm_t2star.pipeline.heap import keep_freed_memory
+from admm_t2star.parallel.heap import keep_freed_memory
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -20,9 +20,9 @@ def run(arguments: Sequence[str]) -> int:
         options = parse(arguments)
         gc.disable()  # collecting while torch loads costs a fifth of the import
         try:
-            importlib.import_module("admm_t2star.pipeline.run")
+            importlib.import_module("admm_t2star.pipeline.recon.run")
             with hidden("pydicom"):  # NiBabel would spend a tenth of a second on it, to no use here
-                importlib.import_module("admm_t2star.pipeline.output")
+                importlib.import_module("admm_t2star.pipeline.maps.files")
         finally:
             gc.freeze()
             gc.enable()

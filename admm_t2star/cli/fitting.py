@@ -8,7 +8,7 @@ from admm_t2star.cli.reading import reading_options
 from admm_t2star.cli.signal import add_field_strength, add_signal, water_fat_options
 
 if TYPE_CHECKING:
-    from admm_t2star.pipeline.image_fit import FitOptions
+    from admm_t2star.pipeline.fit.run import FitOptions
 
 
 def add_fitting(parser: ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add_fitting(parser: ArgumentParser) -> None:
 
 def fitting_options(options: Namespace) -> "FitOptions":
     from admm_t2star import Weights
-    from admm_t2star.pipeline.image_fit import FitOptions
+    from admm_t2star.pipeline.fit.run import FitOptions
 
     weights, tesla = (
         Weights(**given(options, Weights)),

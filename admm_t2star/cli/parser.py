@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from admm_t2star._version import __version__
 from admm_t2star.cli import verbs
 from admm_t2star.errors import InputError
-from admm_t2star.operators.instruction_set import KERNELS
+from admm_t2star.kernels.instruction_set import KERNELS
 
 
 class _Parser(argparse.ArgumentParser):

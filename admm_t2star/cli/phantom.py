@@ -28,7 +28,7 @@ def add_phantom(parser: ArgumentParser, size: str) -> None:
 
 
 def simulation_of(options: Namespace) -> "Simulation":
-    from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.io.text.echo_times import parse_echo_times
     from admm_t2star.simulation.phantom import PROTOCOLS
     from admm_t2star.simulation.scan import Simulation
 

@@ -64,9 +64,9 @@ def add_reading(
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
-    from admm_t2star.io.echo_times import parse_echo_times
-    from admm_t2star.io.field_strength import parse_field_strength
     from admm_t2star.io.options import ReadOptions, parse_centre, parse_matrix, parse_voxel_size
+    from admm_t2star.io.text.echo_times import parse_echo_times
+    from admm_t2star.io.text.field_strength import parse_field_strength
 
     values = given(options, ReadOptions)
     parsers = {

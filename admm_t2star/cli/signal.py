@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from admm_t2star.errors import InputError
 
 if TYPE_CHECKING:
-    from admm_t2star.pipeline.signals.choice import GivenSignal
-    from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+    from admm_t2star.pipeline.models.choice import GivenSignal
+    from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
 
 EXPONENTIAL, WATER_FAT = "mono-exponential", "water-fat"
 
@@ -54,8 +54,8 @@ def signal_option(options: Namespace) -> "GivenSignal":
 
 def water_fat_options(options: Namespace) -> "WaterFatOptions | None":
     """None unless water and fat are asked for."""
-    from admm_t2star.io.fat_spectrum import read_spectrum
-    from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
+    from admm_t2star.io.text.fat_spectrum import read_spectrum
+    from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
 
     if getattr(options, "signal", None) != WATER_FAT:
         for name in ("fat_spectrum", "precession_sign"):

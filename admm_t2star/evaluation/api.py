@@ -15,7 +15,7 @@ from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.evaluation import Evaluation
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
-from admm_t2star.evaluation.contenders import GivenWeights, contenders, short_names
+from admm_t2star.evaluation.candidates import GivenWeights, contenders, short_names
 from admm_t2star.evaluation.masks import (
     SAMPLINGS,
     drawn_mask,
@@ -29,9 +29,9 @@ from admm_t2star.evaluation.tables import regions_csv, trials_csv
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
-from admm_t2star.pipeline.method import Settings, Stopping
-from admm_t2star.pipeline.run import Progress
-from admm_t2star.pipeline.signals.choice import GivenSignal
+from admm_t2star.pipeline.models.choice import GivenSignal
+from admm_t2star.pipeline.recon.method import Settings, Stopping
+from admm_t2star.pipeline.recon.run import Progress
 from admm_t2star.report.evaluation_page import render_evaluation
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"

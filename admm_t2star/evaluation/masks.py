@@ -14,7 +14,7 @@ from admm_t2star.io.read import read_array
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.sampling.density import Falloff, stratified_masks
 from admm_t2star.sampling.masks import Pattern, central_block, line_mask, poisson_disk
-from admm_t2star.sampling.prescription import Prescription, affordable_centre
+from admm_t2star.sequence.prescription import Prescription, affordable_centre
 
 SAMPLINGS = ("uniform", "variable", "lines")
 

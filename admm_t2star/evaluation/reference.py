@@ -8,8 +8,8 @@ from torch import Tensor
 
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.pipeline.run import is_fully_sampled, sampling_rate
-from admm_t2star.pipeline.signals.treatment import Treatment
+from admm_t2star.pipeline.models.mapping import Treatment
+from admm_t2star.pipeline.recon.run import is_fully_sampled, sampling_rate
 from admm_t2star.solvers.problem import Problem, Solution
 
 # Radial and spiral scans leave out the corners of k-space, and so reach π/4 at most.

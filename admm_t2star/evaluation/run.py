@@ -9,14 +9,14 @@ import numpy as np
 
 from admm_t2star.data.evaluation import Evaluation, Trial
 from admm_t2star.data.scan import Geometry, Scan
-from admm_t2star.evaluation.contenders import Contender, shared_treatment
+from admm_t2star.evaluation.candidates import Contender, shared_treatment
 from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import can_be_played
 from admm_t2star.evaluation.regions import Regions
-from admm_t2star.evaluation.yardstick import Yardstick, measure
+from admm_t2star.evaluation.scoring import Yardstick, measure
 from admm_t2star.io.adjust.sampling_mask import restricted
-from admm_t2star.pipeline.run import Progress, run_scan
-from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.pipeline.recon.run import Progress, run_scan
+from admm_t2star.pipeline.recon.survey import survey_scan
 
 
 @dataclass(frozen=True)

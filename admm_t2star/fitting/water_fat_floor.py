@@ -5,10 +5,10 @@ from torch import Tensor
 
 from admm_t2star.fitting.floor_model import NoiseFloor
 from admm_t2star.fitting.noise_floor import MOST_COILS, floor_in_air, variance_in_space
-from admm_t2star.separation.magnitude_fit import fit_magnitudes
-from admm_t2star.separation.model import EchoModel
-from admm_t2star.separation.noise import noise_level
-from admm_t2star.separation.sample import at, sample_indices
+from admm_t2star.voxelwise.magnitude_fit import fit_magnitudes
+from admm_t2star.voxelwise.model import EchoModel
+from admm_t2star.voxelwise.noise import noise_level
+from admm_t2star.voxelwise.sample import at, sample_indices
 
 _LEAST_VARIANCE = 1e-10
 _SAMPLED, _FEWEST_DARKEST = 8000, 100

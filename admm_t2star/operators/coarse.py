@@ -8,8 +8,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 
 STRIDE = 4
 
@@ -34,7 +34,7 @@ def blur_coarse(coarse: Tensor, sigma: Tensor | float) -> Tensor:
     return separable(y, z, coarse)
 
 
-@with_kernel(kernels.separable)
+@with_kernel(formulas.separable)
 def separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
     """y · images · zᵀ, for real matrices."""
     if not images.is_complex():

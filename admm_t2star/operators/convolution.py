@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled
-from admm_t2star.operators.compiled_fft import frequency_order, plan
+from admm_t2star.kernels import compiled
+from admm_t2star.kernels.fft import frequency_order, plan
 
 # Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
 _BLOCK_BYTES = 2**19

@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 
 # Magnitudes below this count as no signal; tissue is about 1.
 SIGNAL_FLOOR = 1e-6
@@ -14,14 +14,14 @@ SIGNAL_FLOOR = 1e-6
 AIR_LEVEL = 0.03
 
 
-@with_kernel(kernels.power)
+@with_kernel(formulas.power)
 def power(values: Tensor) -> Tensor:
     """|z|², several times faster than `abs` on complex tensors."""
     real, imaginary = values.real, values.imag
     return torch.addcmul(real * real, imaginary, imaginary)
 
 
-@with_kernel(partial(kernels.power, floor=SIGNAL_FLOOR**2, root=True))
+@with_kernel(partial(formulas.power, floor=SIGNAL_FLOOR**2, root=True))
 def magnitude(values: Tensor) -> Tensor:
     """|z| of complex values, and never less than `SIGNAL_FLOOR`."""
     return (power(values) + SIGNAL_FLOOR**2).sqrt()

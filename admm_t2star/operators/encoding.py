@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from admm_t2star.operators.compiled import in_graph
+from admm_t2star.kernels.compiled import in_graph
 from admm_t2star.operators.convolution import Convolution, Factors
 from admm_t2star.operators.elementwise import inner, per_slice, power
 from admm_t2star.operators.linear import apply_linear

@@ -6,7 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled, compiled_fft
+from admm_t2star.kernels import compiled
+from admm_t2star.kernels import fft as compiled_fft
 from admm_t2star.operators.convolution import Convolution
 
 PLANE = (-2, -1)

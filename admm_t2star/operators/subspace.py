@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled
+from admm_t2star.kernels import compiled
 
 COMPONENTS = 4
 _PROJECT, _EXPAND, _SCALE = range(3)

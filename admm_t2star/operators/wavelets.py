@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import compiled
+from admm_t2star.kernels import compiled
+from admm_t2star.kernels.daubechies import LONGEST_ORDER, CompiledWavelet
 from admm_t2star.operators.banded import BandedWavelet
-from admm_t2star.operators.daubechies import LONGEST_ORDER, CompiledWavelet
 
 LEVELS = 4
 ORDERS = (1, 2, 3, 4, 5, 6, 7, 8)

@@ -20,14 +20,14 @@ from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.io.arrays.to_scan import scan_from_array
-from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights, save_weights
 from admm_t2star.io.read import read_scan, require_mappable
-from admm_t2star.pipeline.method import Settings, Stopping
-from admm_t2star.pipeline.run import run_scan
-from admm_t2star.pipeline.slices import calibrate, read_slices
-from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.io.text.echo_times import checked_echo_times
+from admm_t2star.pipeline.recon.method import Settings, Stopping
+from admm_t2star.pipeline.recon.run import run_scan
+from admm_t2star.pipeline.recon.slices import calibrate, read_slices
+from admm_t2star.pipeline.recon.survey import survey_scan
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.signals.model import SignalModel

@@ -7,9 +7,9 @@ import numpy as np
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.pipeline.api import prepare
-from admm_t2star.pipeline.method import Settings
-from admm_t2star.pipeline.output import RunOutput
-from admm_t2star.pipeline.run import Progress, run_scan
+from admm_t2star.pipeline.maps.files import RunOutput
+from admm_t2star.pipeline.recon.method import Settings
+from admm_t2star.pipeline.recon.run import Progress, run_scan
 from admm_t2star.report.figures import comparison, png
 from admm_t2star.simulation.scan import Simulation
 from admm_t2star.solvers.reference import solve_reference

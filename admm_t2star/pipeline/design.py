@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.output.atomic import OutputFolder
+from admm_t2star.io.text.echo_times import checked_echo_times
 from admm_t2star.report.design_page import render_design
-from admm_t2star.sampling.plan import Design
-from admm_t2star.sampling.prescription import Prescription
+from admm_t2star.sequence.plan import Design
+from admm_t2star.sequence.prescription import Prescription
 
 FILES = MASK, ORDER, SEQUENCE, REPORT = "mask.npy", "order.csv", "sequence.seq", "report.html"
 
@@ -65,7 +65,7 @@ def design(
 
 
 def _write(folder: Path, planned: Design) -> None:
-    from admm_t2star.sampling.sequence import waveforms, write_sequence  # slow to import
+    from admm_t2star.sequence.blocks import waveforms, write_sequence  # slow to import
 
     np.save(folder / MASK, planned.mask)
     rows = np.dstack([*np.indices(planned.order.shape[:2]), planned.order]).reshape(-1, 4)

@@ -8,7 +8,7 @@ from admm_t2star.report.charts import svg_text
 from admm_t2star.report.graphics import GREY, picture
 from admm_t2star.report.layout import document, facts, paragraph, section, verdict
 from admm_t2star.report.scales import ticks
-from admm_t2star.sampling.plan import Design
+from admm_t2star.sequence.plan import Design
 
 UNTESTED = (
     "This sequence has never been run on a scanner. SAR and nerve stimulation are for the site "

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, power, scaled
 from admm_t2star.solvers.gradients import side_input
 
@@ -57,7 +57,7 @@ def coupling_to(split: Tensor | None, dual: Tensor | None, rho: Tensor) -> Coupl
     return kind(rho, split - dual / rho)
 
 
-@with_kernel(kernels.pull_magnitudes)
+@with_kernel(formulas.pull_magnitudes)
 def _pull_magnitudes(
     echoes: Tensor, anchor: Tensor, share: Tensor, floor: float, fade_below: float
 ) -> Tensor:

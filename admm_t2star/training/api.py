@@ -14,9 +14,9 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
-from admm_t2star.pipeline.method import retained_signal_for, singular_value_cut_for
-from admm_t2star.pipeline.partial import discard, run_folder
-from admm_t2star.pipeline.signals.choice import GivenSignal
+from admm_t2star.pipeline.models.choice import GivenSignal
+from admm_t2star.pipeline.recon.method import retained_signal_for, singular_value_cut_for
+from admm_t2star.pipeline.recon.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights

@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from admm_t2star.errors import InputError
-from admm_t2star.pipeline.method import choose_device
+from admm_t2star.pipeline.recon.method import choose_device
 from admm_t2star.training.callbacks import KeepBest, SaveLast, SeedEachBatch
 from admm_t2star.training.config import OWN_TRAINER_KEYS, instantiate
 from admm_t2star.training.records import resumable

@@ -6,7 +6,7 @@ import numpy as np
 
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.evaluation.masks import Undersampling, random_readouts
-from admm_t2star.pipeline.slices import SliceData
+from admm_t2star.pipeline.recon.slices import SliceData
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from admm_t2star.evaluation.reference import (
     spread,
 )
 from admm_t2star.io.read import require_mappable
-from admm_t2star.pipeline.run import protocol_of, sampling_rate
-from admm_t2star.pipeline.signals.choice import treatment_of
-from admm_t2star.pipeline.slices import SliceData, calibrate, read_slices
-from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.pipeline.models.choice import treatment_of
+from admm_t2star.pipeline.recon.run import protocol_of, sampling_rate
+from admm_t2star.pipeline.recon.slices import SliceData, calibrate, read_slices
+from admm_t2star.pipeline.recon.survey import survey_scan
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.signals.model import SignalModel

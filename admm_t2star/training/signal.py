@@ -5,13 +5,13 @@ from typing import Any
 
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.api import EchoTimes, Source, open_scan
-from admm_t2star.pipeline.signals.choice import GivenSignal
-from admm_t2star.pipeline.signals.water_fat import WaterFatOptions
-from admm_t2star.pipeline.signals.water_fat_treatment import spectrum_of
-from admm_t2star.separation.spectrum import FatSpectrum, imaging_frequency
+from admm_t2star.pipeline.models.choice import GivenSignal
+from admm_t2star.pipeline.models.water_fat import spectrum_of
+from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
 from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.data import scan_sources
+from admm_t2star.water_fat.spectrum import FatSpectrum, imaging_frequency
 
 
 def signal_overrides(

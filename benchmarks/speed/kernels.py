@@ -6,10 +6,10 @@ from unittest import mock
 
 import torch
 
-from admm_t2star.operators import compiled
+from admm_t2star.kernels import compiled
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.wavelets import WaveletFrame
-from admm_t2star.pipeline.heap import keep_freed_memory
+from admm_t2star.parallel.heap import keep_freed_memory
 from benchmarks.record import hardware, table
 from benchmarks.speed.session import Session
 

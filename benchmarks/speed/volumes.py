@@ -36,7 +36,7 @@ main()
 _TIMING_MAIN = """
 import os, sys, time
 from admm_t2star.cli import run
-from admm_t2star.pipeline.heap import keep_freed_memory
+from admm_t2star.parallel.heap import keep_freed_memory
 
 keep_freed_memory()
 status = run(sys.argv[1:])

@@ -11,7 +11,7 @@ from admm_t2star.calibration.espirit import espirit
 from admm_t2star.calibration.region import find_region
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.operators.fourier import fft2c, resize_centred
-from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.pipeline.recon.survey import survey_scan
 from admm_t2star.sampling.masks import radial_trajectory
 from admm_t2star.simulation.coils import coil_maps
 from admm_t2star.simulation.phantom import make_phantom

@@ -39,7 +39,7 @@ def test_a_failure_half_way_leaves_no_file(command, monkeypatch, tmp_path):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("admm_t2star.sampling.sequence.write_sequence", full_disk)
+    monkeypatch.setattr("admm_t2star.sequence.blocks.write_sequence", full_disk)
     assert command("design", "-o", tmp_path, *PROTOCOL)[0] == 1
     assert not list(tmp_path.iterdir())
 

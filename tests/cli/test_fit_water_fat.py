@@ -6,11 +6,11 @@ import json
 import numpy as np
 import pytest
 
-from admm_t2star.separation.model import EchoModel
-from admm_t2star.separation.spectrum import FatSpectrum
+from admm_t2star.voxelwise.model import EchoModel
+from admm_t2star.water_fat.spectrum import FatSpectrum
 from tests.body_files import WATER_FAT, assert_written, coil_images, save_images
-from tests.separation.phantom import alternating, body, grid, noisy, signal
 from tests.study_files import load, save, sidecar, validated
+from tests.water_fat.phantom import alternating, body, grid, noisy, signal
 
 
 @pytest.fixture(scope="module")

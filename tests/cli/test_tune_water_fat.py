@@ -7,8 +7,8 @@ import pytest
 
 from admm_t2star import ScanDataModule, SimulatorDataModule, WaterFat, load_model
 from tests.body_files import WATER_FAT, kspace_of
-from tests.separation.phantom import body
 from tests.support import LIGHTNING_ADVICE
+from tests.water_fat.phantom import body
 
 pytestmark = LIGHTNING_ADVICE
 SCENE = body(size=32, noise=0, ppm=2)

@@ -22,10 +22,10 @@ from admm_t2star.evaluation.reference import by_slice
 from admm_t2star.evaluation.regions import Regions
 from admm_t2star.io.output.weights import load_weights, save_weights
 from admm_t2star.pipeline.api import open_scan
-from admm_t2star.pipeline.survey import survey_scan
+from admm_t2star.pipeline.recon.survey import survey_scan
 from admm_t2star.report.evaluation_page import render_evaluation
 from admm_t2star.sampling.masks import radial_trajectory
-from admm_t2star.sampling.prescription import Prescription
+from admm_t2star.sequence.prescription import Prescription
 from tests.report.browser import in_browser, needs_chromium
 from tests.support import ROOT, relative_error
 

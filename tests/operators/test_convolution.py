@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from admm_t2star.operators import compiled
+from admm_t2star.kernels import compiled
 from admm_t2star.operators.convolution import Convolution, Factors
 from admm_t2star.operators.fourier import gaussian_blur
 

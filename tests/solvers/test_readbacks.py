@@ -7,7 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from admm_t2star import Simulation, collate, load_model, prepare
-from admm_t2star.operators import compiled
+from admm_t2star.kernels import compiled
 
 READS = {"item", "tolist", "numpy", "cpu", "nonzero", "unique", "bincount", "equal"}
 READS |= {"__bool__", "__float__", "__int__", "__index__", "linalg_inv", "linalg_cholesky"}

@@ -111,10 +111,10 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from admm_t2star.io.echo_times import parse_echo_times
+    from admm_t2star.io.text.echo_times import parse_echo_times
     from admm_t2star.pipeline.design import FILES, design
     from admm_t2star.report.design_page import UNTESTED, made_for, scan_time
-    from admm_t2star.sampling.prescription import Prescription
+    from admm_t2star.sequence.prescription import Prescription
 
     values = given(options, Prescription)
     values["size"] = _numbers(options.size, int, "--size", "320x320x280")

@@ -30,7 +30,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar, report_run
     from admm_t2star.io.images.inputs import read_inputs
-    from admm_t2star.pipeline.output import RunOutput
+    from admm_t2star.pipeline.maps.files import RunOutput
 
     fit, times = fitting_options(options), reading_options(options).get("echo_times")
     with unwinding_on_termination():  # so that no converted DICOM is left behind

@@ -7,7 +7,7 @@ from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights,
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.cli.solving import METHODS, add_solving
-from admm_t2star.pipeline.heap import keep_large_arrays_too, return_freed_memory
+from admm_t2star.parallel.heap import keep_large_arrays_too, return_freed_memory
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -54,10 +54,10 @@ def run(options: Namespace) -> int:
     from admm_t2star.io.images.label_image import read_labels
     from admm_t2star.io.options import ReadOptions
     from admm_t2star.io.read import read_scan
-    from admm_t2star.pipeline.method import Settings, Stopping
-    from admm_t2star.pipeline.output import RunOutput
-    from admm_t2star.pipeline.partial import discard
-    from admm_t2star.pipeline.run import run_scan, separates_water_and_fat
+    from admm_t2star.pipeline.maps.files import RunOutput
+    from admm_t2star.pipeline.recon.method import Settings, Stopping
+    from admm_t2star.pipeline.recon.partial import discard
+    from admm_t2star.pipeline.recon.run import run_scan, separates_water_and_fat
     from admm_t2star.solvers.weights import Weights
 
     chosen = given(options, Settings)

@@ -48,7 +48,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from omegaconf import OmegaConf
 
-    from admm_t2star.pipeline.partial import discard, run_folder
+    from admm_t2star.pipeline.recon.partial import discard, run_folder
     from admm_t2star.training import api
     from admm_t2star.training.config import sweep
     from admm_t2star.training.signal import signal_overrides

@@ -9,8 +9,8 @@ from admm_t2star.data.blocks import changed
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import restricted
-from admm_t2star.io.field_strength import chosen_frequency
 from admm_t2star.io.options import ReadOptions, checked_voxel_size
+from admm_t2star.io.text.field_strength import chosen_frequency
 
 _UNUSUALLY_LATE = 0.2
 

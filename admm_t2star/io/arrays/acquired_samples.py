@@ -9,12 +9,12 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, Pass
-from admm_t2star.data.read_ahead import read_side_by_side
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
 from admm_t2star.io.formats.lazy_array import Box, Stored
 from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
+from admm_t2star.parallel.read_ahead import read_side_by_side
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
 _FULL_LINE = 0.9

@@ -10,12 +10,12 @@ from admm_t2star.io.adjust.sampling_mask import mask_option
 from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
 from admm_t2star.io.arrays.image_axis import with_image_axis_named
 from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
-from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.bart import BART, bart_axes
 from admm_t2star.io.formats.detect import open_arrays
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
 from admm_t2star.io.formats.lazy_array import ArrayFile, Stored
 from admm_t2star.io.options import ReadOptions, checked_matrix
+from admm_t2star.io.text.field_strength import stated_frequency
 
 FORMAT_VERSION = 1
 

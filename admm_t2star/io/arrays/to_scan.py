@@ -15,10 +15,10 @@ from admm_t2star.io.adjust.overrides import finished
 from admm_t2star.io.adjust.sampling_mask import masked
 from admm_t2star.io.arrays.acquired_samples import ArraySamples
 from admm_t2star.io.arrays.axes import Layout, named, unknown_order, usual_axes
-from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.faults import finite_samples
 from admm_t2star.io.formats.lazy_array import Stored, in_memory, numeric
 from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.text.echo_times import checked_echo_times
 from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
 
 

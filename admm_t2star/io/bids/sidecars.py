@@ -8,7 +8,7 @@ from typing import Any
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.names import NIFTI, Name
-from admm_t2star.io.text import parse_json, read_text
+from admm_t2star.io.text.files import parse_json, read_text
 
 # A data set's root is at most this far above an image: sub-01/ses-1/anat.
 _DEPTH = 3

@@ -9,7 +9,7 @@ import numpy as np
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.lazy_array import ArrayFile, Stored, in_file
-from admm_t2star.io.text import read_text
+from admm_t2star.io.text.files import read_text
 
 BART = "BART .cfl"
 MAP_SETS = 4

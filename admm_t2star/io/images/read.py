@@ -10,8 +10,6 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
-from admm_t2star.io.echo_times import checked_echo_times
-from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import clipping_level, combination_among, cut_off_level
 from admm_t2star.io.images.choice import choose_scan
@@ -23,7 +21,9 @@ from admm_t2star.io.images.parts import magnitude_and_phase
 from admm_t2star.io.images.search import find_paths, subjects_files
 from admm_t2star.io.images.series import Series, sort_into_series
 from admm_t2star.io.images.volumes import MOST_PARTS
-from admm_t2star.separation.model import phasor
+from admm_t2star.io.text.echo_times import checked_echo_times
+from admm_t2star.io.text.field_strength import stated_frequency
+from admm_t2star.voxelwise.model import phasor
 
 RISING_SIGNAL = (
     "the last echo is brighter than the first; check the order and scaling of the echoes"

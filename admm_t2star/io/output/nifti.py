@@ -15,7 +15,7 @@ from isal.igzip import IGzipFile
 
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
-from admm_t2star.operators.instruction_set import KERNELS
+from admm_t2star.kernels.instruction_set import KERNELS
 
 SIDECAR_VERSION = 3
 SCANNER_SPACE = 1

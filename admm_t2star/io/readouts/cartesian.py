@@ -24,11 +24,11 @@ from admm_t2star.io.readouts.grid_positions import (
     summed,
 )
 from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
-from admm_t2star.io.readouts.lookalikes import refuse_echo_planar
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
 from admm_t2star.io.readouts.reference import separate_reference
 from admm_t2star.io.readouts.reversed_echoes import align_reversed, mirror_warnings
+from admm_t2star.io.readouts.unsupported import refuse_echo_planar
 from admm_t2star.io.spectra import to_image, to_kspace
 
 _Grid = tuple[int, int, int]

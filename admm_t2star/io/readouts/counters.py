@@ -4,13 +4,13 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io.echo_times import checked_echo_times
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.raw_file import RawFile, lengths
 from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.grouping import groups, labels
 from admm_t2star.io.readouts.reference import are_embedded
+from admm_t2star.io.text.echo_times import checked_echo_times
 
 _SAME_PLACE_MM = 1e-3
 

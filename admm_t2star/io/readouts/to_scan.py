@@ -16,8 +16,8 @@ from admm_t2star.io.options import ReadOptions, checked_centre
 from admm_t2star.io.readouts.cartesian import cartesian_scan
 from admm_t2star.io.readouts.centres import settle_centres
 from admm_t2star.io.readouts.counters import echo_times_of, select
-from admm_t2star.io.readouts.lookalikes import slab_warnings
 from admm_t2star.io.readouts.non_cartesian import spoke_scan
+from admm_t2star.io.readouts.unsupported import slab_warnings
 
 
 def assemble(raw: RawFile, options: ReadOptions) -> Scan:

@@ -11,7 +11,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.bids.dataset import BidsScan
 from admm_t2star.io.bids.sidecars import Sidecars
 from admm_t2star.io.faults import reading
-from admm_t2star.pipeline.image_fit import FitOptions
+from admm_t2star.pipeline.fit.run import FitOptions
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 # A gzip file ends with the checksum and the length of all its content.

@@ -13,8 +13,8 @@ from admm_t2star.io.images.read import read_echo_images
 from admm_t2star.io.output.atomic import atomic_file, was_interrupted
 from admm_t2star.io.output.records import read_record, record_name, record_text
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
-from admm_t2star.pipeline.executors import failure_reason
-from admm_t2star.pipeline.output import MapFiles
+from admm_t2star.parallel.executors import failure_reason
+from admm_t2star.pipeline.maps.files import MapFiles
 from admm_t2star.pipeline.study.request import Request
 
 

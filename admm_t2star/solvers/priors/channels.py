@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.elementwise import power
 from admm_t2star.operators.subspace import COMPONENTS
 from admm_t2star.solvers.gradients import side_input
@@ -40,7 +40,7 @@ class Channels(NamedTuple):
     extras: Tensor
 
 
-@with_kernel(kernels.normalise_channels)
+@with_kernel(formulas.normalise_channels)
 def normalise_channels(
     echoes: Tensor,
     brightness: Tensor,
@@ -60,13 +60,13 @@ def normalise_channels(
     return components, correction, components.addcmul(momentum, correction), gain, extras
 
 
-@with_kernel(kernels.refiner_input)
+@with_kernel(formulas.refiner_input)
 def refiner_input(gains: tuple[float, ...], *groups: Tensor) -> Tensor:
     """The groups side by side, through a tanh that lets strong and faint structure count alike."""
     return torch.cat([gain * group for gain, group in zip(gains, groups, strict=True)], 1).tanh_()
 
 
-@with_kernel(kernels.apply_refinement)
+@with_kernel(formulas.apply_refinement)
 def apply_refinement(
     output: Tensor,
     extrapolated: Tensor,

@@ -8,9 +8,9 @@ are pooled apart, because a bipolar readout gives them opposite offsets.
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import kernels
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.coarse import blur_coarse, coarsen, spread
-from admm_t2star.operators.compiled import with_kernel
 from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power, unit
 from admm_t2star.operators.fourier import gaussian_blur
 from admm_t2star.operators.subspace import mix_echoes
@@ -80,12 +80,12 @@ def _steps(echoes: Tensor) -> Tensor:
     return echoes[:, 1:] * echoes[:, :-1].conj()
 
 
-@with_kernel(kernels.pooled_steps)
+@with_kernel(formulas.pooled_steps)
 def _pooled_steps(echoes: Tensor, offsets: Tensor, mixing: Tensor) -> Tensor:
     return mix_echoes(mixing, _steps(echoes) * offsets.conj())
 
 
-@with_kernel(kernels.chained)
+@with_kernel(formulas.chained)
 def _chained(
     echoes: Tensor, pooled: Tensor, offsets: Tensor, floor: float
 ) -> tuple[Tensor, Tensor]:
@@ -101,7 +101,7 @@ def _accumulated(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     return evolution, (echoes * evolution.conj()).sum(1, keepdim=True)
 
 
-@with_kernel(kernels.relative_steps)
+@with_kernel(formulas.relative_steps)
 def _relative_steps(echoes: Tensor, references: Tensor, floor: float) -> Tensor:
     """Each step without the phase of its reference, the first step that it is pooled with."""
     steps = _steps(echoes)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from admm_t2star.operators import kernels, winograd
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas, winograd
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.solvers.control.schedules import Schedule
 
 # With one example a step, plain ReLUs die.
@@ -123,7 +123,7 @@ def _layer(
     return result if leak == 1 else functional.leaky_relu_(result, leak)
 
 
-@with_kernel(kernels.mix_channels)
+@with_kernel(formulas.mix_channels)
 def _mixed(features: Tensor, matrix: Tensor) -> Tensor:
     """As a matrix product, this returns to one plane per channel without a copy."""
     return matrix.bmm(features.flatten(2)).unflatten(2, features.shape[2:])

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.solvers.control.schedules import Schedule
 
 
@@ -27,6 +27,6 @@ class JointShrinkage(nn.Module):
         return _removed(details.transpose(1, 2), shares).transpose(1, 2)
 
 
-@with_kernel(kernels.joint_shrinkage)
+@with_kernel(formulas.joint_shrinkage)
 def _removed(rows: Tensor, shares: Tensor) -> Tensor:
     return rows / (shares[:, None] @ rows.square()).add_(1)

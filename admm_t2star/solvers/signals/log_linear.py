@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from admm_t2star.algorithms.prox import VoxelQuadratic
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR
 
 # Bounds on the log-signal and on R2* times the mean echo time, which pure noise takes anywhere.
@@ -37,7 +37,7 @@ def log_linear_fit(
     return maps, VoxelQuadratic(*sums)
 
 
-@with_kernel(kernels.log_linear_fit)
+@with_kernel(formulas.log_linear_fit)
 def _fit(
     magnitudes: Tensor, times: Tensor, kept: Tensor | None, floor: float, rates: tuple[float, float]
 ) -> tuple[Tensor, Tensor, Tensor]:

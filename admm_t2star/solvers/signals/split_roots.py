@@ -13,8 +13,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from admm_t2star.operators import kernels
-from admm_t2star.operators.compiled import with_kernel
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 
 _SMALLEST = 1e-12
 _MOST_STEPS = 100
@@ -34,7 +34,7 @@ def global_minimiser(a: Tensor, c: Tensor) -> Tensor:
     return root - (excess - excess.detach()) * ((root > _SMALLEST) / slope)
 
 
-@with_kernel(kernels.split_roots)
+@with_kernel(formulas.split_roots)
 def _roots(
     c: Tensor, a: list[float], switch: list[float], smallest: float, tolerance: float, steps: int
 ) -> Tensor:

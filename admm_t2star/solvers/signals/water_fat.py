@@ -13,10 +13,10 @@ from admm_t2star.operators.elementwise import power, scaled
 from admm_t2star.operators.fourier import plus_blur
 from admm_t2star.operators.linear import LinearMap
 from admm_t2star.operators.subspace import mix_echoes
-from admm_t2star.separation.model import EchoModel
-from admm_t2star.separation.spectrum import FatSpectrum, imaging_frequency
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, relative_times
 from admm_t2star.solvers.signals.model import ComplexSignalModel
+from admm_t2star.voxelwise.model import EchoModel
+from admm_t2star.water_fat.spectrum import FatSpectrum, imaging_frequency
 
 
 class _Maps(NamedTuple):
@@ -141,7 +141,7 @@ class WaterFat(ComplexSignalModel):
         )
 
     def start(self, observed: Tensor, echo_times: Tensor, kept: Tensor | None) -> Tensor:
-        from admm_t2star.separation.slice_start import slice_start  # SciPy is slow to import
+        from admm_t2star.water_fat.slice_start import slice_start  # SciPy is slow to import
 
         model = EchoModel.water_fat(echo_times.numpy(force=True), self.frequency, self._spectrum)
         slices = [slice_start(x, model, self.sign, self._guide) for x in observed.numpy(force=True)]

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.echo_times import parse_echo_times
+from admm_t2star.io.text.echo_times import parse_echo_times
 from tests.io.image_files import MAGNITUDE, PHASE, TE, save_series
 
 SEEDED = settings(

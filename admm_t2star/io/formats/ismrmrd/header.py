@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.encoded_space import EncodedSpace
+from admm_t2star.io.text.field_strength import stated_frequency
 
 _EMBEDDED = {"embedded": True, "separate": False, "external": False}
 # As a word of its own, or as in "ConventionalEPI".

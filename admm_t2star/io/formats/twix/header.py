@@ -10,8 +10,8 @@ from twixtools.twixprot import parse_ascconv
 
 from admm_t2star.data import limits
 from admm_t2star.io.faults import damaged
-from admm_t2star.io.field_strength import stated_frequency
 from admm_t2star.io.formats.encoded_space import EncodedSpace
+from admm_t2star.io.text.field_strength import stated_frequency
 
 _THREE_D = 4
 _CARTESIAN = 1

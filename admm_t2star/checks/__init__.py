@@ -1,0 +1,1 @@
+"""Every verdict on a scan or on its maps."""

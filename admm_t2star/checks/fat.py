@@ -1,0 +1,198 @@
+"""A quick test of whether a scan that is fitted with one exponential holds fat.
+
+A voxel counts as fatty if one exponential misses its magnitudes by more than a few percent, and
+water and fat fit it far better, by more than noise explains.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admm_t2star.voxelwise.blocks import average_echoes, block_sum
+from admm_t2star.voxelwise.model import EchoModel, phasor, power
+from admm_t2star.voxelwise.residuals import ResidualGrid
+from admm_t2star.voxelwise.sample import at, best_fit, bright_voxels, sample_indices
+from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA, FatSpectrum
+
+_USUAL_TESLA = (0.35, 0.55, 1.0, 1.5, 2.89, 3.0, 4.7, 7.0, 9.4)
+_MOST_VOXELS, _FEWEST_VOXELS, _MOST_SLICES = 600, 30, 6
+_FRACTIONS = np.linspace(0, 1, 41)
+# Turns of phase across a voxel at the last echo.
+_DEPHASING = np.linspace(0, 2, 41)
+_DECAY_STEP = 0.15
+ENOUGH_MAGNITUDES = 5
+# What one exponential must leave unexplained: a share of the energy, a multiple of what water and
+# fat leave, and a multiple of the noise variance.
+_LEAST_MISFIT, _FAR_BETTER, _ABOVE_NOISE = 0.002, 5.0, 15.0
+# The rim is this share of the tissue at either end of a row or column, which includes a scalp.
+_RIM = 0.15
+# Shares of the tissue inside the rim for a warning, and of all tissue for a note.
+_WARN, _NOTE = 0.07, 0.06
+
+
+@dataclass(frozen=True)
+class TissueSample:
+    """Voxels of one slice or of many.
+
+    Attributes:
+        echoes: `(echo, voxel)`, complex or magnitudes, in one scale.
+        inner: `(voxel,)` bool, those away from the body's rim.
+        weight: `(voxel,)`, how much tissue each stands for.
+    """
+
+    echoes: np.ndarray
+    inner: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True)
+class FatEvidence:
+    """The outcome of `detect_fat`.
+
+    Attributes:
+        share: Of the tissue, from 0 to 1, that fits water and fat far better.
+        inner_share: The same, of the tissue away from the rim.
+        frequency: The imaging frequency in MHz that fitted best, which need not be the scan's.
+    """
+
+    share: float
+    inner_share: float
+    frequency: float | None
+
+    @property
+    def warning(self) -> str | None:
+        """For fat within the body."""
+        if self.inner_share < _WARN:
+            return None
+        return (
+            f"about {self.share:.0%} of the tissue fits water and fat far better than one "
+            "exponential, so R2* is wrong there; use --signal water-fat"
+        )
+
+    @property
+    def note(self) -> str | None:
+        """For fat at the rim alone, such as a scalp."""
+        if self.warning or self.share < _NOTE:
+            return None
+        return (
+            "the rim of the object, such as a scalp, seems to hold fat; if R2* matters there, use "
+            "--signal water-fat"
+        )
+
+
+def sample_tissue(
+    echoes: np.ndarray, count: int = _MOST_VOXELS, phase: np.ndarray | None = None
+) -> TissueSample:
+    """At most `count` bright voxels of `(echo, x, y)` or `(echo, x, y, z)`, complex or not.
+
+    They come from a few slices along the shortest axis, and are averaged 2 × 2 against noise.
+    Magnitudes may come with their `phase` in radians, of the same shape.
+    """
+    shape = (*echoes.shape, 1)[:4]
+    axis = 3 - int(np.argmin(shape[:0:-1]))
+    every = -(-shape[axis] // _MOST_SLICES)
+
+    def few_slices(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values.reshape(shape), axis, 3)[..., every // 2 :: every]
+
+    few = few_slices(echoes) if phase is None else few_slices(echoes) * phasor(few_slices(phase))
+    factors = np.array([2, 2, 1])
+    blocks = average_echoes(few, factors) if np.iscomplexobj(few) else block_sum(few, factors) / 4
+    bright = bright_voxels(blocks)
+    indices = sample_indices(bright, count)
+    inner = np.ones(len(indices[0]), bool)
+    for axis in (0, 1):
+        passed = bright.cumsum(axis)
+        depth = (passed[indices] - 0.5) / passed.max(axis)[indices[1 - axis], indices[2]]
+        inner &= (depth > _RIM) & (depth < 1 - _RIM)
+    weight = np.full(len(inner), every * bright.sum() / max(len(inner), 1))
+    return TissueSample(at(blocks, indices), inner, weight)
+
+
+def detect_fat(
+    samples: Sequence[TissueSample],
+    echo_times: ArrayLike,
+    frequency: float | None = None,
+    spectrum: FatSpectrum | None = None,
+) -> FatEvidence:
+    """The share of tissue that fits water and fat far better than one exponential.
+
+    It is zero where nothing can be told: from two echoes, or from three magnitudes.
+
+    Args:
+        samples: From `sample_tissue`, one for a volume or one for each slice.
+        echo_times: `(echo,)` seconds.
+        frequency: The imaging frequency in MHz. Without it, the usual field strengths are tried.
+        spectrum: That of fat.
+    """
+    count = sum(len(sample.inner) for sample in samples)
+    if count < _FEWEST_VOXELS:
+        return FatEvidence(0.0, 0.0, frequency)
+    weight = np.concatenate([sample.weight for sample in samples])
+    # Systematic resampling, so that each slice counts by its tissue.
+    ranks = (np.arange(min(count, _MOST_VOXELS)) + 0.5) / min(count, _MOST_VOXELS)
+    chosen = np.searchsorted(weight.cumsum(), ranks * weight.sum())
+    echoes = np.concatenate([sample.echoes for sample in samples], 1)[:, chosen]
+    inner = np.concatenate([sample.inner for sample in samples])[chosen]
+    if len(echoes) < (3 if np.iscomplexobj(echoes) else 4):
+        return FatEvidence(0.0, 0.0, frequency)
+    echoes = echoes / abs(echoes).max()
+    frequencies = [frequency] if frequency else [MHZ_PER_TESLA * tesla for tesla in _USUAL_TESLA]
+    models = [EchoModel.water_fat(echo_times, trial, spectrum) for trial in frequencies]
+    plain = EchoModel.one_exponential(echo_times)
+    # A field gradient across a voxel bends its decay too, by a sinc, and that is no sign of fat.
+    dephasing = abs(np.sinc(_DEPHASING[:, None] * plain.times / plain.times[-1]))
+    misfit = _magnitude_residuals(echoes, dephasing, plain)
+    # Magnitudes are proof against errors of phase, but a short train has too few of them.
+    if np.iscomplexobj(echoes) and len(echoes) < ENOUGH_MAGNITUDES:
+        model, fatty = _by_complex_fit(echoes, plain, models)
+    else:
+        found = [(model, _by_magnitudes(echoes, misfit, model)) for model in models]
+        model, fatty = max(found, key=lambda pair: pair[1].sum())
+    fatty &= misfit > _LEAST_MISFIT * power(echoes).sum(0)
+    inner_share = fatty[inner].sum() / max(inner.sum(), _FEWEST_VOXELS)
+    return FatEvidence(float(fatty.mean()), float(inner_share), model.frequency)
+
+
+def _far_better(before: np.ndarray, after: np.ndarray, freedom: int) -> np.ndarray:
+    """Where squared residuals fall by a large factor, and by far more than noise explains."""
+    variance = np.median(after) / (freedom * (1 - 2 / (9 * freedom)) ** 3)
+    return before > np.maximum(_FAR_BETTER * after, _ABOVE_NOISE * variance)
+
+
+def _by_magnitudes(echoes: np.ndarray, misfit: np.ndarray, model: EchoModel) -> np.ndarray:
+    mixtures = abs(1 + _FRACTIONS[:, None] * (model.species[1] - 1))
+    return _far_better(misfit, _magnitude_residuals(echoes, mixtures, model), len(echoes) - 3)
+
+
+def _by_complex_fit(
+    echoes: np.ndarray, plain: EchoModel, models: list[EchoModel]
+) -> tuple[EchoModel, np.ndarray]:
+    """The model, under either sign of precession, that suits a part of the sample best."""
+    trials = []
+    for grid in map(ResidualGrid, models):
+        for signed in (echoes, echoes.conj()):
+            trials.append((grid.residuals(signed[:, ::4]).min(1).mean(), grid, signed))
+    _, grid, signed = min(trials, key=lambda trial: trial[0])
+    fit = best_fit(signed, grid)
+    before = best_fit(echoes, ResidualGrid(plain)).squared_residual
+    return grid.model, _far_better(before, fit.squared_residual, fit.degrees_of_freedom)
+
+
+def _magnitude_residuals(echoes: np.ndarray, shapes: np.ndarray, model: EchoModel) -> np.ndarray:
+    """The least squared residual `(voxel,)` of any of `(shape, echo)` times an exponential."""
+    rates, times = model.decay_rates(_DECAY_STEP), model.times[:, None]
+    curves = (shapes[:, None] * np.exp(-rates * times).T).reshape(-1, len(times)).T
+    curves /= np.linalg.norm(curves, axis=0)
+    # Each curve's derivative by R2* is fitted with it, over half a step of the coarse grid.
+    slopes = curves * (times - times.T @ curves**2)
+    spreads = np.linalg.norm(slopes, axis=0) + 1e-30
+    reach = (np.tile(np.gradient(rates), len(shapes)) / 2 * spreads).astype(np.float32)
+    magnitudes = abs(echoes).T.astype(np.float32)
+    along, across = (
+        power(magnitudes @ basis.astype(np.float32)) for basis in (curves, slopes / spreads)
+    )
+    explained = along + np.minimum(across, reach**2 * along)
+    return (power(magnitudes).sum(1) - explained.max(1)).clip(0)

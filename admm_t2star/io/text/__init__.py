@@ -1,0 +1,1 @@
+"""What users type or keep in small text files: echo times, spectra and field strengths."""

@@ -1,0 +1,184 @@
+"""Where slices run: on this machine's cores or on a Dask cluster, a bounded number at a time."""
+
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import torch
+
+from admm_t2star._version import __version__
+from admm_t2star.errors import InputError
+from admm_t2star.parallel.machine import usable_cores, usable_memory
+from admm_t2star.parallel.processes import ProcessPool, can_fork
+
+# Beyond this many threads, slices wait for Python's lock.
+_MOST_THREADS = 8
+# The rest is for the maps of the whole volume, and for other programs.
+_SHARE_OF_MEMORY = 0.6
+_GPU_BATCH = 4
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Workers that are handed a bounded number of slices.
+
+    Attributes:
+        executor: Runs the slices.
+        capacity: How many slices run at once, as of now.
+        threads: The threads that torch may use within one slice.
+    """
+
+    executor: Executor
+    capacity: Callable[[], int]
+    threads: int
+
+    def run(
+        self, job: Callable[[Any], Any], items: Iterable[tuple[int, Any]]
+    ) -> Iterator[tuple[int, Any]]:
+        """Yields each index as it finishes, with its result or the exception it raised."""
+        pending: dict[Future[Any], int] = {}
+
+        def finished() -> Iterator[tuple[int, Any]]:
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                try:
+                    yield pending.pop(future), future.exception() or future.result()
+                except CancelledError as error:
+                    raise ConnectionError("lost the scheduler") from error
+
+        for index, item in items:
+            with warnings.catch_warnings():
+                # Data scattered to a worker would die with it; inside the task they do not.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                pending[self.executor.submit(_run, job, item, self.threads, __version__)] = index
+            while len(pending) > self.capacity():
+                yield from finished()
+        while pending:
+            yield from finished()
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Runs this many slices at a time as one batch, since one slice would leave a GPU idle."""
+
+    size: int
+
+    def run(self, job: Any, items: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+        """As `Pool.run`, for a `SliceJob`. A batch that fails is tried again slice by slice."""
+        remaining = iter(items)
+        while batch := dict(islice(remaining, self.size)):
+            try:
+                outcomes = job.together(list(batch.values()))
+            except Exception as error:
+                singly = Batches(1).run(job, batch.items()) if len(batch) > 1 else ()
+                outcomes = [outcome for _, outcome in singly] or [error]
+            yield from zip(batch, outcomes, strict=True)
+
+
+Workers = Pool | ProcessPool | Batches
+
+
+def local_workers(jobs: int | None, slice_bytes: int) -> int:
+    """`jobs`, or by default one to a core of this machine, as far as its memory allows."""
+    fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
+    return jobs or max(int(min(usable_cores(), fitting)), 1)
+
+
+def open_pool(
+    scheduler: str | None, slices: int, device: str, jobs: int | None = None, slice_bytes: int = 0
+) -> AbstractContextManager[Workers]:
+    """The workers for a scan's slices.
+
+    Args:
+        scheduler: The address of a Dask scheduler; None for this machine.
+        slices: How many there are to solve.
+        device: A GPU solves its slices as batches.
+        jobs: How many slices run at once; by default one to a core, as far as the memory allows.
+        slice_bytes: About the most memory that one slice takes.
+    """
+    if scheduler:
+        return _cluster(scheduler)
+    if device != "cpu":
+        return nullcontext(Batches(jobs or _GPU_BATCH))
+    cores, workers = usable_cores(), max(min(local_workers(jobs, slice_bytes), slices), 1)
+    # With two cores or more for each of a few slices, threads can also work within a slice.
+    if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
+        return nullcontext(ProcessPool(workers))
+    return _threads(min(workers, _MOST_THREADS), cores)
+
+
+def _run(job: Callable[[Any], Any], item: Any, threads: int, version: str) -> Any:
+    if version != __version__:
+        raise RuntimeError(f"a worker has admm-t2star {__version__}; install {version} there")
+    torch.set_num_threads(threads)
+    return job(item)
+
+
+@contextmanager
+def _threads(workers: int, cores: int) -> Iterator[Pool]:
+    executor, before = ThreadPoolExecutor(workers), torch.get_num_threads()
+    try:
+        yield Pool(executor, lambda: workers, max(cores // workers, 1))
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Pool]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask; install this package's [cluster] extra"
+        ) from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address}; start one, or correct --scheduler"
+        ) from error
+    with client:
+        _require_this_release(client)
+        # Twice the threads, so that the next slice is on its way while one is solved.
+        yield Pool(
+            client.get_executor(pure=False), lambda: 2 * max(sum(client.nthreads().values()), 1), 1
+        )
+
+
+def _require_this_release(client: Any) -> None:
+    """The scheduler unpickles each task too, so it needs the package as the workers do."""
+    # Only a function of the standard library is sure to be there.
+    question = (pkgutil.resolve_name, "admm_t2star._version:__version__")
+    try:
+        answers = {"the Dask scheduler": client.run_on_scheduler(*question)}
+    except ImportError as error:
+        answers = {"the Dask scheduler": error}
+    for address, answer in client.run(*question, on_error="return").items():
+        answers[f"the Dask worker at {address}"] = answer
+    for who, answer in answers.items():
+        # Any other error is a worker that was lost meanwhile, which the run survives.
+        if isinstance(answer, ImportError | str) and answer != __version__:
+            found = f"admm-t2star {answer}" if isinstance(answer, str) else "no admm-t2star"
+            raise InputError(
+                f"{who} has {found}; install {__version__} for the scheduler and every worker, "
+                "and start them again"
+            )
+
+
+def failure_reason(error: BaseException) -> str:
+    """The first sentence of what a slice raised, on one line; libraries wrap theirs."""
+    paragraph = " ".join(str(error).strip().partition("\n\n")[0].split())
+    return paragraph.partition(". ")[0] or type(error).__name__

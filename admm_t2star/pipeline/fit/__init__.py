@@ -1,0 +1,1 @@
+"""From echo images to maps. Start at `run.py`."""

@@ -1,0 +1,1 @@
+"""From solved slices to a volume of maps, and to its files."""

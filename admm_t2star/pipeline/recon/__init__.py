@@ -1,0 +1,1 @@
+"""From k-space to maps, a slice at a time. Start at `run.py`."""

@@ -1,0 +1,220 @@
+"""A whole reconstruction: survey, spill, solve each slice, gather."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from admm_t2star.data.maps import Maps
+from admm_t2star.data.protocol import Protocol
+from admm_t2star.data.scan import Scan
+from admm_t2star.errors import InputError
+from admm_t2star.io.read import require_mappable
+from admm_t2star.parallel.executors import Workers, failure_reason, local_workers, open_pool
+from admm_t2star.pipeline.maps.slice_result import SliceResult
+from admm_t2star.pipeline.maps.volume import Volume
+from admm_t2star.pipeline.models.mapping import Treatment
+from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
+from admm_t2star.pipeline.recon.digests import maps_digest
+from admm_t2star.pipeline.recon.method import (
+    FULLY_SAMPLED,
+    Settings,
+    choose_device,
+    choose_method,
+    idle_options,
+)
+from admm_t2star.pipeline.recon.partial import FinishedSlices, slices_folder
+from admm_t2star.pipeline.recon.slice_store import SliceStore
+from admm_t2star.pipeline.recon.slices import slice_data, store_slices
+from admm_t2star.pipeline.recon.survey import Survey, survey_scan
+from admm_t2star.pipeline.recon.worker import SliceJob, slice_bytes
+from admm_t2star.solvers.signals.water_fat import WaterFat
+
+
+class Progress:
+    """Hears how a run is going; this one stays silent."""
+
+    def start(self, total: int, done: int) -> None:
+        """The slices to solve, and how many of them an earlier run finished."""
+
+    def advance(self) -> None:
+        """One more slice has ended."""
+
+    def iteration(self, row: dict[str, float]) -> None:
+        """An exact solver has ended an iteration on a scan of one slice."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The maps, and the partial run that can go once they are safely stored."""
+
+    maps: Maps
+    partial: Path | None
+
+
+def is_fully_sampled(scan: Scan) -> bool:
+    return scan.trajectory is None and sampling_rate(scan) >= FULLY_SAMPLED
+
+
+def separates_water_and_fat(scan: Scan, settings: Settings) -> bool:
+    """Whether `run_scan` will. Only a weights file has to be opened to tell."""
+    signal = settings.signal
+    if signal is None and settings.weights is not None:
+        signal = choose_method(settings, is_fully_sampled(scan)).treatment.signal
+    return isinstance(signal, WaterFat | WaterFatOptions)
+
+
+def sampling_rate(scan: Scan) -> float:
+    """The fraction of the Cartesian grid's cells that an echo has samples in."""
+    if scan.trajectory is None:
+        return float(scan.mask.mean()) * scan.coverage
+    cells = np.round(scan.trajectory * scan.matrix) @ [1, 1j]  # sorts far sooner than pairs
+    counts = [len(np.unique(at[kept])) for at, kept in zip(cells, scan.mask, strict=True)]
+    return float(np.mean(counts) / np.prod(scan.matrix))
+
+
+def protocol_of(scan: Scan, survey: Survey, rate: float) -> Protocol:
+    assert scan.echo_times is not None
+    return Protocol.of_scan(
+        scan.echo_times, rate, scan.coils, survey.noise, scan.trajectory is None
+    )
+
+
+def run_scan(
+    scan: Scan, settings: Settings, work: Path | None = None, progress: Progress | None = None
+) -> Outcome:
+    """Reconstruct a scan. With a `work` folder, finished slices are kept there for resuming."""
+    require_mappable(scan)
+    assert scan.echo_times is not None
+    progress = progress or Progress()
+    full = is_fully_sampled(scan)
+    warnings = list(scan.warnings)
+    method = choose_method(settings, full).for_scan(settings.signal, scan, warnings)
+    device = settings.device
+    if settings.scheduler is None:
+        device = choose_device(device)
+    if settings.scheduler is None and scan.slices == 1:  # those of a volume run in other processes
+        method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
+    retained = settings.retained_signal or method.retained_signal
+    survey = survey_scan(scan, retained)
+    options = {
+        "Crop": settings.crop,
+        "RetainedSignal": retained,
+        "Echoes": settings.keep_echoes,
+    }
+    volume = Volume(
+        scan.slices,
+        scan.matrix,
+        scan.geometry,
+        scan.echo_times,
+        survey.scale,
+        undersampled=not full,
+        noise=survey.noise,
+        expectation=method.treatment.expectation,
+    )
+
+    job = SliceJob(method, settings.crop, settings.keep_echoes, device)
+    coils = max(len(matrix) for matrix in survey.transforms.values())
+    every, memory = sorted(survey.transforms), slice_bytes(scan.echoes, coils, scan.matrix)
+    work = work if scan.slices > 1 else None
+    # No folder is made yet, as the second pass may still find that the file is damaged.
+    on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
+    # With a cluster, this machine may be a login node that others share.
+    readers = local_workers(settings.jobs or (1 if settings.scheduler else None), memory)
+    with (
+        open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
+        closing(store_slices(scan, survey, every, on_its_disk, readers)) as store,
+    ):
+        folder = None
+        if work is not None:
+            rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
+            folder = slices_folder(work, [store.digest, *rest], lambda: [survey.digest, *rest])
+        disagreements = _solve_slices(survey, store, pool, job, volume, folder, progress)
+
+    rate = sampling_rate(scan)
+    warnings += [*survey.warnings, *idle_options(settings, method), *disagreements]
+    if method.protocol and (
+        differences := method.protocol.differences(protocol_of(scan, survey, rate))
+    ):
+        warnings.append(
+            f"the weights were tuned for another protocol ({'; '.join(differences)}); "
+            "check the maps, or tune for this one with `admm-t2star train`"
+        )
+    provenance = {
+        **method.describe(),
+        "Options": options,
+        "Overrides": scan.overrides,
+        "InputFormat": scan.format,
+        "SamplingRate": rate,
+        "RelativeNoise": survey.noise,
+        "VirtualCoils": coils,
+        "SkippedReadouts": scan.skipped,
+        "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
+    }
+    maps = volume.maps(warnings, provenance)
+    maps = method.treatment.finish(maps, volume.results, scan.geometry.axes.index(0))
+    return Outcome(maps, None if volume.failed else folder)
+
+
+def _solve_slices(
+    survey: Survey,
+    store: SliceStore,
+    pool: Workers,
+    job: SliceJob,
+    volume: Volume,
+    folder: Path | None,
+    progress: Progress,
+) -> list[str]:
+    """Fill the volume, from the partial run in `folder` too. Returns where slices disagree."""
+    scan = survey.scan
+    assert scan.echo_times is not None
+    partial, every = None if folder is None else FinishedSlices(folder), sorted(survey.transforms)
+    agreement = job.method.treatment.agreement(scan.slices, scan.echo_times)
+
+    def add(index: int, result: SliceResult) -> None:
+        volume.add(index, result, _gain(scan, survey, index))
+        agreement.add(index, result)
+
+    def keep(index: int, result: SliceResult) -> None:
+        if partial is not None:
+            partial.save(index, result)
+        add(index, result)
+
+    for index in every:
+        result = partial and partial.load(index)
+        # The reference's slices of version 1 lack their uncertainty, and are quick to redo.
+        if result and (job.method.name != "reference" or "uncertainty" in result.images):
+            add(index, result)
+    remaining = [index for index in every if index not in volume.results]
+
+    def solve(job: SliceJob, indices: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        return pool.run(job, ((n, slice_data(scan, survey, store, n)) for n in indices))
+
+    progress.start(len(every), len(every) - len(remaining))
+    for index, outcome in solve(job, remaining):
+        if isinstance(outcome, InputError) and len(every) == 1:
+            raise outcome
+        if isinstance(outcome, BaseException):
+            volume.failed[index] = failure_reason(outcome)
+        else:
+            keep(index, outcome)
+        progress.advance()
+
+    def solve_again(
+        indices: Sequence[int], treatment: Treatment
+    ) -> Iterator[tuple[int, SliceResult]]:
+        outcomes = solve(replace(job, method=job.method.treated(treatment)), indices)
+        return (pair for pair in outcomes if isinstance(pair[1], SliceResult))
+
+    return agreement.settle(solve_again, keep)
+
+
+def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:
+    """The norm of the user's sensitivities in a slice's virtual coils."""
+    if scan.maps is None:
+        return 1.0
+    transform = survey.transforms[index].resolve_conj().numpy().astype(np.complex64)
+    return np.linalg.norm(np.tensordot(transform, scan.maps(index), 1), axis=0)

@@ -1,0 +1,74 @@
+"""What is done to each slice, wherever it runs."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+
+from admm_t2star.operators.elementwise import inner, power
+from admm_t2star.pipeline.maps.slice_result import SliceResult, slice_result
+from admm_t2star.pipeline.recon.method import Method, choose_device, singular_value_cut_for
+from admm_t2star.pipeline.recon.slices import CalibratedSlice, SliceData, calibrate
+from admm_t2star.solvers.batches import collate
+from admm_t2star.solvers.problem import Problem, Solution
+
+
+def slice_bytes(echoes: int, coils: int, matrix: tuple[int, int]) -> int:
+    """About the most memory that the default model takes for a slice, with some to spare."""
+    return 100 * 2**20 + matrix[0] * matrix[1] * (3000 + 48 * echoes * (coils + 4))
+
+
+@dataclass(frozen=True)
+class SliceJob:
+    method: Method
+    crop: float
+    keep_echoes: bool
+    device: str
+
+    def __call__(self, data: SliceData) -> SliceResult:
+        return self.together([data])[0]
+
+    def together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
+        """An unrolled model solves those with as many coils and sets of maps as one batch."""
+        # Inference mode saves 4% of the time, but forbids autograd even where a part enables it.
+        with nullcontext() if self.method.may_use_autograd else torch.inference_mode():
+            return self._together(slices)
+
+    def _together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
+        device, cut = choose_device(self.device), singular_value_cut_for(self.method.model)
+        calibrated = [calibrate(data, self.crop, device, cut) for data in slices]
+        batches: dict[Hashable, list[int]] = defaultdict(list)
+        for index, problem in enumerate(each.problem for each in calibrated):
+            is_folded = problem.coil_sets is not None and len(problem.coil_sets) > 1
+            is_alone = self.method.model is None or is_folded
+            batches[index if is_alone else problem.kspace.shape].append(index)
+        results = {}
+        for batch in batches.values():
+            solution = self.method.solve(collate([calibrated[index].problem for index in batch]))
+            for row, index in enumerate(batch):
+                results[index] = self._result(
+                    solution.select(row), calibrated[index], slices[index]
+                )
+        return [results[index] for index in range(len(slices))]
+
+    def _result(self, solution: Solution, slice_: CalibratedSlice, data: SliceData) -> SliceResult:
+        result = slice_result(solution, slice_.gain, data.noise, self.keep_echoes)
+        result = self.method.treatment.complete(result, solution, slice_.gain, data.echo_times)
+        unexplained, misfit = _kspace_residuals(slice_.problem, solution)
+        return replace(result, unexplained=unexplained, misfit=misfit)
+
+
+def _kspace_residuals(problem: Problem, solution: Solution) -> tuple[float, float]:
+    """`unexplained` and `misfit` of a `SliceResult`."""
+    explained = solution.explained
+    explained = problem.encoding.forward(solution.echoes) if explained is None else explained
+    pairs = zip(explained[0], problem.kspace[0], strict=True)  # an echo at a time stays in cache
+    squares = torch.stack([power(found - measured).sum(0) for found, measured in pairs])
+    by_sample, noise = squares[problem.encoding.mask[0]], problem.noise[0] ** 2 * explained.shape[2]
+    # The noise may be underestimated. It leaves the same in all samples, as a wrong model does not.
+    excess = (by_sample.mean() - noise.maximum(by_sample.median())) * len(by_sample)
+    ratio = float(by_sample.mean() / noise) if noise > 0 else math.nan
+    return float(excess / inner(problem.kspace, problem.kspace)), ratio

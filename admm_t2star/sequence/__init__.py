@@ -1,0 +1,1 @@
+"""From a protocol to the Pulseq sequence that acquires it. Start at `plan.py`."""

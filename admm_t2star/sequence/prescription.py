@@ -1,0 +1,224 @@
+"""What the user asks of a scan, checked, and the masks that follow from it."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+
+from admm_t2star.data import limits
+from admm_t2star.errors import InputError
+from admm_t2star.sampling.density import Falloff, stratified_masks
+from admm_t2star.sampling.masks import PATTERNS, Pattern, central_block, poisson_disk
+from admm_t2star.sequence.interpreters import INTERPRETERS, Interpreter
+
+# Sides of the full centre: the least that ESPIRiT can use, enough, and the most that it reads.
+_LEAST_CENTRE, _FAIR_CENTRE, _WHOLE_CENTRE = 8, 16, 24
+_MOST_READOUTS = 2**21
+
+_CHOICES = {
+    "density": ("variable", "uniform"),
+    "pattern": PATTERNS,
+    "readout": ("monopolar", "bipolar"),
+    "excitation": ("slab", "non-selective"),
+    "pulseq_version": ("1.5", "1.4"),
+    "interpreter": tuple(INTERPRETERS),
+}
+_RANGES = {
+    "rate": (Real, 0.001, 1, "a fraction"),
+    "calibration": (Integral, _LEAST_CENTRE, limits.MAX_MATRIX, "a whole number"),
+    "seed": (Integral, 0, 2**32 - 1, "a whole number"),
+    "repetition_time": (Real, 1e-4, 2, "seconds"),
+    "flip_angle": (Real, 0.1, 90, "degrees"),
+    "bandwidth": (Real, 10, 10_000, "Hz per pixel"),
+    "oversampling": (Integral, 1, 4, "a whole number"),
+    "max_gradient": (Real, 1, 2000, "mT/m"),
+    "max_slew": (Real, 1, 20_000, "T/m/s"),
+    "dummies": (Integral, 0, 10_000, "a whole number"),
+    "gradient_raster": (Real, 1e-6, 1e-4, "seconds"),
+    "rf_raster": (Real, 1e-7, 2e-5, "seconds"),
+    "adc_raster": (Real, 1e-9, 2e-5, "seconds"),
+}
+_RASTERS = ("gradient_raster", "rf_raster", "adc_raster")
+_AUTOMATIC = ("calibration", "repetition_time", "dummies", *_RASTERS)
+_LONGEST_TICK = 2e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prescription:
+    """A 3D multi-echo gradient-echo scan.
+
+    Attributes:
+        size: Voxels along the readout, the lines and the partitions.
+        voxel_size: Millimetres along the same axes.
+        echo_times: Seconds, rising.
+        repetition_time: Seconds; by default the shortest.
+        rate: Fraction of the lines and partitions that each echo samples.
+        density: "variable", or "uniform" for the paper's Poisson disk.
+        pattern: "complementary", "independent" or "fixed" masks across echoes.
+        calibration: Side of the block that is sampled whatever the density; by default 24, or
+            less where that would take over half of the samples.
+        seed: Chooses the masks.
+        readout: "monopolar" or "bipolar".
+        excitation: "slab", across the partitions, or "non-selective".
+        flip_angle: Degrees.
+        bandwidth: Hz per pixel.
+        oversampling: Of the readout.
+        max_gradient: mT/m, of the three axes together, so that it holds in any orientation.
+        max_slew: T/m/s, likewise.
+        dummies: TRs played before the first sample; by default 3 seconds of them.
+        pulseq_version: "1.5", or "1.4" for older interpreters.
+        interpreter: "siemens" or "ge", which sets the rasters and the labels.
+        gradient_raster: Seconds, in place of the interpreter's.
+        rf_raster: Likewise.
+        adc_raster: Likewise, of the dwell time.
+    """
+
+    size: tuple[int, ...]
+    voxel_size: tuple[float, ...]
+    echo_times: tuple[float, ...]
+    repetition_time: float | None = None
+    rate: float = 0.1
+    density: Literal["variable", "uniform"] = "variable"
+    pattern: Pattern = "complementary"
+    calibration: int | None = None
+    seed: int = 0
+    readout: Literal["monopolar", "bipolar"] = "monopolar"
+    excitation: Literal["slab", "non-selective"] = "slab"
+    flip_angle: float = 15.0
+    bandwidth: float = 320.0
+    oversampling: int = 2
+    max_gradient: float = 24.0
+    max_slew: float = 100.0
+    dummies: int | None = None
+    pulseq_version: Literal["1.5", "1.4"] = "1.5"
+    interpreter: Literal["siemens", "ge"] = "siemens"
+    gradient_raster: float | None = None
+    rf_raster: float | None = None
+    adc_raster: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check_options()
+        self._check_geometry()
+        if self.scanner.tick > _LONGEST_TICK:
+            raise InputError(
+                f"the gradient and RF rasters meet only every {1e6 * self.scanner.tick:g} µs; give "
+                "a --gradient-raster that is a multiple of --rf-raster"
+            )
+        if len(self.echo_times) < 2:
+            raise InputError("one echo shows no decay; give two or more with --te")
+        if (needed := self._block(self.centre)) > self.samples:
+            rate = math.ceil(1e3 * needed / math.prod(self.plane)) / 1e3
+            raise InputError(
+                f"a rate of {self.rate:g} gives {self.samples} samples an echo, but the full "
+                f"centre of k-space alone needs {needed}; give --rate {rate:g} or more"
+            )
+        if (readouts := self.samples * len(self.echo_times)) > _MOST_READOUTS:
+            raise InputError(
+                f"this scan has {readouts} readouts, and at most {_MOST_READOUTS} can be "
+                "written; lower --size or --rate"
+            )
+
+    @property
+    def scanner(self) -> Interpreter:
+        """The interpreter, with any rasters that the user has set."""
+        own = {name: getattr(self, name) for name in _RASTERS if getattr(self, name) is not None}
+        return replace(INTERPRETERS[self.interpreter], **own)
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        return self.size[1], self.size[2]
+
+    @property
+    def field_of_view(self) -> np.ndarray:
+        """Metres."""
+        return 1e-3 * np.multiply(self.size, self.voxel_size)
+
+    @property
+    def samples(self) -> int:
+        """Of one echo, which is the number of TRs that acquire."""
+        return round(self.rate * math.prod(self.plane))
+
+    @property
+    def centre(self) -> int:
+        if self.calibration is not None:
+            return self.calibration
+        return affordable_centre(self.plane, self.samples)
+
+    def masks(self) -> np.ndarray:
+        """Bool `(echo, line, partition)`."""
+        echoes, rng = len(self.echo_times), np.random.default_rng(self.seed)
+        if self.density == "uniform":
+            return poisson_disk(
+                self.plane,
+                echoes,
+                self.rate,
+                calibration=self.centre,
+                pattern=self.pattern,
+                seed=rng,
+            ).mask
+        probabilities = Falloff().probabilities(self.plane, self.samples, self.centre)
+        return stratified_masks(probabilities, echoes, self.pattern, rng)
+
+    def cautions(self) -> list[str]:
+        found = []
+        if self.centre < min(_FAIR_CENTRE, max(self.plane) // 2):
+            found.append(
+                f"a full centre of {self.centre} x {self.centre} may give poor coil "
+                f"sensitivities; raise --rate, or give --calibration {_FAIR_CENTRE}"
+            )
+        if (points := self.size[0] * self.oversampling) % 4:
+            found.append(
+                f"some scanners refuse a readout of {points} points, which is no multiple of 4; "
+                "change the first number of --size"
+            )
+        if self.scanner.has_segments:
+            found.append(
+                "GE's interpreter adds a gap of about 0.117 ms after each TR, so the TR on the "
+                "scanner is that much longer; the echo times stay"
+            )
+        return found
+
+    def _block(self, side: int) -> int:
+        return int(central_block(self.plane, side).sum())
+
+    def _check_options(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{_flag(name)} is {value!r}; use one of {', '.join(choices)}")
+        for name, (kind, low, high, unit) in _RANGES.items():
+            if (value := getattr(self, name)) is None and name in _AUTOMATIC:
+                continue
+            if not (isinstance(value, kind) and low <= float(value) <= high):  # type: ignore[arg-type]
+                raise InputError(f"{_flag(name)} is {value}; give {unit} from {low} to {high}")
+
+    def _check_geometry(self) -> None:
+        sizes = range(_LEAST_CENTRE, limits.MAX_MATRIX + 1)
+        if len(self.size) != 3 or not all(isinstance(n, int) and n in sizes for n in self.size):
+            raise InputError(
+                f"--size is {self.size}; give the readout, lines and partitions, each a whole "
+                f"number from {sizes[0]} to {sizes[-1]}, such as 320x320x280"
+            )
+        if len(self.voxel_size) != 3 or not all(
+            isinstance(side, Real) and side >= 0.01 for side in self.voxel_size
+        ):
+            raise InputError(
+                f"--voxel-size is {self.voxel_size}; give three sizes in millimetres, each at "
+                "least 0.01, such as 0.7,0.7,0.7"
+            )
+        if (widest := self.field_of_view.max()) > 1:
+            raise InputError(
+                f"the field of view is {widest:.3g} m, more than a scanner holds; lower --size "
+                "or --voxel-size, which is in millimetres"
+            )
+
+
+def affordable_centre(plane: tuple[int, int], samples: int) -> int:
+    """The side of the largest useful full centre that takes at most half of the samples."""
+    sides = range(_LEAST_CENTRE, _WHOLE_CENTRE + 1, 2)
+    return max((n for n in sides if 2 * central_block(plane, n).sum() <= samples), default=sides[0])
+
+
+def _flag(name: str) -> str:
+    return "--tr" if name == "repetition_time" else f"--{name.replace('_', '-')}"

@@ -1,0 +1,61 @@
+"""What `separate` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from admm_t2star.voxelwise.model import EchoModel, phasor
+from admm_t2star.water_fat.precession import Precession
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaterFatMaps:
+    """Maps `(x, y, z)` in single precision, finite, and zero where all echoes are zero.
+
+    Attributes:
+        water: W at TE = 0 in the units of the echoes. Noise can take it below zero.
+        fat: F, likewise.
+        fat_fraction: F / (W + F) in percent. Noise takes it a little beyond 0 and 100.
+        r2star: 1/s, shared by water and fat.
+        field_hz: ψ, unwrapped, and positive where the field is above the imaging frequency's.
+            None for magnitudes.
+        phases: `(2, x, y, z)` radians, of water and fat at TE = 0; zero for magnitudes.
+        residual: The norm of the fit's residual over that of the echoes.
+        r2star_uncertainty: The half-width in 1/s of a 90% interval.
+        fat_fraction_uncertainty: Likewise, in percent.
+        signal: Bool, the voxels that are not air.
+        ambiguous: Bool, the regions that may be swapped.
+        noise: The deviation of a real or an imaginary part, in the units of the echoes.
+        fat_lead: Radians by which fat leads water at TE = 0, if that gave each a phase of its own.
+        model: The signal model.
+        precession: The sign of precession and the odd-even phase; None for magnitudes.
+        warnings: What the user should know before trusting the maps.
+        notes: What is worth saying but casts no doubt.
+    """
+
+    water: np.ndarray
+    fat: np.ndarray
+    fat_fraction: np.ndarray
+    r2star: np.ndarray
+    field_hz: np.ndarray | None
+    phases: np.ndarray
+    residual: np.ndarray
+    r2star_uncertainty: np.ndarray
+    fat_fraction_uncertainty: np.ndarray
+    signal: np.ndarray
+    ambiguous: np.ndarray
+    noise: float
+    fat_lead: float | None
+    model: EchoModel
+    precession: Precession | None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def predicted_echoes(self) -> np.ndarray:
+        """The fit `(echo, x, y, z)` as it was measured: complex, or magnitudes with no floor."""
+        amplitudes = np.stack([self.water, self.fat]) * phasor(self.phases)
+        if self.precession is None or self.field_hz is None:
+            return abs(self.model.echoes(amplitudes, np.zeros_like(self.r2star), self.r2star))
+        return self.precession.to_measured(
+            self.model.echoes(amplitudes, self.field_hz, self.r2star)
+        )

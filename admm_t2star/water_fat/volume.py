@@ -1,0 +1,120 @@
+"""Water, fat, R2* and the field from a volume of echo images."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from admm_t2star.checks.water_fat import notes_for, warnings_for
+from admm_t2star.errors import InputError
+from admm_t2star.fieldmap.unwrapping import unwrap_field
+from admm_t2star.voxelwise.magnitude_fit import Floor, fit_magnitudes
+from admm_t2star.voxelwise.model import EchoModel, power
+from admm_t2star.voxelwise.noise import half_widths, noise_level
+from admm_t2star.voxelwise.phases import COMMON_PHASE
+from admm_t2star.voxelwise.sample import at, bright_voxels, sample_indices
+from admm_t2star.voxelwise.tissue import find_signal
+from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
+from admm_t2star.water_fat.conditioning import check_echo_times
+from admm_t2star.water_fat.field_prior import field_prior
+from admm_t2star.water_fat.field_search import search_field
+from admm_t2star.water_fat.maps import WaterFatMaps
+from admm_t2star.water_fat.phase_check import choose_phases
+from admm_t2star.water_fat.precession import find_precession
+
+_SAMPLED = 4000
+
+
+def separate(
+    echoes: np.ndarray,
+    model: EchoModel,
+    voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
+    sign: int | None = None,
+    floor: Floor | None = None,
+    guide: np.ndarray | None = None,
+) -> WaterFatMaps:
+    """Fit (W + F · fat(t)) · exp((2πi ψ - R2*) t) to every voxel, without swaps.
+
+    Args:
+        echoes: `(echo, x, y, z)`, complex, or real for magnitudes alone. Any of the three axes may
+            have one voxel.
+        model: From `EchoModel.water_fat`.
+        voxel_size: Along x, y and z. Only the ratios matter.
+        sign: That of precession, 1 or -1, to override the data; see `Precession`.
+        floor: The noise floor of magnitudes, in their units. Complex echoes have none.
+        guide: A field to stay near, as in `search_field`.
+
+    Raises:
+        InputError: The echoes are not finite images, or cannot tell fat from water.
+    """
+    if echoes.ndim != 4 or len(echoes) != len(model.times):
+        raise InputError(
+            f"the images have the shape {echoes.shape}; give (echo, x, y, z) with "
+            f"{len(model.times)} echoes, one for each echo time"
+        )
+    if not np.isfinite(echoes).all():
+        raise InputError("the images hold NaN or infinity; set those voxels to zero")
+    check_echo_times(model, np.iscomplexobj(echoes))
+    if np.iscomplexobj(echoes):
+        maps = _from_complex(echoes, model, voxel_size, sign, guide)
+    else:
+        signal = echoes[:3].max(0) > 2 * floor.power**0.5 if floor else bright_voxels(echoes)
+        maps = _maps(echoes, model, fit_magnitudes(echoes, model, floor), signal)
+    return replace(maps, warnings=warnings_for(maps), notes=notes_for(maps))
+
+
+def _from_complex(
+    echoes: np.ndarray,
+    model: EchoModel,
+    voxel_size: Sequence[float],
+    sign: int | None,
+    guide: np.ndarray | None,
+) -> WaterFatMaps:
+    precession = find_precession(echoes, model, sign)
+    echoes = precession.to_model(echoes)
+    search, signal = search_field(echoes, model, voxel_size, guide), find_signal(echoes)
+    start = search.field_hz
+    if model.period:
+        start = unwrap_field(start, abs(echoes[0]) * signal, model.period, voxel_size)
+
+    sampled = sample_indices(signal & bright_voxels(echoes), _SAMPLED)
+    noise = noise_level(fit_voxels(at(echoes, sampled), model, start[sampled]))
+    phases, lead = choose_phases(at(echoes, sampled), model, start[sampled], noise)
+    start, field_weight = field_prior(start, echoes, model, noise)
+    fit = fit_voxels(echoes, model, start, field_weight, phases)
+    if not fit.degrees_of_freedom:
+        # Three echoes fit separate phases exactly, so a fit with a fixed lead must show the noise.
+        leading = replace(model, species=model.species * np.exp(1j * np.c_[[0, lead]]))
+        common = fit_voxels(echoes, leading, start)
+        fit = replace(fit, squared_residual=common.squared_residual, degrees_of_freedom=1)
+
+    return replace(
+        _maps(echoes, model, fit, signal),
+        field_hz=fit.field_hz,
+        ambiguous=search.ambiguous,
+        fat_lead=None if phases is COMMON_PHASE else lead,
+        precession=precession,
+    )
+
+
+def _maps(echoes: np.ndarray, model: EchoModel, fit: VoxelFit, signal: np.ndarray) -> WaterFatMaps:
+    energy = sum(power(echo.astype(np.result_type(echo, np.float32))) for echo in echoes)
+    residual = np.sqrt(fit.squared_residual / np.maximum(energy, 1e-30)).astype(np.float32)
+    r2star_width, fraction_width = half_widths(fit, signal)
+    return WaterFatMaps(
+        water=fit.amplitudes[0],
+        fat=fit.amplitudes[1],
+        fat_fraction=fit.fat_fraction,
+        r2star=fit.r2star,
+        field_hz=None,
+        phases=fit.phases,
+        residual=residual,
+        r2star_uncertainty=r2star_width,
+        fat_fraction_uncertainty=fraction_width,
+        signal=signal,
+        ambiguous=np.zeros_like(signal),
+        noise=noise_level(fit, signal),
+        fat_lead=None,
+        model=model,
+        precession=None,
+    )
