@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from admm_t2star.data.field_strength import MHZ_PER_TESLA
 from admm_t2star.voxelwise.blocks import average_echoes, block_sum
 from admm_t2star.voxelwise.model import EchoModel, phasor, power
 from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.sample import at, best_fit, bright_voxels, sample_indices
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA, FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 
 _USUAL_TESLA = (0.35, 0.55, 1.0, 1.5, 2.89, 3.0, 4.7, 7.0, 9.4)
 _MOST_VOXELS, _FEWEST_VOXELS, _MOST_SLICES = 600, 30, 6
@@ -140,7 +141,7 @@ def detect_fat(
         return FatEvidence(0.0, 0.0, frequency)
     echoes = echoes / abs(echoes).max()
     frequencies = [frequency] if frequency else [MHZ_PER_TESLA * tesla for tesla in _USUAL_TESLA]
-    models = [EchoModel.water_fat(echo_times, trial, spectrum) for trial in frequencies]
+    models = [water_fat_model(echo_times, trial, spectrum) for trial in frequencies]
     plain = EchoModel.one_exponential(echo_times)
     # A field gradient across a voxel bends its decay too, by a sinc, and that is no sign of fat.
     dephasing = abs(np.sinc(_DEPHASING[:, None] * plain.times / plain.times[-1]))

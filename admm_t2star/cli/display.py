@@ -7,13 +7,13 @@ import torch
 from tqdm import tqdm
 
 from admm_t2star.calibration.region import find_region
+from admm_t2star.data.field_strength import MHZ_PER_TESLA
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.kernels import instruction_set
 from admm_t2star.pipeline.maps.files import RunOutput
 from admm_t2star.pipeline.recon.run import Progress, sampling_rate
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA
 
 SOME_FAILED = 3
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.api import EchoTimes, Source, open_scan
 from admm_t2star.pipeline.models.choice import GivenSignal
@@ -11,7 +12,7 @@ from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
 from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.data import scan_sources
-from admm_t2star.water_fat.spectrum import FatSpectrum, imaging_frequency
+from admm_t2star.water_fat.spectrum import FatSpectrum
 
 
 def signal_overrides(

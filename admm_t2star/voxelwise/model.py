@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admm_t2star.errors import InputError
-from admm_t2star.water_fat.spectrum import FatSpectrum
 
 # Echo times within this share of a gap of even spacing count as even, since headers round them.
 _EVEN = 0.01
@@ -16,7 +15,7 @@ _EVEN = 0.01
 class EchoModel:
     """s(t) = (W + F · fat(t)) · exp((2πi ψ - R2*) t).
 
-    Build it with `water_fat` or `one_exponential`, in which F is absent.
+    Build it with `water_fat_model`, or with `one_exponential`, in which F is absent.
 
     Attributes:
         times: `(echo,)` seconds, rising.
@@ -39,15 +38,6 @@ class EchoModel:
         off_even = abs(self.times - self.times[0] - gaps.mean() * np.arange(len(self.times)))
         period = float(1 / gaps.mean()) if off_even.max() < _EVEN * gaps.mean() else None
         object.__setattr__(self, "period", period)
-
-    @classmethod
-    def water_fat(
-        cls, echo_times: ArrayLike, frequency: float, spectrum: FatSpectrum | None = None
-    ) -> "EchoModel":
-        """For `(echo,)` times in seconds and an imaging frequency in MHz."""
-        times = np.asarray(echo_times, float)
-        fat = (spectrum or FatSpectrum()).signal(times, frequency)
-        return cls(times, np.stack([np.ones_like(fat), fat]), frequency)
 
     @classmethod
     def one_exponential(cls, echo_times: ArrayLike) -> "EchoModel":

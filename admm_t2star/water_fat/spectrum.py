@@ -1,15 +1,13 @@
 """The spectrum of fat, and its signal at given echo times."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from admm_t2star.errors import InputError
+from admm_t2star.voxelwise.model import EchoModel
 
-MHZ_PER_TESLA = 42.577478
-_STRONGEST_TESLA = 30.0
 _WIDEST_PPM = 10.0
 
 
@@ -61,24 +59,10 @@ class FatSpectrum:
         return np.exp(2j * np.pi * cycles) @ np.array(self.shares)
 
 
-def imaging_frequency(field_strength: float | None = None, frequency: float | None = None) -> float:
-    """The proton frequency in MHz.
-
-    Args:
-        field_strength: Tesla.
-        frequency: MHz. It is preferred, because a nominal 3 T may be 2.89 T.
-
-    Raises:
-        InputError: Neither is given, or the one used is not that of an MR scanner.
-    """
-    if frequency is not None:
-        tesla, given = frequency / MHZ_PER_TESLA, f"an imaging frequency of {frequency:g} MHz"
-    elif field_strength is not None:
-        tesla, given = field_strength, f"a field strength of {field_strength:g} T"
-    else:
-        raise InputError(
-            "separating water and fat needs the field strength; give it as in --field-strength 3T"
-        )
-    if not (math.isfinite(tesla) and 0 < tesla <= _STRONGEST_TESLA):
-        raise InputError(f"{given} is not that of a scanner; give it as in --field-strength 3T")
-    return tesla * MHZ_PER_TESLA
+def water_fat_model(
+    echo_times: ArrayLike, frequency: float, spectrum: FatSpectrum | None = None
+) -> EchoModel:
+    """Water and fat at `(echo,)` times in seconds, and an imaging frequency in MHz."""
+    times = np.asarray(echo_times, float)
+    fat = (spectrum or FatSpectrum()).signal(times, frequency)
+    return EchoModel(times, np.stack([np.ones_like(fat), fat]), frequency)

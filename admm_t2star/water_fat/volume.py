@@ -38,7 +38,7 @@ def separate(
     Args:
         echoes: `(echo, x, y, z)`, complex, or real for magnitudes alone. Any of the three axes may
             have one voxel.
-        model: From `EchoModel.water_fat`.
+        model: From `water_fat_model`.
         voxel_size: Along x, y and z. Only the ratios matter.
         sign: That of precession, 1 or -1, to override the data; see `Precession`.
         floor: The noise floor of magnitudes, in their units. Complex echoes have none.

@@ -8,10 +8,11 @@ import nibabel
 import numpy as np
 import torch
 
+from admm_t2star.data.field_strength import MHZ_PER_TESLA
 from admm_t2star.operators.fourier import fft2c
 from admm_t2star.sampling.masks import poisson_disk
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA, FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum
 
 NOISE, COILS = 0.015, 8
 # Later ones cover earlier ones. Each has its centre, half-axes, S0, percent of fat and R2* in 1/s.

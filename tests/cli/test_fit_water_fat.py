@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from admm_t2star.voxelwise.model import EchoModel
-from admm_t2star.water_fat.spectrum import FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 from tests.body_files import WATER_FAT, assert_written, coil_images, save_images
 from tests.study_files import load, save, sidecar, validated
 from tests.water_fat.phantom import alternating, body, grid, noisy, signal
@@ -83,7 +83,7 @@ def test_the_other_sign_is_found_and_can_be_overridden(tmp_path, command, scene)
 
 
 def test_the_users_spectrum_and_the_exact_frequency_are_used(tmp_path, command, scene):
-    model = EchoModel.water_fat(scene.model.times, 123.2, FatSpectrum((-3.1, -1.0), (0.7, 0.3)))
+    model = water_fat_model(scene.model.times, 123.2, FatSpectrum((-3.1, -1.0), (0.7, 0.3)))
     amplitudes = np.stack([100 - scene.fraction, scene.fraction]) * scene.tissue / 100
     echoes = noisy(model.echoes(amplitudes, scene.field_hz / 4, scene.r2star), 0.005)
     stated = {"ImagingFrequency": 123.2, "MagneticFieldStrength": 3}

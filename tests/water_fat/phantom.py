@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from admm_t2star.voxelwise.model import EchoModel
-from admm_t2star.water_fat.spectrum import FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 
 SIX_AT_3T = 1.2 + 1.1 * np.arange(6)
 _PPM_FROM_TMS = np.array([0.9, 1.3, 2.1, 2.76, 4.31, 5.3])
@@ -14,7 +14,7 @@ _PERCENT = np.array([8.7, 69.3, 12.8, 0.4, 3.9, 4.8])
 
 
 def model_at(tesla, times_ms):
-    return EchoModel.water_fat(np.asarray(times_ms) / 1e3, 42.577478 * tesla)
+    return water_fat_model(np.asarray(times_ms) / 1e3, 42.577478 * tesla)
 
 
 def signal(model, fraction, r2star, field_hz=0.0):
@@ -80,7 +80,7 @@ def body(tesla=3.0, times_ms=SIX_AT_3T, size=56, slices=1, noise=0.02, iron=60, 
 
 def one_peak_scene():
     """A mixed disc, and one of pure water, which a single peak cannot tell from pure fat."""
-    model = EchoModel.water_fat(SIX_AT_3T / 1e3, 127.7, FatSpectrum((-3.0,), (1.0,)))
+    model = water_fat_model(SIX_AT_3T / 1e3, 127.7, FatSpectrum((-3.0,), (1.0,)))
     x, y, _ = grid(40)
     mixed, pure = np.hypot(x + 0.5, y) < 0.4, np.hypot(x - 0.5, y) < 0.4
     fat = 0.3 * mixed

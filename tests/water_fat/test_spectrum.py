@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.errors import InputError
 from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.water_fat.conditioning import check_echo_times, noise_amplification
-from admm_t2star.water_fat.spectrum import FatSpectrum, imaging_frequency
+from admm_t2star.water_fat.spectrum import FatSpectrum
 from tests.water_fat.phantom import SIX_AT_3T, model_at, signal
 
 

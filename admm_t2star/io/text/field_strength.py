@@ -2,8 +2,8 @@
 
 import re
 
+from admm_t2star.data.field_strength import MHZ_PER_TESLA, imaging_frequency
 from admm_t2star.errors import InputError
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA, imaging_frequency
 
 _TESLA_PER_UNIT = {"": 1.0, "t": 1.0, "tesla": 1.0, "mt": 1e-3, "mhz": 1 / MHZ_PER_TESLA}
 _SCANNERS_TESLA = (0.01, 30.0)

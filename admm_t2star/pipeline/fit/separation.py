@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.data.maps import Maps
 from admm_t2star.fitting.floor_model import NoiseFloor
 from admm_t2star.fitting.water_fat_floor import estimate_floor, without_excess_floor
@@ -20,10 +21,9 @@ from admm_t2star.pipeline.models.water_fat_maps import (
     with_water_and_fat,
 )
 from admm_t2star.pipeline.recon.run import Progress
-from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.water_fat.conditioning import check_echo_times
 from admm_t2star.water_fat.maps import WaterFatMaps
-from admm_t2star.water_fat.spectrum import imaging_frequency
+from admm_t2star.water_fat.spectrum import water_fat_model
 
 # A typical residual, over the norm of the echoes, below which their order is beyond doubt.
 _GOOD_FIT = 0.1
@@ -46,7 +46,7 @@ def separate_images(
     from admm_t2star.water_fat.volume import separate  # SciPy is slow to import
 
     frequency = round(imaging_frequency(frequency=images.frequency), 6)
-    model = EchoModel.water_fat(images.echo_times, frequency, options.spectrum)
+    model = water_fat_model(images.echo_times, frequency, options.spectrum)
     has_phase, progress = images.phase is not None, progress or Progress()
     check_echo_times(model, has_phase)
     slices = ImageSlices.of(images)

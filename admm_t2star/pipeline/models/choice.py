@@ -2,6 +2,7 @@
 
 import copy
 
+from admm_t2star.data.field_strength import MHZ_PER_TESLA, imaging_frequency
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.text.field_strength import chosen_frequency
@@ -12,7 +13,7 @@ from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
 from admm_t2star.solvers.signals.model import SignalModel
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
 from admm_t2star.solvers.signals.water_fat import WaterFat
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA, FatSpectrum, imaging_frequency
+from admm_t2star.water_fat.spectrum import FatSpectrum
 
 # Options stand for a `WaterFat` at the scan's own frequency.
 GivenSignal = SignalModel | WaterFatOptions | None

@@ -37,7 +37,7 @@ from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.voxelwise.noise import fraction_over_r2star
 from admm_t2star.water_fat.conditioning import check_echo_times
 from admm_t2star.water_fat.precession import CERTAIN, sign_evidence
-from admm_t2star.water_fat.spectrum import FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 
 
 def spectrum_of(signal: WaterFat) -> FatSpectrum:
@@ -69,7 +69,7 @@ class WaterFatTreatment(Treatment):
 
     def model(self, echo_times: ArrayLike) -> EchoModel:
         """The signal model at `(echo,)` times in seconds."""
-        return EchoModel.water_fat(echo_times, self.signal.frequency, self.options.spectrum)
+        return water_fat_model(echo_times, self.signal.frequency, self.options.spectrum)
 
     def held_to(self, sign: int, guide: np.ndarray | None) -> "WaterFatTreatment":
         """A copy with a fixed sign of precession, and with a `guide` if there is one."""

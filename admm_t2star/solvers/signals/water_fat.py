@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from admm_t2star.algorithms.prox import VoxelQuadratic
+from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.operators.elementwise import power, scaled
 from admm_t2star.operators.fourier import plus_blur
 from admm_t2star.operators.linear import LinearMap
 from admm_t2star.operators.subspace import mix_echoes
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, relative_times
 from admm_t2star.solvers.signals.model import ComplexSignalModel
-from admm_t2star.voxelwise.model import EchoModel
-from admm_t2star.water_fat.spectrum import FatSpectrum, imaging_frequency
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 
 
 class _Maps(NamedTuple):
@@ -143,7 +143,7 @@ class WaterFat(ComplexSignalModel):
     def start(self, observed: Tensor, echo_times: Tensor, kept: Tensor | None) -> Tensor:
         from admm_t2star.water_fat.slice_start import slice_start  # SciPy is slow to import
 
-        model = EchoModel.water_fat(echo_times.numpy(force=True), self.frequency, self._spectrum)
+        model = water_fat_model(echo_times.numpy(force=True), self.frequency, self._spectrum)
         slices = [slice_start(x, model, self.sign, self._guide) for x in observed.numpy(force=True)]
         s0, r2star, fraction, field, *others = (
             torch.tensor(np.stack(slices)).to(echo_times).split(1, 1)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from admm_t2star.data.field_strength import MHZ_PER_TESLA
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.models.water_fat import WaterFatTreatment
 from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.simulator.examples import Simulator
 from admm_t2star.water_fat.conditioning import MAIN_PEAK_PPM, noise_amplification
-from admm_t2star.water_fat.spectrum import MHZ_PER_TESLA
 
 # Echo spacing and first echo time, in cycles of fat against water.
 _SPACING, _FIRST = (0.25, 0.75), (0.3, 1.2)

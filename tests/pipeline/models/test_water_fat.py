@@ -23,8 +23,7 @@ from admm_t2star.pipeline.recon import worker
 from admm_t2star.pipeline.recon.method import Settings
 from admm_t2star.pipeline.recon.partial import FinishedSlices
 from admm_t2star.pipeline.recon.run import run_scan
-from admm_t2star.voxelwise.model import EchoModel
-from admm_t2star.water_fat.spectrum import FatSpectrum
+from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
 from tests.body_files import WATER_FAT, assert_body, assert_written, kspace_of
 from tests.study_files import load, sidecar
 from tests.support import STORED
@@ -128,7 +127,7 @@ def test_slices_without_fat_take_the_volumes_sign_of_precession():
 def test_a_slice_that_cannot_tell_by_itself_follows_its_neighbours():
     """Under one peak, pure fat at no offset is just like pure water below the resonance."""
     spectrum, (x, y, _) = FatSpectrum((-3.0,), (1.0,)), grid(32, 3)
-    model = EchoModel.water_fat((1.2 + 1.1 * np.arange(6)) / 1e3, 127.7, spectrum)
+    model = water_fat_model((1.2 + 1.1 * np.arange(6)) / 1e3, 127.7, spectrum)
     inside, fat = np.hypot(x, y) < 0.8, np.broadcast_to([0.3, 0.3, 1.0], x.shape)
     echoes = model.echoes(inside * np.stack([1 - fat, fat]), 330 + 20 * x, 30 + 0 * x)
     one_peak = WaterFat(frequency=127.7, ppm=spectrum.ppm, shares=spectrum.shares, sign=1)
