@@ -1,81 +1,35 @@
-"""Where slices run: on this machine's cores or on a Dask cluster, a bounded number at a time."""
+"""Chooses where slices run: in threads, in processes, on a GPU or on a Dask cluster."""
 
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    CancelledError,
-    Executor,
-    Future,
-    ThreadPoolExecutor,
-    wait,
-)
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import torch
-
 from admm_t2star._version import __version__
 from admm_t2star.errors import InputError
 from admm_t2star.parallel.machine import usable_cores, usable_memory
+from admm_t2star.parallel.pool import Indexed, Pool, thread_pool
 from admm_t2star.parallel.processes import ProcessPool, can_fork
 
 # Beyond this many threads, slices wait for Python's lock.
 _MOST_THREADS = 8
-# The rest is for the maps of the whole volume, and for other programs.
+# What the slices may take. The rest is for the maps of the whole volume, and for other programs.
 _SHARE_OF_MEMORY = 0.6
 _GPU_BATCH = 4
 _CONNECT_SECONDS = 15
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Workers that are handed a bounded number of slices.
-
-    Attributes:
-        executor: Runs the slices.
-        capacity: How many slices run at once, as of now.
-        threads: The threads that torch may use within one slice.
-    """
-
-    executor: Executor
-    capacity: Callable[[], int]
-    threads: int
-
-    def run(
-        self, job: Callable[[Any], Any], items: Iterable[tuple[int, Any]]
-    ) -> Iterator[tuple[int, Any]]:
-        """Yields each index as it finishes, with its result or the exception it raised."""
-        pending: dict[Future[Any], int] = {}
-
-        def finished() -> Iterator[tuple[int, Any]]:
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                try:
-                    yield pending.pop(future), future.exception() or future.result()
-                except CancelledError as error:
-                    raise ConnectionError("lost the scheduler") from error
-
-        for index, item in items:
-            with warnings.catch_warnings():
-                # Data scattered to a worker would die with it; inside the task they do not.
-                warnings.filterwarnings("ignore", "Sending large graph")
-                pending[self.executor.submit(_run, job, item, self.threads, __version__)] = index
-            while len(pending) > self.capacity():
-                yield from finished()
-        while pending:
-            yield from finished()
-
-
-@dataclass(frozen=True)
 class Batches:
-    """Runs this many slices at a time as one batch, since one slice would leave a GPU idle."""
+    """Runs `size` slices at a time as one batch, since one slice would leave a GPU idle."""
 
     size: int
 
-    def run(self, job: Any, items: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    def run(self, job: Any, items: Iterable[Indexed]) -> Iterator[Indexed]:
         """As `Pool.run`, for a `SliceJob`. A batch that fails is tried again slice by slice."""
         remaining = iter(items)
         while batch := dict(islice(remaining, self.size)):
@@ -91,7 +45,7 @@ Workers = Pool | ProcessPool | Batches
 
 
 def local_workers(jobs: int | None, slice_bytes: int) -> int:
-    """`jobs`, or by default one to a core of this machine, as far as its memory allows."""
+    """How many slices to run at once here: `jobs`, or else one per core, as memory allows."""
     fitting = _SHARE_OF_MEMORY * usable_memory() / max(slice_bytes, 1)
     return jobs or max(int(min(usable_cores(), fitting)), 1)
 
@@ -103,9 +57,9 @@ def open_pool(
 
     Args:
         scheduler: The address of a Dask scheduler; None for this machine.
-        slices: How many there are to solve.
-        device: A GPU solves its slices as batches.
-        jobs: How many slices run at once; by default one to a core, as far as the memory allows.
+        slices: How many slices there are to solve.
+        device: "cpu", or a GPU, which solves its slices as batches.
+        jobs: How many slices run at once; by default one per core, as memory allows.
         slice_bytes: About the most memory that one slice takes.
     """
     if scheduler:
@@ -116,24 +70,7 @@ def open_pool(
     # With two cores or more for each of a few slices, threads can also work within a slice.
     if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
         return nullcontext(ProcessPool(workers))
-    return _threads(min(workers, _MOST_THREADS), cores)
-
-
-def _run(job: Callable[[Any], Any], item: Any, threads: int, version: str) -> Any:
-    if version != __version__:
-        raise RuntimeError(f"a worker has admm-t2star {__version__}; install {version} there")
-    torch.set_num_threads(threads)
-    return job(item)
-
-
-@contextmanager
-def _threads(workers: int, cores: int) -> Iterator[Pool]:
-    executor, before = ThreadPoolExecutor(workers), torch.get_num_threads()
-    try:
-        yield Pool(executor, lambda: workers, max(cores // workers, 1))
-    finally:
-        executor.shutdown(wait=False, cancel_futures=True)
-        torch.set_num_threads(before)
+    return thread_pool(min(workers, _MOST_THREADS), cores)
 
 
 @contextmanager
@@ -150,16 +87,20 @@ def _cluster(address: str) -> Iterator[Pool]:
         raise InputError(
             f"no Dask scheduler answers at {address}; start one, or correct --scheduler"
         ) from error
-    with client:
+    with client, warnings.catch_warnings():
+        # Slices travel inside their tasks on purpose: data scattered to a worker would die with it.
+        warnings.filterwarnings("ignore", "Sending large graph")
         _require_this_release(client)
-        # Twice the threads, so that the next slice is on its way while one is solved.
-        yield Pool(
-            client.get_executor(pure=False), lambda: 2 * max(sum(client.nthreads().values()), 1), 1
-        )
+        executor = client.get_executor(pure=False)
+        try:
+            # Twice the threads, so that the next slice is on its way while one is solved.
+            yield Pool(executor, lambda: 2 * max(sum(client.nthreads().values()), 1), 1)
+        except CancelledError as error:
+            raise ConnectionError("lost the scheduler") from error
 
 
 def _require_this_release(client: Any) -> None:
-    """The scheduler unpickles each task too, so it needs the package as the workers do."""
+    """Refuses a cluster that lacks this release. The scheduler needs it too, to unpickle tasks."""
     # Only a function of the standard library is sure to be there.
     question = (pkgutil.resolve_name, "admm_t2star._version:__version__")
     try:
@@ -179,6 +120,6 @@ def _require_this_release(client: Any) -> None:
 
 
 def failure_reason(error: BaseException) -> str:
-    """The first sentence of what a slice raised, on one line; libraries wrap theirs."""
+    """The first sentence of an error's message, on one line even if a library wrapped it."""
     paragraph = " ".join(str(error).strip().partition("\n\n")[0].split())
     return paragraph.partition(". ")[0] or type(error).__name__

@@ -15,7 +15,7 @@ def keep_freed_memory() -> None:
 
 
 def keep_large_arrays_too() -> None:
-    """For solving slices, each of which allocates the coil images of all echoes several times."""
+    """Keep freed arrays of any size, since each slice allocates its coil images several times."""
     keep_freed_memory()
     _set({_MMAP_MAX: 0})
 

@@ -12,7 +12,7 @@ PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    """The least of torch's threads, as OMP_NUM_THREADS sets them, the affinity and the quota."""
+    """The least of three limits: torch's threads (OMP_NUM_THREADS), CPU affinity and CPU quota."""
     limits = [torch.get_num_threads()]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
@@ -27,7 +27,7 @@ def usable_cores() -> int:
 
 @contextmanager
 def torch_threads(count: int) -> Iterator[None]:
-    """Within this, torch uses so many threads."""
+    """Sets torch's number of threads for the block, and restores it afterwards."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -37,14 +37,14 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 def usable_memory() -> float:
-    """Bytes that are still to be had; infinity where the system does not say."""
+    """Bytes of memory that are still available; infinity where the system does not say."""
     limits = [math.inf]
     with suppress(OSError, IndexError):
         limits.append(
             1024 * int((PROC / "meminfo").read_text().split("MemAvailable:")[1].split()[0])
         )
     for folder in _control_groups("memory"):
-        # What a group uses includes its cache of files, which gives way, so only its limit counts.
+        # A group's usage includes its file cache, which can be freed, so only its limit is read.
         limits += _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
     return min(limits)
 
@@ -60,7 +60,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Those in the files; none if a file is missing or says "max"."""
+    """The integers in these files; none if a file is missing or says "max"."""
     try:
         return [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):

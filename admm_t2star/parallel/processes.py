@@ -10,9 +10,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -21,10 +20,10 @@ from typing import Any
 import torch
 
 from admm_t2star.parallel.heap import keep_large_arrays_too, return_freed_memory
+from admm_t2star.parallel.pool import Indexed, Job, Pool
 
-Item = tuple[int, Any]
 _DIED = "its process died, most likely for lack of memory; lower --retained-signal"
-_job: Callable[[Any], Any]
+_job: Job
 
 
 def can_fork() -> bool:
@@ -34,48 +33,41 @@ def can_fork() -> bool:
 
 @dataclass(frozen=True)
 class ProcessPool:
-    """Runs slices in this many processes of one thread each."""
+    """Runs slices in `workers` processes of one thread each."""
 
     workers: int
 
-    def run(self, job: Callable[[Any], Any], items: Iterable[Item]) -> Generator[Item, None, None]:
+    def run(self, job: Job, items: Iterable[Indexed]) -> Generator[Indexed, None, None]:
         """Yields each index as it finishes, with its result or the exception that it raised.
 
         If a worker dies, the slices under way run again. Each further death halves the workers, in
         case memory is short, and a slice that kills the only worker fails by itself.
         """
-        remaining, again, workers, deaths = iter(items), deque[Item](), self.workers, 0
+        remaining, unfinished, workers, deaths = iter(items), dict[int, Any](), self.workers, 0
+
+        def to_run() -> Iterator[Indexed]:
+            yield from list(unfinished.items())
+            for index, item in remaining:
+                unfinished[index] = item
+                yield index, item
+
         while True:
-            pending: dict[Future[Any], Item] = {}
             try:
-                with _executor(job, workers) as executor:
-                    # One slice waits, so that no worker waits for the next to be read.
-                    capacity = workers + (workers > 1)
-                    while True:
-                        while len(pending) < capacity and (again or _refill(again, remaining)):
-                            future = executor.submit(_run, again[0][1])
-                            pending[future] = again.popleft()
-                        if not pending:
-                            return
-                        for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                            if isinstance(error := future.exception(), BrokenProcessPool):
-                                raise error
-                            yield pending.pop(future)[0], error or future.result()
+                with _forked_pool(job, workers) as pool:
+                    for index, outcome in pool.run(_run_inherited_job, to_run()):
+                        died = isinstance(outcome, BrokenProcessPool)
+                        if not died or workers == 1:
+                            del unfinished[index]
+                            yield index, MemoryError(_DIED) if died else outcome
+                        if died:
+                            raise outcome
+                    return
             except BrokenProcessPool:
-                if workers == 1 and pending:
-                    yield pending.popitem()[1][0], MemoryError(_DIED)
-                again.extend(pending.values())
                 workers, deaths = max(workers // 2, 1) if deaths else workers, deaths + 1
 
 
-def _refill(queue: deque[Item], remaining: Iterator[Item]) -> bool:
-    if (item := next(remaining, None)) is not None:
-        queue.append(item)
-    return item is not None
-
-
 @contextmanager
-def _executor(job: Callable[[Any], Any], workers: int) -> Iterator[ProcessPoolExecutor]:
+def _forked_pool(job: Job, workers: int) -> Iterator[Pool]:
     """The workers watch a pipe, and end when this block or this process does, however it ends."""
     watched, held = os.pipe()
     context = multiprocessing.get_context("fork")
@@ -85,13 +77,14 @@ def _executor(job: Callable[[Any], Any], workers: int) -> Iterator[ProcessPoolEx
         stack.callback(executor.shutdown, cancel_futures=True)
         stack.callback(os.close, held)
         with warnings.catch_warnings():
-            # Python warns of other threads. The workers use none of their locks, nor torch's team.
+            # Forking beside other threads is safe here: the workers need none of their locks.
             warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
             executor.submit(int)  # forks them all now, before any thread reads the scan
-        yield executor
+        # A single worker gets one slice at a time, so the slice that kills it is known.
+        yield Pool(executor, lambda: workers if workers > 1 else 0, 1)
 
 
-def _start(job: Callable[[Any], Any], watched: int, held: int) -> None:
+def _start(job: Job, watched: int, held: int) -> None:
     global _job
     _job = job
     os.close(held)
@@ -109,5 +102,5 @@ def _start(job: Callable[[Any], Any], watched: int, held: int) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _run(item: Any) -> Any:
+def _run_inherited_job(item: Any) -> Any:
     return _job(item)

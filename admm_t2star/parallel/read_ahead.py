@@ -1,34 +1,35 @@
-"""Reading the next pieces of a file while the last one is worked on."""
+"""Reading or writing the next pieces in threads, while the last one is worked on."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import repeat
 from typing import TypeVar
 
 Piece = TypeVar("Piece")
-Place = TypeVar("Place")
-
-# Each holds a block in memory. A third gained nothing.
-_READERS = 2
+Item = TypeVar("Item")
 
 
-def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """The pieces in order, from a thread that stays one ahead. None ends them."""
-    remaining = iter(pieces)
-    with ThreadPoolExecutor(1) as reader:
-        upcoming = reader.submit(next, remaining, None)
-        while (piece := upcoming.result()) is not None:
-            upcoming = reader.submit(next, remaining, None)
-            yield piece
+def read_side_by_side(
+    function: Callable[[Item], Piece], items: Iterable[Item], threads: int = 2
+) -> Iterator[Piece]:
+    """As `map`, in threads. Unlike `Executor.map`, it stays only `threads` pieces ahead.
 
-
-def read_side_by_side(read: Callable[[Place], Piece], places: Iterable[Place]) -> Iterator[Piece]:
-    """As `map`, from two threads. Unlike `Executor.map`, it stays only two pieces ahead."""
+    Each thread holds a piece in memory, and a third gained nothing in reading a file.
+    """
     upcoming: deque[Future[Piece]] = deque()
-    with ThreadPoolExecutor(_READERS) as readers:
-        for place in places:
-            upcoming.append(readers.submit(read, place))
-            if len(upcoming) > _READERS:
+    with ThreadPoolExecutor(threads) as executor:
+        for item in items:
+            upcoming.append(executor.submit(function, item))
+            if len(upcoming) > threads:
                 yield upcoming.popleft().result()
         while upcoming:
             yield upcoming.popleft().result()
+
+
+def read_ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """The pieces in order, from a thread that stays one ahead. A piece must not be None."""
+    for piece in read_side_by_side(lambda rest: next(rest, None), repeat(iter(pieces)), threads=1):
+        if piece is None:
+            return
+        yield piece

@@ -21,6 +21,7 @@ def start_dask():
         line = [sys.executable, "-c", code, *LOOPBACK, *map(str, arguments)]
         process = stack.enter_context(subprocess.Popen(line, stderr=subprocess.DEVNULL))
         stack.callback(process.kill)
+        return process
 
     with ExitStack() as stack:
         yield start
@@ -47,6 +48,20 @@ def test_a_cluster_without_this_release_is_named(tmp_path, start_dask, scheduler
             client.wait_for_workers(1, timeout=120)
     with pytest.raises(InputError, match=message), open_pool(address, 2, "cpu"):
         pass
+
+
+def test_a_scheduler_that_ends_during_a_run_is_a_lost_connection(tmp_path, start_dask):
+    file = tmp_path / "scheduler.json"
+    scheduler = start_dask("scheduler", "pass", "--port", 0, "--scheduler-file", file)
+    wait_until(lambda: file.exists() and file.stat().st_size)
+
+    def items():
+        yield 0, -1
+        scheduler.kill()
+
+    address = json.loads(file.read_text())["address"]
+    with pytest.raises(ConnectionError, match="lost the sch"), open_pool(address, 1, "cpu") as pool:
+        list(pool.run(abs, items()))
 
 
 def test_a_wrapped_message_is_not_cut_in_mid_sentence():

@@ -1,8 +1,7 @@
 """Fits the scans of a study side by side, and carries on where an earlier run stopped."""
 
 import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -12,6 +11,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, scans_of
 from admm_t2star.io.output import bids, records
 from admm_t2star.io.output.atomic import remove_drafts, was_interrupted
+from admm_t2star.parallel.pool import thread_pool
 from admm_t2star.pipeline.study import summary
 from admm_t2star.pipeline.study.scan import ScanJob
 
@@ -20,10 +20,10 @@ _USUAL_JOBS = 4
 
 
 class StudyProgress:
-    """Hears how a study is going; this one stays silent."""
+    """Receives a study's progress events. This base class ignores them."""
 
     def start(self, total: int) -> None:
-        """The number of scans."""
+        """The study begins, with `total` scans."""
 
     def advance(self, record: ScanRecord, was_done: bool) -> None:
         """One more scan has ended, or was found finished by an earlier run."""
@@ -45,7 +45,7 @@ def run_study(
         participants: The subjects' labels; by default all.
         series: Only scans with this piece in their files' names are chosen.
         jobs: How many scans are fitted at once; by default one for each core, up to four.
-        progress: Hears of each scan.
+        progress: Is told when each scan ends.
     """
     began, folder, progress = time.time(), job.derivatives, progress or StudyProgress()
     if jobs is not None and jobs < 1:
@@ -68,9 +68,15 @@ def run_study(
     ended = {record.label: record for record in unreadable}
     for record in unreadable:
         progress.advance(record, False)
-    for record, was_done in _side_by_side(job, scans, jobs):
-        ended[record.label] = record
-        progress.advance(record, was_done)
+    cores = torch.get_num_threads()
+    workers = max(min(jobs or min(cores, _USUAL_JOBS), len(scans)), 1)
+    with thread_pool(workers, cores) as pool:
+        for _, outcome in pool.run(job, enumerate(scans)):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            record, was_done = outcome
+            ended[record.label] = record
+            progress.advance(record, was_done)
 
     # Other runs may have fitted other subjects. A failure whose scan is gone is forgotten.
     stored, labels = records.read_records(folder), {scan.label for scan in found}
@@ -123,7 +129,7 @@ def _require_own_folder(dataset: Path, job: ScanJob) -> None:
 
 
 def _require_same_options(scans: Sequence[BidsScan], job: ScanJob) -> None:
-    """Carrying on under other options would leave a study whose maps cannot be compared."""
+    """Refuses to carry on under other options, since the maps could then not be compared."""
     for scan in () if job.overwrite else scans:
         record = records.read_record(job.derivatives / records.record_name(scan.label))
         if record is None or record.options == job.request.checksum():
@@ -134,22 +140,3 @@ def _require_same_options(scans: Sequence[BidsScan], job: ScanJob) -> None:
                 f"{scan.label} in {job.derivatives} was fitted with other options; give the same "
                 "ones, choose another folder, or add --overwrite"
             )
-
-
-def _side_by_side(
-    job: ScanJob, scans: Sequence[BidsScan], jobs: int | None
-) -> Iterator[tuple[ScanRecord, bool]]:
-    cores = torch.get_num_threads()
-    workers = max(min(jobs or min(cores, _USUAL_JOBS), len(scans)), 1)
-
-    def run(scan: BidsScan) -> tuple[ScanRecord, bool]:
-        torch.set_num_threads(max(cores // workers, 1))
-        return job(scan)
-
-    executor = ThreadPoolExecutor(workers)
-    try:
-        for future in as_completed([executor.submit(run, scan) for scan in scans]):
-            yield future.result()
-    finally:
-        executor.shutdown(wait=False, cancel_futures=True)
-        torch.set_num_threads(cores)
