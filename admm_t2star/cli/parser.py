@@ -1,4 +1,4 @@
-"""The parser of all verbs. An option that is not given is absent, so defaults stand once."""
+"""The parser of all verbs. Options that are not given are absent, so no default is repeated."""
 
 import argparse
 import importlib

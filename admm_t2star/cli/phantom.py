@@ -1,8 +1,8 @@
-"""The flags that describe a simulated scan."""
+"""The flags that describe a simulated scan, and those of its masks, which `design` shares."""
 
 import re
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from admm_t2star.cli.flags import given
 from admm_t2star.errors import InputError
@@ -24,6 +24,20 @@ def add_phantom(parser: ArgumentParser, size: str) -> None:
         type=int,
         metavar="N",
         help="the random seed of the head, coils, masks and noise (default 0)",
+    )
+
+
+def add_mask_flags(add: Any) -> None:
+    add(
+        "--pattern",
+        choices=("complementary", "independent", "fixed"),
+        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
+    )
+    add(
+        "--calibration",
+        type=int,
+        metavar="N",
+        help="the side of the fully sampled centre of k-space (default 24)",
     )
 
 

@@ -31,7 +31,7 @@ def unwinding_on_termination() -> Iterator[None]:
 
 @contextmanager
 def hidden(module: str) -> Iterator[None]:
-    """Within this, a module that has not been imported yet seems not to be installed."""
+    """Makes importing `module` fail within the block, unless it has been imported already."""
     is_new = module not in sys.modules
     sys.modules.setdefault(module, None)  # type: ignore[arg-type]
     try:

@@ -23,12 +23,12 @@ _SPOILING_DEGREES = 117
 _HAMMING = 0.46
 # The TRID of each kind of segment.
 _NOISE_SEGMENT, _DUMMY_SEGMENT, _IMAGING_SEGMENT = 1, 2, 3
-# In Hz/m. It keeps a gradient's place in a segment, from which an exact 0 would be dropped.
-_NEXT_TO_NOTHING = 1e-4
+# Hz/m in place of 0. A zero gradient would be dropped, but a segment's TRs need the same events.
+_NEARLY_ZERO = 1e-4
 
 
 def write_sequence(path: Path, design: Design) -> None:
-    """The noise scan, the dummy TRs, and then the TRs that acquire."""
+    """Writes the noise scan, the dummy TRs, and then the TRs that acquire."""
     scan, timing = design.prescription, design.timing
     player = _Player(design)
     player.noise_scan()
@@ -106,7 +106,7 @@ class _Player:
         ]
 
     def noise_scan(self) -> None:
-        """Before any pulse, so that there is no signal to wait for."""
+        """Adds the noise readouts. They precede all pulses, so no signal has to decay first."""
         length = pp.make_delay(self._timing.readout.lobe.ticks * self._timing.tick)
         for _ in range(NOISE_READOUTS):
             labels = [self._label("NOISE", 1), *self._segment(_NOISE_SEGMENT)]
@@ -140,7 +140,7 @@ class _Player:
         lobe = self._timing.lobes[gap]
         amplitudes = (self._timing.areas[train, gap] / lobe.width).round(6).tolist()
         if self._scanner.has_segments:
-            amplitudes = [amplitude or _NEXT_TO_NOTHING for amplitude in amplitudes]
+            amplitudes = [amplitude or _NEARLY_ZERO for amplitude in amplitudes]
         length = pp.make_delay(self._timing.gaps[gap] * self._timing.tick)
         self.sequence.add_block(*self._gradients(lobe, *amplitudes), length)
 

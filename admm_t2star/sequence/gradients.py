@@ -30,7 +30,7 @@ class Lobe:
 
 
 class GradientLimits:
-    """From mT/m, T/m/s and the length of a tick in seconds."""
+    """Finds lobes that stay within `max_gradient` mT/m and `max_slew` T/m/s; `tick` is seconds."""
 
     def __init__(self, max_gradient: float, max_slew: float, tick: float) -> None:
         self.tick = tick
@@ -54,7 +54,7 @@ class GradientLimits:
         return Lobe(ramp, ticks - 2 * ramp, self.tick)
 
     def _loads(self, area: float, ticks: int) -> np.ndarray:
-        """The share that is used of the nearer limit, for ramps of 1, 2, ... ticks."""
+        """For ramps of 1, 2, ... ticks: the larger share used of the two limits."""
         ramps = self.tick * np.arange(1, ticks // 2 + 1)
         amplitudes = area / (self.tick * ticks - ramps)
         return np.maximum(amplitudes / self.amplitude, amplitudes / ramps / self.slew)

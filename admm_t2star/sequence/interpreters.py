@@ -11,10 +11,10 @@ class Interpreter:
     """The program on a scanner that plays a Pulseq file.
 
     Attributes:
-        name: For the user.
-        gradient_raster: Seconds, also of the blocks' durations.
-        rf_raster: Seconds, also of the receiver's delay.
-        adc_raster: Seconds, of the dwell time.
+        name: As it is shown to the user.
+        gradient_raster: The time step of the gradients and of the blocks' durations, in seconds.
+        rf_raster: The time step of the RF pulse and of the receiver's delay, in seconds.
+        adc_raster: The step of the dwell time, in seconds.
         has_segments: Whether each TR starts with a TRID label, and has the same events as every
             other TR of that label.
     """
@@ -36,7 +36,7 @@ class Interpreter:
         return _common_multiple(self.gradient_raster, self.fine_tick)
 
     def ticks(self, seconds: float) -> int:
-        """The fewest that last at least so long."""
+        """The fewest ticks that last at least `seconds`."""
         return math.ceil(round(seconds / self.tick, 6))
 
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from admm_t2star.data.findings import Finding, Findings, messages
 from admm_t2star.sequence.ordering import echo_trains
 from admm_t2star.sequence.prescription import Prescription
 from admm_t2star.sequence.timing import Timing, plan_timing
 
 _BANDWIDTH_TOLERANCE = 0.1
+# The side of a fully sampled centre that gives good coil sensitivities.
+_FAIR_CENTRE = 16
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,42 @@ class Design:
 
     @property
     def full_duration(self) -> float:
-        """The same for every line and partition."""
+        """Seconds that the scan would take with every line and partition sampled."""
         return self.timing.duration(math.prod(self.prescription.plane))
 
     @property
-    def warnings(self) -> list[str]:
-        found, met = self.prescription.cautions(), self.timing.readout.bandwidth
-        if abs(met / self.prescription.bandwidth - 1) > _BANDWIDTH_TOLERANCE:
-            found.append(
-                f"the receiver's raster makes the bandwidth {met:.0f} Hz per pixel, not "
-                f"{self.prescription.bandwidth:g}; another --oversampling may come nearer"
+    def findings(self) -> tuple[Finding, ...]:
+        """What to look at before scanning, each with a code that a script can rely on."""
+        scan, findings = self.prescription, Findings()
+        if scan.centre < min(_FAIR_CENTRE, max(scan.plane) // 2):
+            findings.warn(
+                "design-small-centre",
+                f"a full centre of {scan.centre} x {scan.centre} may give poor coil sensitivities",
+                f"raise --rate, or give --calibration {_FAIR_CENTRE}",
             )
-        return found
+        if (points := self.timing.readout.points) % 4:
+            findings.warn(
+                "design-readout-length",
+                f"some scanners refuse a readout of {points} points, which is no multiple of 4",
+                "change the first number of --size",
+            )
+        if scan.scanner.has_segments:
+            findings.warn(
+                "design-longer-tr",
+                "GE's interpreter adds a gap of about 0.117 ms after each TR, so the TR on the "
+                "scanner is that much longer",
+                "the echo times stay",
+            )
+        if abs((met := self.timing.readout.bandwidth) / scan.bandwidth - 1) > _BANDWIDTH_TOLERANCE:
+            findings.warn(
+                "design-bandwidth-changed",
+                f"the receiver's raster makes the bandwidth {met:.0f} Hz per pixel, not "
+                f"{scan.bandwidth:g}",
+                "another --oversampling may come nearer",
+            )
+        return tuple(findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The `findings`, each as a line of text."""
+        return list(messages(self.findings))

@@ -1,30 +1,23 @@
 """What the user asks of a scan, checked, and the masks that follow from it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Literal
+from typing import Literal, get_args, get_origin
 
 import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.sampling.density import Falloff, stratified_masks
-from admm_t2star.sampling.masks import PATTERNS, Pattern, central_block, poisson_disk
+from admm_t2star.sampling.masks import Pattern, central_block, poisson_disk
 from admm_t2star.sequence.interpreters import INTERPRETERS, Interpreter
 
-# Sides of the full centre: the least that ESPIRiT can use, enough, and the most that it reads.
-_LEAST_CENTRE, _FAIR_CENTRE, _WHOLE_CENTRE = 8, 16, 24
+# Sides of the fully sampled centre: the least that ESPIRiT can use, and the most that it reads.
+_LEAST_CENTRE, _WHOLE_CENTRE = 8, 24
 _MOST_READOUTS = 2**21
 
-_CHOICES = {
-    "density": ("variable", "uniform"),
-    "pattern": PATTERNS,
-    "readout": ("monopolar", "bipolar"),
-    "excitation": ("slab", "non-selective"),
-    "pulseq_version": ("1.5", "1.4"),
-    "interpreter": tuple(INTERPRETERS),
-}
+# For each numeric option: its type, its lowest and highest value, and its unit.
 _RANGES = {
     "rate": (Real, 0.001, 1, "a fraction"),
     "calibration": (Integral, _LEAST_CENTRE, limits.MAX_MATRIX, "a whole number"),
@@ -41,7 +34,6 @@ _RANGES = {
     "adc_raster": (Real, 1e-9, 2e-5, "seconds"),
 }
 _RASTERS = ("gradient_raster", "rf_raster", "adc_raster")
-_AUTOMATIC = ("calibration", "repetition_time", "dummies", *_RASTERS)
 _LONGEST_TICK = 2e-4
 
 
@@ -64,15 +56,15 @@ class Prescription:
         excitation: "slab", across the partitions, or "non-selective".
         flip_angle: Degrees.
         bandwidth: Hz per pixel.
-        oversampling: Of the readout.
+        oversampling: The factor by which the readout is oversampled.
         max_gradient: mT/m, of the three axes together, so that it holds in any orientation.
-        max_slew: T/m/s, likewise.
+        max_slew: T/m/s, also of the three axes together.
         dummies: TRs played before the first sample; by default 3 seconds of them.
         pulseq_version: "1.5", or "1.4" for older interpreters.
         interpreter: "siemens" or "ge", which sets the rasters and the labels.
-        gradient_raster: Seconds, in place of the interpreter's.
-        rf_raster: Likewise.
-        adc_raster: Likewise, of the dwell time.
+        gradient_raster: The gradients' time step in seconds; by default the interpreter's.
+        rf_raster: The RF pulse's time step in seconds; by default the interpreter's.
+        adc_raster: The step of the dwell time in seconds; by default the interpreter's.
     """
 
     size: tuple[int, ...]
@@ -108,7 +100,7 @@ class Prescription:
             )
         if len(self.echo_times) < 2:
             raise InputError("one echo shows no decay; give two or more with --te")
-        if (needed := self._block(self.centre)) > self.samples:
+        if (needed := central_block(self.plane, self.centre).sum()) > self.samples:
             rate = math.ceil(1e3 * needed / math.prod(self.plane)) / 1e3
             raise InputError(
                 f"a rate of {self.rate:g} gives {self.samples} samples an echo, but the full "
@@ -137,7 +129,7 @@ class Prescription:
 
     @property
     def samples(self) -> int:
-        """Of one echo, which is the number of TRs that acquire."""
+        """The readouts of one echo, which is also the number of TRs that acquire."""
         return round(self.rate * math.prod(self.plane))
 
     @property
@@ -161,34 +153,16 @@ class Prescription:
         probabilities = Falloff().probabilities(self.plane, self.samples, self.centre)
         return stratified_masks(probabilities, echoes, self.pattern, rng)
 
-    def cautions(self) -> list[str]:
-        found = []
-        if self.centre < min(_FAIR_CENTRE, max(self.plane) // 2):
-            found.append(
-                f"a full centre of {self.centre} x {self.centre} may give poor coil "
-                f"sensitivities; raise --rate, or give --calibration {_FAIR_CENTRE}"
-            )
-        if (points := self.size[0] * self.oversampling) % 4:
-            found.append(
-                f"some scanners refuse a readout of {points} points, which is no multiple of 4; "
-                "change the first number of --size"
-            )
-        if self.scanner.has_segments:
-            found.append(
-                "GE's interpreter adds a gap of about 0.117 ms after each TR, so the TR on the "
-                "scanner is that much longer; the echo times stay"
-            )
-        return found
-
-    def _block(self, side: int) -> int:
-        return int(central_block(self.plane, side).sum())
-
     def _check_options(self) -> None:
-        for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{_flag(name)} is {value!r}; use one of {', '.join(choices)}")
+        for field in fields(self):
+            value, choices = getattr(self, field.name), get_args(field.type)
+            if get_origin(field.type) is Literal and value not in choices:
+                raise InputError(
+                    f"{_flag(field.name)} is {value!r}; use one of {', '.join(choices)}"
+                )
         for name, (kind, low, high, unit) in _RANGES.items():
-            if (value := getattr(self, name)) is None and name in _AUTOMATIC:
+            # None stands for "automatic" in the options whose default it is.
+            if (value := getattr(self, name)) is None and getattr(Prescription, name) is None:
                 continue
             if not (isinstance(value, kind) and low <= float(value) <= high):  # type: ignore[arg-type]
                 raise InputError(f"{_flag(name)} is {value}; give {unit} from {low} to {high}")

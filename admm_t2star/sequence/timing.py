@@ -20,10 +20,10 @@ SLAB_TIME_BANDWIDTH = 8
 NOISE_READOUTS = 32
 
 _SHORTEST_DWELL = 1e-6
-# To the nearest step of the receiver's delay. A little over half, because exact ties are common.
+# Rounds to the nearest step of the receiver's delay. It is over half, since exact ties are common.
 _ROUNDING = 0.51
 _SLAB_PULSE, _HARD_PULSE, _MOST_B1_HZ = 2e-3, 0.2e-3, 12e-6 * GAMMA
-# Of the field of view, so that most of the slab's soft edge does not fold over.
+# As a share of the field of view, so that most of the slab's soft edge does not fold over.
 _SLAB_THICKNESS = 0.9
 _SPOILING_CYCLES_PER_VOXEL = 1.5
 _SETTLING_SECONDS = 3
@@ -115,13 +115,13 @@ class Timing:
         return round(self.ticks * self.tick, 9)
 
     def duration(self, trains: int) -> float:
-        """Seconds of a whole scan in which this many TRs acquire."""
+        """Seconds of a whole scan in which `trains` TRs acquire."""
         noise = NOISE_READOUTS * self.readout.lobe.ticks
         return (noise + (self.dummies + trains) * self.ticks) * self.tick
 
 
 def plan_timing(scan: Prescription, order: np.ndarray) -> Timing:
-    """For the lines and partitions `(TR, echo, 2)` of `order`."""
+    """The timing that plays the lines and partitions `(TR, echo, 2)` of `order`."""
     tick, rounding = scan.scanner.tick, _ROUNDING * scan.scanner.fine_tick
     limits = GradientLimits(scan.max_gradient, scan.max_slew, tick)
     excitation, readout = _excitation(scan, limits), _readout(scan, limits)
@@ -131,8 +131,8 @@ def plan_timing(scan: Prescription, order: np.ndarray) -> Timing:
     def areas_for(delays: list[float]) -> np.ndarray:
         return _areas(scan, order, excitation, readout, signs, delays)
 
-    # The receiver's delay varies within a tick. Allowing for all of that keeps the shortest
-    # times independent of those that were asked for, so that they are then accepted.
+    # The receiver's delay varies by up to a tick. The moves allow for the worst case, so that the
+    # shortest times that a refusal suggests do not depend on the request, and are then accepted.
     bounds = np.abs(areas_for([readout.lobe.ramp * tick] * len(signs)))
     bounds[..., 0] += readout.amplitude * tick
     largest = np.linalg.norm(bounds, axis=-1).max(0)
@@ -149,7 +149,7 @@ def plan_timing(scan: Prescription, order: np.ndarray) -> Timing:
         end = echoes[-1].start + readout.lobe.ticks
     shortest = end + needs[-1]
     ticks = shortest if scan.repetition_time is None else round(scan.repetition_time / tick)
-    _require(scan, times, ticks, shortest)
+    _refuse_unmet_times(scan, times, ticks, shortest)
 
     gaps.append(ticks - end)
     lobes = [limits.gentlest(area, gap) for area, gap in zip(largest, gaps, strict=True)]
@@ -195,7 +195,7 @@ def _readout(scan: Prescription, limits: GradientLimits) -> Readout:
 
 
 def _place(opening: float, sign: int, readout: Readout, scanner: Interpreter) -> Echo:
-    """The receiver opens on a finer raster than the gradients have, within the first flat tick."""
+    """The echo whose receiver opens at `opening` seconds, within the lobe's first flat tick."""
     tick, fine = scanner.tick, scanner.fine_tick
     whole, rest = divmod(math.floor(opening / fine + _ROUNDING), round(tick / fine))
     return Echo(whole - readout.lobe.ramp, sign, readout.lobe.ramp * tick + rest * fine)
@@ -222,7 +222,7 @@ def _areas(
     return ends - starts
 
 
-def _require(scan: Prescription, times: list[float], ticks: int, shortest: int) -> None:
+def _refuse_unmet_times(scan: Prescription, times: list[float], ticks: int, shortest: int) -> None:
     def milliseconds(*seconds: float) -> str:
         return ",".join(f"{1e3 * value:.10g}" for value in seconds) + "ms"
 

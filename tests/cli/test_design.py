@@ -76,3 +76,19 @@ def test_what_cannot_be_played_is_refused(refusal, tmp_path, flag, value, words)
 def test_python_refuses_unknown_options(option):
     with pytest.raises(InputError, match=next(iter(option))):
         design((32, 32, 32), 2, (0.005, 0.01), **option)
+
+
+@pytest.mark.parametrize(
+    ("options", "code"),
+    [
+        ({"rate": 0.3}, "design-small-centre"),
+        ({"size": (17, 32, 24)}, "design-readout-length"),
+        ({"interpreter": "ge"}, "design-longer-tr"),
+        ({"bandwidth": 1200, "adc_raster": 2e-5}, "design-bandwidth-changed"),
+    ],
+)
+def test_each_warning_of_a_design_has_its_code(options, code):
+    usual = {"size": (16, 32, 24), "voxel_size": 3, "echo_times": (0.005, 0.01), "rate": 0.8}
+    planned = design(**usual | options)
+    assert [finding.code for finding in planned.findings] == [code]
+    assert planned.warnings == [str(finding) for finding in planned.findings]

@@ -5,9 +5,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from admm_t2star.cli.flags import TE_HELP, add_output, given
+from admm_t2star.cli.phantom import add_mask_flags
 from admm_t2star.errors import InputError
-
-_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -33,17 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
         choices=("variable", "uniform"),
         help="the sampling density (default: variable); uniform is the paper's Poisson disk",
     )
-    add(
-        "--pattern",
-        choices=("complementary", "independent", "fixed"),
-        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
-    )
-    add(
-        "--calibration",
-        type=int,
-        metavar="N",
-        help="the side of the fully sampled centre of k-space (default 24)",
-    )
+    add_mask_flags(add)
     add("--seed", type=int, metavar="N", help="the random seed of the masks (default 0)")
     add = parser.add_argument_group("sequence").add_argument
     add(
@@ -142,8 +131,12 @@ def _numbers(text: str, kind: type, flag: str, example: str) -> list[float]:
 
 
 def _seconds(text: str, flag: str, example: str) -> float:
-    if not (match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|ms|us|µs|μs|ns)", text.strip().lower())):
+    from admm_t2star.io.text.echo_time_lists import PER_SECOND, plain
+
+    per_second = PER_SECOND | {"ns": 1e9}  # no echo time is that short, but a receiver's raster is
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(\w+)", plain(text).strip())
+    if not match or match[2] not in per_second:
         raise InputError(
             f"cannot read {flag} {text}; give one time with its unit, such as {example}"
         )
-    return float(match[1]) * _SECONDS[match[2]]
+    return float(match[1]) * (1 / per_second[match[2]])  # rounds as earlier releases did

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from admm_t2star.cli.flags import TE_HELP
-from admm_t2star.cli.phantom import add_phantom, simulation_of
+from admm_t2star.cli.phantom import add_mask_flags, add_phantom, simulation_of
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -38,17 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
         type=float,
         help="the minimum distance between samples, in grid steps (default 2)",
     )
-    add(
-        "--calibration",
-        type=int,
-        metavar="N",
-        help="the side of the fully sampled centre of k-space (default 24)",
-    )
-    add(
-        "--pattern",
-        choices=("complementary", "independent", "fixed"),
-        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
-    )
+    add_mask_flags(add)
     add("--variable-density", action="store_true", help="sample more densely near the centre")
     add("--fat", action="store_true", help="put fat in the scalp")
     add(
