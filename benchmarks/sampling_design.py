@@ -16,9 +16,10 @@ import torch
 from scipy.stats import gmean
 
 from admm_t2star import ReconstructionWarning, design, load_model, reconstruct
+from admm_t2star.operators.fourier import fft2c
 from admm_t2star.sampling.density import Falloff, stratified_masks
 from admm_t2star.sampling.masks import Pattern, poisson_disk
-from admm_t2star.simulation.acquisition import complex_noise, full_kspace
+from admm_t2star.simulation.acquisition import complex_noise
 from admm_t2star.simulation.coils import coil_maps
 from admm_t2star.solvers.reference import fit_echoes
 from admm_t2star.solvers.unrolled import UnrolledADMM
@@ -118,7 +119,8 @@ def simulated_objects() -> Iterator[tuple[Case, np.ndarray]]:
         r2star, s0 = truth.r2star[0].numpy(), truth.s0[0].numpy()
         tissue = (echoes[0].abs() > 0.3).numpy() & (r2star > 5) & (r2star < 150)
         maps = torch.from_numpy(coil_maps((SIDE, SIDE), 16, rng, 0))
-        kspace = full_kspace(echoes, maps, rng.uniform(0.005, 0.03), rng).numpy()
+        clean = fft2c(echoes[:, None] * maps)
+        kspace = (clean + complex_noise(clean.shape, rng.uniform(0.005, 0.03), rng)).numpy()
         case = Case(f"object {seed}", kspace, times.numpy(), r2star, s0, tissue)
         yield case, tissue & (lesions.numpy() > 0)
 

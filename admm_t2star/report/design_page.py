@@ -25,7 +25,7 @@ def scan_time(design: Design) -> str:
 
 
 def render_design(design: Design, train: int, waveforms: Mapping[str, np.ndarray]) -> str:
-    """`waveforms` has seconds and values `(2, n)` for each channel, in the TR numbered `train`."""
+    """The page. `waveforms` has each channel's seconds and values `(2, n)` in TR `train`."""
     reasons = [("Untested", UNTESTED), ("Scanner", made_for(design))]
     reasons += [("Warning", text) for text in design.warnings]
     content = [

@@ -34,7 +34,7 @@ def image_tag(source: str, shape: tuple[int, ...], label: str, aspect: float) ->
 
 
 def encoded(image: np.ndarray, limits: Limits, palette: Palette, lossless: bool = True) -> str:
-    """A data address that holds the image in the palette's colours."""
+    """A data URL that holds the image in the palette's colours."""
     levels = (image - np.float32(limits[0])) * np.float32(255 / (limits[1] - limits[0] or 1))
     bitmap = Image.fromarray((levels.clip(0, 255) + 0.5).astype(np.uint8, order="C"))
     bitmap.putpalette(_colours(palette))

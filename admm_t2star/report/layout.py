@@ -60,7 +60,7 @@ def paragraph(text: str) -> str:
 def verdict(headline: str, reasons: Iterable[tuple[str, str]], doubt: bool | None) -> str:
     """A box with a conclusion, and a topic and a sentence for each reason.
 
-    It is amber with `doubt`, green without, and grey if None: the reader is to judge.
+    The box is amber if `doubt` is true, green if false, and grey if None, for the reader to judge.
     """
     items = "".join(f"<li><b>{escape(topic)}:</b> {escape(text)}</li>" for topic, text in reasons)
     box = f"<h2>{escape(headline)}</h2><ul>{items}</ul>"

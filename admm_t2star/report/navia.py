@@ -18,7 +18,7 @@ _NAVIA = (
 
 
 def _from_zero(colours: Palette) -> Palette:
-    """For a scale from 0. Half of the colours are linear up to 1/e of it, and half logarithmic."""
+    """The palette of a scale from 0: linear up to 1/e of the scale, and logarithmic above."""
     values, stops = np.arange(1, 256) / 255, np.linspace(0, 1, len(colours))
     places = np.where(values < 1 / np.e, np.e * values / 2, 1 + np.log(values) / 2)
     table = np.rint([np.interp(places, stops, channel) for channel in np.transpose(colours)])

@@ -14,7 +14,7 @@ class Planes:
     Attributes:
         axis: The axis that counts the planes.
         order: The axes that run down and across a picture.
-        steps: -1 for each of those that is reversed.
+        steps: For each axis of `order`, -1 if it is reversed and otherwise 1.
         aspect: The height of a pixel over its width.
         bearings: Where the picture's top and left lie; empty if unknown.
     """
@@ -29,7 +29,7 @@ class Planes:
     def across(
         cls, axis: int, affine: np.ndarray | None, voxel_size: tuple[float, ...] | None
     ) -> "Planes":
-        """With an affine, as radiologists look: head or front up, the patient's right left."""
+        """With an affine, in radiological view: head or front up, patient's right on the left."""
         down, right = (other for other in range(3) if other != axis)
         sizes = np.asarray(voxel_size or (1, 1, 1))
         if affine is not None:

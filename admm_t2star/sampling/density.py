@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.sampling.masks import Pattern, central_block
+from admm_t2star.sampling.masks import Pattern, central_block, relative_radius
 
-# Corners that are left out still fill up, once the ellipse is full.
-_LAST_RESORT = 1e-9
+# The weight outside the ellipse. It is not zero, so that the corners fill once the rest is full.
+_CORNER_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,10 @@ class Falloff:
 
     def probabilities(self, shape: tuple[int, int], samples: int, calibration: int) -> np.ndarray:
         """Each point's chance of being in one echo's mask; they add up to `samples`."""
-        y, z = ((np.arange(n) - n // 2) / (n / 2) for n in shape)
-        radius = np.hypot(y[:, None], z)
+        radius = relative_radius(shape)
         weight = (self.knee + radius) ** -self.power
         if self.elliptical:
-            weight[radius > 1] *= _LAST_RESORT
+            weight[radius > 1] *= _CORNER_WEIGHT
         certain = central_block(shape, calibration)
         while not certain.all():
             chance = weight * (samples - certain.sum()) / weight[~certain].sum()

@@ -1,14 +1,14 @@
 """Sampling patterns: Poisson-disk masks, phase-encode lines and radial spokes."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from admm_t2star.errors import InputError
 
 Pattern = Literal["complementary", "independent", "fixed"]
-PATTERNS = ("complementary", "independent", "fixed")
+PATTERNS: tuple[Pattern, ...] = get_args(Pattern)
 _WIDEST_DISK = 16
 
 
@@ -81,7 +81,7 @@ def poisson_disk(
 def line_mask(
     shape: tuple[int, int], echoes: int, rate: float, calibration: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Whole lines along kz, evenly spaced from another offset in each echo, as 2D scans take."""
+    """Evenly spaced whole lines along kz, as in a 2D scan, with a random offset in each echo."""
     lines = np.tile(central_block((shape[0], 1), calibration)[:, 0], (echoes, 1))
     outer = np.flatnonzero(~lines[0])
     count = max(round(rate * shape[0]) - lines[0].sum(), 1)
@@ -105,9 +105,14 @@ def central_block(shape: tuple[int, int], side: int) -> np.ndarray:
     return block
 
 
-def _density(shape: tuple[int, int], rate: float) -> np.ndarray:
+def relative_radius(shape: tuple[int, int]) -> np.ndarray:
+    """Each point's distance from the centre, where 1 is the edge of k-space along each axis."""
     y, z = ((np.arange(n) - n // 2) / (n / 2) for n in shape)
-    falloff = 1 / (0.15 + np.hypot(y[:, None], z)) ** 1.5
+    return np.hypot(y[:, None], z)
+
+
+def _density(shape: tuple[int, int], rate: float) -> np.ndarray:
+    falloff = 1 / (0.15 + relative_radius(shape)) ** 1.5
     return falloff * rate / falloff.mean()
 
 
@@ -122,16 +127,13 @@ def _throw_darts(
     for distance in [d_min, *sorted(smaller, reverse=True)]:
         near = [offset for offset in offsets if np.hypot(*offset) < distance]
         landed = np.zeros_like(mask)
-        free = ~mask & (exempt | ~_any_near(mask, near, reach))
+        free = ~mask & (exempt | _least_nearby(~mask, near, reach))
         while free.any():
             # A dart lands if it is the earliest free one in its disk, as it would one at a time.
             times = np.where(free, arrival, np.inf)
-            padded = np.pad(times, reach, constant_values=np.inf)
-            earliest = free.copy()
-            for offset in near:
-                earliest &= exempt | (times <= _shifted(padded, offset, reach))
+            earliest = free & (exempt | (times <= _least_nearby(times, near, reach)))
             landed |= earliest
-            free &= ~earliest & (exempt | ~_any_near(earliest, near, reach))
+            free &= ~earliest & (exempt | _least_nearby(~earliest, near, reach))
         candidates = np.flatnonzero(landed)
         chosen = candidates[np.argsort(arrival.flat[candidates])[:wanted]]
         mask.flat[chosen] = True
@@ -141,13 +143,10 @@ def _throw_darts(
     return mask, float(distance)
 
 
-def _shifted(padded: np.ndarray, offset: tuple[int, int], reach: int) -> np.ndarray:
-    y, z = (slice(reach + by, n - reach + by) for by, n in zip(offset, padded.shape, strict=True))
-    return padded[y, z]
-
-
-def _any_near(mask: np.ndarray, offsets: list[tuple[int, int]], reach: int) -> np.ndarray:
-    padded, result = np.pad(mask, reach), np.zeros_like(mask)
-    for offset in offsets:
-        result |= _shifted(padded, offset, reach)
-    return result
+def _least_nearby(values: np.ndarray, offsets: list[tuple[int, int]], reach: int) -> np.ndarray:
+    """The minimum over each point's neighbours at `offsets`; for bools, whether all are true."""
+    padded, least = np.pad(values, reach, constant_values=np.inf), np.full_like(values, np.inf)
+    for y, z in offsets:
+        neighbours = padded[reach + y :, reach + z :][: least.shape[0], : least.shape[1]]
+        np.minimum(least, neighbours, out=least)
+    return least

@@ -1,22 +1,14 @@
-"""From echo images to noisy multi-coil k-space."""
+"""What acquiring adds to an object: noise, and phase errors that differ between the echoes."""
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from admm_t2star.operators.fourier import fft2c
 
 
 def complex_noise(shape: tuple[int, ...], level: float, rng: np.random.Generator) -> Tensor:
     """White Gaussian noise whose mean squared magnitude is `level`²."""
     parts = torch.from_numpy(rng.standard_normal((*shape, 2), np.float32))
     return torch.view_as_complex(parts) * (level / 2**0.5)
-
-
-def full_kspace(echoes: Tensor, maps: Tensor, noise: float, rng: np.random.Generator) -> Tensor:
-    """`(echo, coil, ky, kz)` from images `(echo, y, z)` and sensitivities `(coil, y, z)`."""
-    kspace = fft2c(echoes[:, None] * maps)
-    return kspace + complex_noise(kspace.shape, noise, rng)
 
 
 def with_bipolar_offsets(echoes: Tensor, rng: np.random.Generator) -> Tensor:
@@ -29,7 +21,7 @@ def with_bipolar_offsets(echoes: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def with_echo_phases(echoes: Tensor, extent: float, rng: np.random.Generator) -> Tensor:
-    """Give each echo its own offset, ramp and bow; the images show `extent` of the whole view."""
+    """Give each echo its own quadratic phase. `extent` is the images' share of the full view."""
     y, z = (torch.linspace(-extent, extent, size) for size in echoes.shape[1:])
     terms = torch.stack(
         torch.broadcast_tensors(y[:, None], z, y[:, None] * z, y[:, None] ** 2, z**2)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.simulation.space import Plane
+from admm_t2star.simulation.space import Plane, log_uniform
 
 # The peaks of body fat: ppm from water, share of the signal.
 _FAT_PEAKS = ((-3.8, 0.088), (-3.4, 0.7), (-2.6, 0.12), (-1.95, 0.006), (-0.5, 0.039), (0.6, 0.047))
-HZ_PER_PPM_TESLA = 42.577
+_HZ_PER_PPM_TESLA = 42.577
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Patchwork:
 
     Attributes:
         s0: Signal at TE = 0, about 1 in tissue and 0 in air.
-        relative_r2star: R2* over that of typical tissue.
+        relative_r2star: R2* as a multiple of typical tissue's.
         fat_fraction: Share of `s0` that is fat.
         field: The field of the tissues and of air, of size 1 beside a large pocket of air.
         lesions: 0 outside, and 1, 2, ... inside each lesion, 2 to 5 voxels across.
@@ -32,7 +32,7 @@ class Patchwork:
     def echoes(self, times: np.ndarray, r2star: float, field_hz: float, tesla: float) -> np.ndarray:
         """Complex images `(echo, y, z)`, given the typical R2* and the size of the field."""
         t = np.asarray(times, np.float32)[:, None, None]
-        turns = 2j * np.pi * HZ_PER_PPM_TESLA * tesla * t
+        turns = 2j * np.pi * _HZ_PER_PPM_TESLA * tesla * t
         fat = sum(share * np.exp(ppm * turns) for ppm, share in _FAT_PEAKS)
         size = self.s0 * np.exp(-np.float32(r2star) * self.relative_r2star * t)
         angle = np.float32(2 * np.pi * field_hz) * self.field * t
@@ -122,7 +122,3 @@ def _vessels(plane: Plane, name: str) -> np.ndarray:
     first, second = (plane.waves(f"{name} {n}", length * (n + 1)) for n in range(2))
     away = np.hypot(first, second * rng.uniform(0.1, 0.8)) * length / 2.5
     return plane.inside(rng.uniform(0.3, 1.3) - away)
-
-
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.simulation.space import Plane
+from admm_t2star.simulation.space import Plane, log_uniform
 
 # Echo times in seconds of the paper's two protocols.
 PROTOCOLS = {1: 7.64e-3 + 5.41e-3 * np.arange(6), 2: 7.32e-3 + 8.68e-3 * np.arange(4)}
@@ -23,7 +23,7 @@ class Phantom:
         field_hz: Off-resonance.
         phase: Radians at TE = 0.
         fat_fraction: Share of `s0` that is fat.
-        brain: Bool.
+        brain: Bool, the brain without the sinuses.
         nuclei: Bool, the iron-rich nuclei.
         microbleeds: 0 outside, and 1, 2, ... inside each microbleed, 3 to 5 voxels across.
     """
@@ -116,8 +116,8 @@ class _Head:
         plane, rng = self.plane, self.plane.rng("layers")
         depth = self.size * (1 - plane.distance(np.zeros(3), self.radii))
         scalp = plane.inside(depth)
-        self.paint(scalp, rng.uniform(0.6, 1.4), _log_uniform(rng, 10, 60), 0)
-        depth = depth - self.size * (_log_uniform(rng, 0.03, 0.25) + 0.012 * self.wobble)
+        self.paint(scalp, rng.uniform(0.6, 1.4), log_uniform(rng, 10, 60), 0)
+        depth = depth - self.size * (log_uniform(rng, 0.03, 0.25) + 0.012 * self.wobble)
         skull = plane.inside(depth)
         if fat:
             self.fat_fraction = (scalp - skull) * np.clip(0.6 + 0.3 * self.wobble, 0, 1)
@@ -160,7 +160,7 @@ class _Head:
         """Blobs and thin sheets of other contrast, so that no one anatomy is all there is."""
         rng = self.plane.rng("patches")
         for index in range(3):
-            length = _log_uniform(rng, 5, 30)
+            length = log_uniform(rng, 5, 30)
             field = self.plane.waves(f"patch {index}", length)
             depth = (field - rng.uniform(0.5, 1.8)) * length / 2.5
             if index == 0:
@@ -240,7 +240,3 @@ class _Head:
             depth = (1 + 0.1 * self.wobble - away) * float(sizes.min())
             parts.append(self.plane.inside(depth, 1.5) * self.brain)
         return parts
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -24,7 +24,7 @@ class Simulation:
         echo_times: Seconds; by default the paper's first protocol.
         coils: Number of receive channels.
         rate: Fraction of the phase-encoding plane that is sampled.
-        noise: Standard deviation of one sample, beside a tissue signal of about 1.
+        noise: Standard deviation of one sample, where the signal of tissue is about 1.
         seed: Chooses the head, the coils, the masks and the noise.
         d_min: Least distance between samples, relaxed where the rate needs it.
         calibration: Side of the fully sampled central block.

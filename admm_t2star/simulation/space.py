@@ -1,4 +1,4 @@
-"""One plane through a random 3D world, from which the phantom is drawn."""
+"""What phantoms are drawn from: one plane through a random 3D world, and random numbers."""
 
 import zlib
 
@@ -77,8 +77,16 @@ class Plane:
         white = self.rng(name, int(layer)).standard_normal(self.shape, np.float32)
         if part:
             above = self.rng(name, int(layer) + 1).standard_normal(self.shape, np.float32)
-            white = white * float(np.cos(np.pi / 2 * part)) + above * float(
-                np.sin(np.pi / 2 * part)
-            )
+            angle = np.pi / 2 * part
+            white = white * float(np.cos(angle)) + above * float(np.sin(angle))
         gain = float(np.sqrt(np.mean(spectrum**2)))
         return fft.irfft2(fft.rfft2(white) * (spectrum / gain), self.shape)
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def mostly_low(rng: np.random.Generator, bounds: tuple[float, float], skew: float) -> float:
+    """Log-uniform for a `skew` of 1, and nearer the lower bound for more."""
+    return float(bounds[0] * (bounds[1] / bounds[0]) ** rng.random() ** skew)

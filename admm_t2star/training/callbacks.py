@@ -75,7 +75,7 @@ class SeedEachBatch(lightning.Callback):
 
 
 class SaveLast(ModelCheckpoint):
-    """Writes last.ckpt after each validation. It has no state, so the folder may be moved."""
+    """Writes last.ckpt after each validation. It stores no path, so the folder may be moved."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)

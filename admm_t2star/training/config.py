@@ -46,7 +46,7 @@ _KINDS = {
 
 
 def compose_config(overrides: Sequence[str], config_dir: Path | None = None) -> dict[str, Any]:
-    """Plain values. `config_dir` adds the user's own groups, laid out like configs/."""
+    """The config as plain values. `config_dir` adds the user's groups, laid out like configs/."""
     if config_dir is not None:
         if not config_dir.is_dir():
             raise InputError(f"there is no folder {config_dir}; correct --config-dir")
@@ -86,19 +86,16 @@ def sweep(overrides: Sequence[str]) -> list[list[str]]:
 
 
 def released_settings(config: dict[str, Any], is_adaptive: bool) -> dict[str, Any]:
-    """Without the settings that came later and are at their defaults.
+    """The config without the settings that later releases added, if they are at their defaults.
 
-    A run's checkpoint is found by its settings, so this lets it find that of an earlier release.
+    A run finds its checkpoint by its settings, so this lets it resume from an earlier release's.
     """
     settings, defaults = copy.deepcopy(config), _defaults_for(config)
-    for group, default in [
-        (settings, defaults),
-        *((settings[k], defaults[k]) for k in ("data", "loss")),
-    ]:
+    groups = [(settings, defaults), *((settings[k], defaults[k]) for k in ("data", "loss"))]
+    for group, default in groups:
         for name in _ADDED & group.keys():
-            if group[name] == default.get(name) or (
-                name == "optimizer" and _follows_trainer(config)
-            ):
+            is_implied = name == "optimizer" and _follows_trainer(config)
+            if is_implied or group[name] == default.get(name):
                 del group[name]
     if not is_adaptive:
         settings.pop("upgrade", None)

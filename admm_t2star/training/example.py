@@ -10,7 +10,7 @@ from admm_t2star.solvers.problem import Problem, Solution
 
 class _Movable:
     def to(self, device: Any, non_blocking: bool = False) -> Self:
-        """On another device."""
+        """A copy on another device."""
 
         def moved(value: Any) -> Any:
             if isinstance(value, Solution):
@@ -27,7 +27,7 @@ class Example(_Movable):
     Attributes:
         problem: What the model is given.
         reference: The maps of the fully sampled scan, or the simulator's truth.
-        tissue: Bool `(batch, y, z)`, where the two are compared.
+        tissue: Bool `(batch, y, z)`, where the model's maps are compared with the reference.
         microbleeds: `(batch, y, z)`, which labels each with 1, 2, ... Only the simulator has them.
     """
 
@@ -48,7 +48,7 @@ class HeldOutExample(_Movable):
 
     Attributes:
         problem: The samples that the model is given.
-        held_out: Those that its echoes should predict.
+        held_out: The samples that the model's echoes should predict.
     """
 
     problem: Problem

@@ -109,7 +109,7 @@ def _trainer(
 
 
 def _logger(config: dict[str, Any], output: Path) -> Any:
-    """Paths never go through Hydra, so a logger whose `save_dir` is null is given the output's."""
+    """A logger whose `save_dir` is null writes to `output`, since no path goes through Hydra."""
     return instantiate(
         config, **({"save_dir": output} if config.get("save_dir", "") is None else {})
     )

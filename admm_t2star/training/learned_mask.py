@@ -67,6 +67,6 @@ class LearnedMask(nn.Module):
         return (self._margins((echoes, *shape), seed) > 0).cpu().numpy()
 
     def _margins(self, size: tuple[int, ...], seed: int) -> Tensor:
-        """In log odds; above zero where a sample is acquired."""
+        """Each position's chance less a random draw, in log odds; above zero it is acquired."""
         uniform = torch.rand(size, generator=torch.Generator().manual_seed(seed)).to(self.value)
         return self.probabilities((size[-2], size[-1])).logit(1e-7) - uniform.logit(1e-6)

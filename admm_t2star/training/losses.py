@@ -12,7 +12,7 @@ from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 
 # Tissue dimmer than this counts for less, but still counts.
 _BRIGHT = 0.5
-# Tissue dimmer than this is too rare to sway the mean of all, so its own mean counts too.
+# Tissue dimmer than this is too rare to move the overall mean, so its own mean counts too.
 _DARK, _DARK_SHARE = 0.15, 0.25
 
 
@@ -24,11 +24,11 @@ class MapLoss:
 
     Args:
         r2star: The weight of the paper's mean relative error of R2* in tissue.
-        s0: That of the same error of S0.
-        echoes: That of the mean absolute error of the complex echoes, everywhere.
-        lesions: That of the error of R2* again, where it is above twice its median.
-        microbleeds: That of the error of the mean R2* of each simulated microbleed.
-        bias: That of the error of the mean R2* of all tissue, and of dark tissue.
+        s0: The weight of the mean relative error of S0 in tissue.
+        echoes: The weight of the mean absolute error of the complex echoes, everywhere.
+        lesions: A further weight on the error of R2*, where R2* is above twice its median.
+        microbleeds: The weight of the error of the mean R2* of each simulated microbleed.
+        bias: The weight of the error of the mean R2* of all tissue, and of dark tissue.
     """
 
     r2star: float = 1.0
@@ -65,7 +65,7 @@ class MapLoss:
         weights = weights / weights.sum()
         # The paper's measure discounts high R2*, where lesions are, and so would blur them away.
         excess = (r2star / r2star.median() - 2).clamp(0, 2)
-        # It also favours reading low. Like a user's regional mean, this leaves out bone and air.
+        # It also favours reading low, so the bias counts too, in tissue without bone and air.
         ordinary = weights * (r2star < 5 * r2star.median())
         acquired = reference.echoes[0].flatten(1).any(1)  # a batch pads shorter echo trains
         loss = (
@@ -111,7 +111,7 @@ def _held_out_errors(solution: Solution, batch: HeldOutExample) -> Tensor:
 
 
 def _tempered(errors: Tensor) -> Tensor:
-    """The same up to 0.5, then logarithmic, so that a few hopeless voxels do not steer a step."""
+    """The errors, made logarithmic above 0.5 so that a few hopeless voxels do not steer a step."""
     return errors.clamp(max=0.5) + 0.5 * (2 * errors.clamp(min=0.5)).log()
 
 

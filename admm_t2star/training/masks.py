@@ -11,7 +11,7 @@ from admm_t2star.pipeline.recon.slices import SliceData
 
 @dataclass(frozen=True)
 class MaskDesign(Undersampling):
-    """configs/sampling/poisson.yaml explains the attributes."""
+    """Draws the masks of training. configs/sampling/poisson.yaml explains the attributes."""
 
     held_out: float = 0.15
 

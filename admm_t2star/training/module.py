@@ -34,10 +34,10 @@ class ADMMLightningModule(lightning.LightningModule):
 
     It logs `train_loss`, `val_loss`, any further value of the loss, and the five weights. Gradients
     are clipped to a norm of 1 unless the `Trainer` says otherwise, and a step whose gradient is not
-    finite is left out. The model's uncertainty is fitted beside the loss, and has no say in it.
+    finite is left out. The model's uncertainty has a loss of its own, and does not enter `loss`.
 
     Args:
-        model: Or its config, as a checkpoint holds it.
+        model: The model, or its config as a checkpoint holds it.
         loss: Called as `loss(solution, batch)`; by default `MapLoss()`. It returns a number to
             minimise, or a dict with that as `loss` and other values to log.
         optimizer: Called with the named parameters, such as `partial(torch.optim.Adam, lr=1e-3)`.
@@ -88,7 +88,9 @@ class ADMMLightningModule(lightning.LightningModule):
         optimizer = self._optimizer(learning)
         if self._scheduler is None:
             return optimizer
-        scheduler = self._scheduler(optimizer, _steps(self.trainer))
+        limit = self.trainer.max_steps
+        steps = limit if limit > 0 else self.trainer.estimated_stepping_batches
+        scheduler = self._scheduler(optimizer, steps)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def on_fit_start(self) -> None:
@@ -141,7 +143,7 @@ class ADMMLightningModule(lightning.LightningModule):
         checkpoint[VERSION_KEY] = {"version": CHECKPOINT_VERSION}
 
     def _progress(self) -> dict[str, float]:
-        """Loggers file a row under its `step`, which here counts the steps that have been taken."""
+        """The five weights, and the number of steps taken, under which loggers file the row."""
         return {"step": float(self.global_step), **asdict(self.model.weights)}
 
     def _values(self, solution: Solution, batch: AnyExample) -> dict[str, Tensor]:
@@ -172,7 +174,3 @@ class ADMMLightningModule(lightning.LightningModule):
             yield
         finally:
             model.gradients, model.stage_schedule = own, schedule
-
-
-def _steps(trainer: lightning.Trainer) -> float:
-    return trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches

@@ -16,10 +16,10 @@ class MuonAdam(Optimizer):
     It is one optimiser, so that Lightning can accumulate and clip the gradients.
 
     Args:
-        named_parameters: As a module gives them. The names tell their kinds apart.
-        learning_rate: Adam's, on the logarithms of the weights and thresholds.
-        network_learning_rate: Muon's. Adam takes a fifth of it on other networks.
-        momentum: That of both, below 1.
+        named_parameters: A module's `named_parameters()`. The names tell their kinds apart.
+        learning_rate: Adam's rate for the logarithms of the weights and thresholds.
+        network_learning_rate: Muon's rate. Adam takes a fifth of it for other networks.
+        momentum: The momentum of Muon and of Adam, below 1.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class MuonAdam(Optimizer):
         super().__init__([group for each in self._inner for group in each.param_groups], {})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        """One step of both."""
+        """One step of Adam and one of Muon."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         groups = iter(self.param_groups)
@@ -69,7 +69,7 @@ def warmup_and_decay(optimizer: Optimizer, steps: float, warmup: int = 3) -> Lam
 
 
 def learning_rate_share(step: int, settling: bool, steps: float, warmup: int) -> float:
-    """It rises for `warmup` steps, stays at 1, and falls to zero at `steps`.
+    """A factor on the rate that rises for `warmup` steps, stays at 1, and is zero at `steps`.
 
     Thresholds need long steps to find their range. After that their gradients are mostly noise, so
     the rate of a group that is marked `settling` also falls with the square root of the step.

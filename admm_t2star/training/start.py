@@ -39,13 +39,10 @@ def starting_point(config: dict[str, Any], start: Path | None) -> TunedModel:
     stored = load_weights(start, named_classes(wanted), **signal)
     if config.get("upgrade") and _settings(stored.model) != _settings(model):
         return TunedModel(_upgraded(stored.model, model), None, stored.trained_on, wanted)
-    known = [
-        _settings(each) for each in (stored.model, instantiate_model(compose_config([])["model"]))
-    ]
-    if any(
-        all(other.get(key) != value for other in known) for key, value in _settings(model).items()
-    ):
-        raise InputError(f"{start} holds another model; leave out the model's settings")
+    known = _settings(stored.model), _settings(instantiate_model(compose_config([])["model"]))
+    for key, value in _settings(model).items():
+        if all(other.get(key) != value for other in known):
+            raise InputError(f"{start} holds another model; leave out the model's settings")
     return stored
 
 
@@ -66,7 +63,7 @@ def instantiate_model(config: dict[str, Any]) -> UnrolledADMM:
 
 
 def _released_default(signal: dict[str, Any]) -> UnrolledADMM:
-    """In a user's copy of the config of an earlier release, this stands for the shipped model."""
+    """The default model of earlier releases. A config that gives it means the shipped weights."""
     with torch.random.fork_rng(devices=[]):
         return UnrolledADMM(steered=True, weights=Weights(0.01, 0.015, 0.01, 0.25, 0.85), **signal)
 
@@ -86,7 +83,7 @@ def _settings(model: UnrolledADMM) -> dict[tuple[str, ...], Any]:
 
 @torch.no_grad()
 def _upgraded(old: UnrolledADMM, new: UnrolledADMM) -> UnrolledADMM:
-    """`new` with all that `old` learned, but for version 1's λ and ρ, which act differently."""
+    """`new` with all that `old` learned, except version 1's λ and ρ, which act differently."""
     if not new.steered or (len(old.stages), type(old.prior)) != (len(new.stages), type(new.prior)):
         raise InputError("upgrade=true needs weights of the same prior and stages; leave it out")
     before, after = (getattr(model.prior, "refiner", None) for model in (old, new))
@@ -104,7 +101,7 @@ def _upgraded(old: UnrolledADMM, new: UnrolledADMM) -> UnrolledADMM:
             target.zero_()
             _copy_into_corner(source.unflatten(1, (9, -1)), target.unflatten(1, (9, -1)))
         else:
-            if name == "uncertainty.near.weight":  # its further inputs start without a say
+            if name == "uncertainty.near.weight":  # its new inputs start with zero weight
                 target.zero_()
             _copy_into_corner(source, target)
     return new

@@ -27,7 +27,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 def remove_drafts(pattern: Path, older_than: float) -> None:
     """Remove what a killed `atomic_file` left of the files whose names match `pattern`.
 
-    Drafts since the time `older_than` may be those of another process.
+    Drafts written after the time `older_than` stay, since another process may be writing them.
     """
     for path in pattern.parent.glob(f".[0-9]*-{pattern.name}"):
         with suppress(FileNotFoundError):
@@ -46,7 +46,7 @@ def _journal_of(folder: Path, name: str) -> Path:
 
 
 class OutputFolder:
-    """A set of files that appear together, and replace nothing unasked.
+    """A set of files that appear together, and replace earlier ones only with `overwrite`.
 
     Args:
         folder: Where they go.

@@ -17,8 +17,8 @@ from admm_t2star.solvers.weights import Weights
 
 Config = dict[str, Any]
 _PLAIN = bool | int | float | str | None
-# Marks a part that its arguments cannot rebuild, so that whoever opens the file must bring it.
-_BRING = "_bring_"
+# Marks a part that its arguments cannot rebuild, so that whoever opens the file must supply it.
+_MUST_BE_GIVEN = "_bring_"
 # The attribute in which a part of the user's keeps the config that it was built from.
 _BUILT_FROM = "_admm_t2star_config"
 
@@ -38,18 +38,18 @@ def describe_model(model: UnrolledADMM) -> Config:
 
 
 def build_model(
-    config: Mapping[str, Any], trusted: Collection[str] = (), **brought: Any
+    config: Mapping[str, Any], trusted: Collection[str] = (), **given: Any
 ) -> UnrolledADMM:
     """The model of a config. It imports no class from outside the package that is not `trusted`.
 
     Args:
         config: The arguments of `UnrolledADMM`.
         trusted: Classes, as in "my_module.MyPrior".
-        **brought: Parts to use in place of those that the config names.
+        **given: Parts to use in place of those that the config names.
     """
-    wanted = with_released_keys({k: v for k, v in config.items() if k not in brought})
+    wanted = with_released_keys({k: v for k, v in config.items() if k not in given})
     for name, part in wanted.items():
-        if isinstance(part, Mapping) and part.get(_BRING):
+        if isinstance(part, Mapping) and part.get(_MUST_BE_GIVEN):
             raise InputError(
                 f"the {name} {part['_target_']} cannot be rebuilt from a file; make one in Python, "
                 f"and give it as load_model(path, {name}=...)"
@@ -58,13 +58,13 @@ def build_model(
         arguments = {name: _built(value, trusted) for name, value in wanted.items()}
         if "weights" in arguments:
             arguments["weights"] = Weights(**arguments["weights"])
-        return UnrolledADMM(**arguments, **brought)
+        return UnrolledADMM(**arguments, **given)
     except TypeError as error:
         raise InputError(f"the model's config does not fit: {error}; correct it") from error
 
 
 def remember_config(part: Any, config: Mapping[str, Any]) -> None:
-    """Lets a part of the user's be described even if it does not keep its arguments."""
+    """Stores the config on a user's part, so that it can be saved even if it keeps no arguments."""
     if _own_class(config["_target_"]) is None:
         setattr(part, _BUILT_FROM, dict(config))
 
@@ -98,7 +98,7 @@ def _built(value: Any, trusted: Collection[str]) -> Any:
 
 
 def imported_class(target: str, trusted: Collection[str]) -> type:
-    """The class of this name, if that is one of the `trusted`."""
+    """Imports the class named `target`, and refuses one that is not among the `trusted`."""
     if target not in trusted:
         raise InputError(
             f"these weights need the class {target}; if you trust that code, add --prior {target} "
@@ -116,7 +116,7 @@ def imported_class(target: str, trusted: Collection[str]) -> type:
 
 
 def _described(value: Any) -> Any:
-    """An argument is read from the attribute of the same name."""
+    """The value as a config. A part's arguments are read from its attributes of the same names."""
     if isinstance(value, _PLAIN):
         return value
     if isinstance(value, list | tuple):
@@ -141,7 +141,7 @@ def _name_of(kind: type) -> str:
 
 
 def _checked(part: Any) -> Any:
-    """The part's config, if that builds the same part again. A wrong one would give wrong maps."""
+    """The part's config if it rebuilds the same part; else a mark that the part must be given."""
     try:
         with torch.random.fork_rng(devices=[]):
             config = _described(part)
@@ -149,7 +149,7 @@ def _checked(part: Any) -> Any:
                 return config
     except Exception:  # the user's constructor may raise anything
         pass
-    return {"_target_": _name_of(type(part)), _BRING: True}
+    return {"_target_": _name_of(type(part)), _MUST_BE_GIVEN: True}
 
 
 def _settings(part: Any) -> Any:

@@ -24,7 +24,7 @@ SHIPPED = Path(__file__).parents[2] / "default_weights.safetensors"
 
 @dataclass(frozen=True)
 class TunedModel:
-    """An unrolled model and what it suits.
+    """An unrolled model, and the protocol that it was tuned for.
 
     `trained_on` holds the `Survey.digest` of each scan that it was tuned on, and `config` is
     what it was built from.
@@ -87,10 +87,10 @@ def load_weights(path: Path = SHIPPED, trusted: Collection[str] = (), **parts: A
 
 
 def _with_own_values(
-    stored: dict[str, Tensor], model: UnrolledADMM, brought: Collection[str]
+    stored: dict[str, Tensor], model: UnrolledADMM, given: Collection[str]
 ) -> dict[str, Tensor]:
-    """A part that was brought keeps its own values, unless the file has the same names."""
-    for part in brought:
+    """The state to load. A part that was given keeps its values, unless the file has its names."""
+    for part in given:
         own, theirs = (
             {name: value for name, value in state.items() if name.startswith(f"{part}.")}
             for state in (model.state_dict(), stored)

@@ -13,7 +13,7 @@ from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offsets, with_echo_phases
-from admm_t2star.simulation.patchwork import log_uniform
+from admm_t2star.simulation.space import log_uniform, mostly_low
 from admm_t2star.solvers.problem import Problem
 from admm_t2star.solvers.reference import fit_echoes
 from admm_t2star.solvers.signals.model import SignalModel
@@ -27,9 +27,9 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
-    """Small windows on a full-size object, so that steps are quick and detail keeps its size.
+    """Draws small windows on a full-size object, so steps are quick and detail keeps its size.
 
-    configs/data/simulator.yaml explains the attributes, but for the `signal` model by which the
+    configs/data/simulator.yaml explains the attributes. `signal` is the model by which the
     reference maps are fitted.
     """
 
@@ -67,7 +67,7 @@ class Simulator:
 
     @property
     def protocol(self) -> Protocol:
-        """Wider than the ranges asked for, by the few line masks and nearly full masks drawn."""
+        """The ranges trained on. The rate reaches 1, since a few masks are nearly full."""
         spans = {
             "sampling rate": (self.rate[0], 1),
             "number of echoes": (min(self.echoes), max(self.echoes)),
@@ -88,9 +88,10 @@ class Simulator:
 
     def _draw(self, rng: np.random.Generator) -> Example:
         zoom = max(rng.uniform(*self.head_size) / self.size, 1)
-        typical = _mostly_low(rng, self.r2star, 2.5)
+        typical = mostly_low(rng, self.r2star, 2.5)
         times = self._echo_times(typical, rng)
-        # Late echoes that are mostly grain would teach the model the bias of their noise floor.
+        # Grain is noise in the object itself. If it dominated late echoes, their noise floor would
+        # bias the reference maps.
         most = 0.16 * float(np.exp(-typical * times[-1]))
         grain = min(log_uniform(rng, *self.grain), most) * (rng.random() < 0.85)
         echoes, lesions = self._object(times, typical, zoom, grain, rng)
@@ -99,7 +100,7 @@ class Simulator:
         mask = torch.from_numpy(
             random_mask(echoes.shape, self.rate, coils, centre, rng, self.lines)
         )
-        noise = _mostly_low(rng, self.noise, 1.2)
+        noise = mostly_low(rng, self.noise, 1.2)
         scan = receive(echoes, coils, noise, mask, self.retained_signal, rng)
         encoding = CartesianSense(scan.maps[None], mask[None])
         problem = Problem(
@@ -109,13 +110,13 @@ class Simulator:
             torch.tensor([scan.noise]),
             scale=torch.ones(1, 1, 1),
         )
-        # With nearly all samples, the aim is what a full scan would give, noise and all.
+        # With nearly all samples, the target is what a full scan would give, noise and all.
         noisy = float(encoding.sampling_rate) ** 3
-        aim = torch.lerp(scan.truth, scan.noisy, noisy)[None]
-        reference = fit_echoes(aim, problem.echo_times, torch.zeros(1), self.signal)
-        floor, aims_floor = np.hypot([noise, noisy * noise], grain) / scan.scale
-        first, second = aim[:, 0].abs(), aim[:, 1].abs()
-        tissue = (first > max(0.035, 5 * floor)) & (second > max(0.006, 2.5 * aims_floor))
+        target = torch.lerp(scan.truth, scan.noisy, noisy)[None]
+        reference = fit_echoes(target, problem.echo_times, torch.zeros(1), self.signal)
+        floor, target_floor = np.hypot([noise, noisy * noise], grain) / scan.scale
+        first, second = target[:, 0].abs(), target[:, 1].abs()
+        tissue = (first > max(0.035, 5 * floor)) & (second > max(0.006, 2.5 * target_floor))
         return Example(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
 
     def _echo_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
@@ -123,7 +124,7 @@ class Simulator:
         if rng.random() < 0.12:
             gaps = rng.uniform(0.5, 1.5, len(gaps))
         long = rng.random() < self.long_trains
-        span = self.span[1] * rng.uniform(0.6, 1) if long else _mostly_low(rng, self.span, 1.3)
+        span = self.span[1] * rng.uniform(0.6, 1) if long else mostly_low(rng, self.span, 1.3)
         span = min(span, 1.1 * len(gaps)) / r2star
         first = min(span / len(gaps) * rng.uniform(0.3, 2), 0.5 / r2star)
         return first + span * np.cumsum([0, *gaps]) / gaps.sum()
@@ -148,8 +149,3 @@ class Simulator:
         # In a lesion, grain would outlast the signal and teach the model to read it low.
         echoes = echoes + complex_noise(echoes.shape, grain, rng) * (lesions == 0)
         return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None]
-
-
-def _mostly_low(rng: np.random.Generator, bounds: Range, skew: float) -> float:
-    """Log-uniform for a `skew` of 1, and nearer the lower bound for more."""
-    return float(bounds[0] * (bounds[1] / bounds[0]) ** rng.random() ** skew)

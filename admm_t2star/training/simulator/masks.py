@@ -4,6 +4,7 @@ import numpy as np
 
 from admm_t2star.operators.fourier import grid_radius
 from admm_t2star.sampling.masks import PATTERNS, central_block, line_mask, poisson_disk
+from admm_t2star.simulation.space import mostly_low
 
 # Steps along ky and kz, and the shift of kz from one line to the next.
 _LATTICES = [(2, 1, 0), (3, 1, 0), (4, 1, 0), (4, 1, 0), (2, 2, 0), (2, 2, 1), (1, 3, 1), (1, 4, 2)]
@@ -18,13 +19,12 @@ def random_mask(
     rng: np.random.Generator,
     lines: float = 0.15,
 ) -> np.ndarray:
-    """Bool, of `size` `(echo, ky, kz)`, mostly with a full centre of `centre` a side.
+    """A bool mask of shape `size`, `(echo, ky, kz)`. Most have a full centre of side `centre`.
 
-    A share of `lines` are whole lines, as 2D scans acquire them.
+    `lines` is the share of masks that consist of whole lines, as 2D scans acquire them.
     """
     echoes, shape, kind = size[0], (size[1], size[2]), rng.random()
-    low, high = rates
-    rate = low * (high / low) ** rng.random() ** (1.6 if coils > 4 else 0.7)
+    rate = mostly_low(rng, rates, 1.6 if coils > 4 else 0.7)
     if rng.random() < lines:
         mask = _lines(shape, echoes, coils, centre, rng)
     elif kind < 0.09 and coils > 2:
@@ -37,7 +37,7 @@ def random_mask(
             rng.uniform(0.55, 1) if nearly_full else max(rate, (centre + 1) ** 2 / np.prod(shape)),
             d_min=0 if nearly_full else rng.choice([0, 2, 2, 2]),
             calibration=centre,
-            pattern=PATTERNS[rng.choice([0, 1, 1, 1, 2])],  # type: ignore[arg-type]
+            pattern=PATTERNS[rng.choice([0, 1, 1, 1, 2])],
             variable_density=rng.random() < 0.3,
             seed=rng,
         ).mask
@@ -51,7 +51,7 @@ def random_mask(
 def _lines(
     shape: tuple[int, int], echoes: int, coils: int, centre: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Evenly spaced or at random, and mostly the same at each echo."""
+    """Whole lines, evenly spaced or at random, and mostly the same at each echo."""
     rate, kind = rng.uniform(0.17 if coils > 4 else 0.3, 0.5), rng.random()
     rate, offsets = max(rate, (centre + 4) / shape[0]), np.arange(shape[0]) - shape[0] // 2
     if kind < 0.2:

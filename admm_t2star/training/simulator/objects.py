@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.fourier import fft2c, grid_radius, ifft2c, resize_centred
-from admm_t2star.simulation.patchwork import log_uniform, make_patchwork
+from admm_t2star.simulation.patchwork import make_patchwork
 from admm_t2star.simulation.phantom import make_phantom
-from admm_t2star.simulation.space import Plane
+from admm_t2star.simulation.space import Plane, log_uniform
 
 _HEAD_R2STAR = 25.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
-    """What an object must be like.
+    """The settings from which one object is drawn.
 
     Attributes:
         size: Side of the window.
         zoom: How many times larger the whole image would be.
         times: Echo times in seconds.
-        r2star: That of typical tissue.
+        r2star: R2* of typical tissue, in 1/s.
         tesla: The field strength, which sets the phase of fat; None for no fat.
-        lesions: How many to scatter over the window.
+        lesions: How many lesions to scatter over the window.
     """
 
     size: int
@@ -75,7 +75,7 @@ class Scene:
 
 
 def apodised(echoes: Tensor, rng: np.random.Generator) -> Tensor:
-    """With little fine detail, as after a scanner's filter or at a finer grid than the object's."""
+    """The echoes without their fine detail, as after a scanner's filter or on a very fine grid."""
     radius = grid_radius((echoes.shape[1], echoes.shape[2])) / rng.uniform(0.2, 0.5)
     return ifft2c(fft2c(echoes) / (1 + radius ** rng.uniform(3, 12)))
 

@@ -19,7 +19,7 @@ from admm_t2star.operators.elementwise import polar, power
 from admm_t2star.operators.fourier import fft2c, gaussian_blur, grid_radius, ifft2c, resize_centred
 from admm_t2star.simulation.acquisition import complex_noise
 from admm_t2star.simulation.coils import coil_maps
-from admm_t2star.simulation.patchwork import log_uniform
+from admm_t2star.simulation.space import log_uniform
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,10 @@ class Received:
     Attributes:
         kspace: `(echo, coil, ky, kz)`.
         maps: `(coil, y, z)`, slightly wrong.
-        noise: As the pipeline would estimate it.
-        truth: The echoes that go with `maps`.
-        noisy: Those that all of `kspace` gives.
+        noise: The noise level, as the pipeline would estimate it.
+        scale: The level of tissue before that division.
+        truth: The noise-free echoes, as `maps` combine the coils.
+        noisy: The echoes that all of `kspace` gives, with its noise.
     """
 
     kspace: Tensor
@@ -50,7 +51,7 @@ def receive(
     retained_signal: float,
     rng: np.random.Generator,
 ) -> Received:
-    """The noise is estimated from the samples in `mask`."""
+    """Scans the echoes with random coils. The noise is estimated from the samples in `mask`."""
     shape = (echoes.shape[1], echoes.shape[2])
     maps = torch.from_numpy(coil_maps(shape, coils, rng, rng.uniform(-0.5, 0.5)))
     full = fft2c(echoes[:, None] * maps)
@@ -75,7 +76,7 @@ def _mixed(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def _noise_mixing(coils: int, rng: np.random.Generator) -> Tensor:
-    """Without a noise scan, the coils' noise stays correlated and unequal."""
+    """A matrix that makes the coils' noise correlated and unequal, as without a noise scan."""
     strength = rng.choice([0, 0, 0.3, 0.7])
     gains = torch.tensor(rng.lognormal(0, strength / 3, coils))
     mixing = gains[:, None] * (
@@ -85,7 +86,7 @@ def _noise_mixing(coils: int, rng: np.random.Generator) -> Tensor:
 
 
 def _as_estimated(maps: Tensor, first_echo: Tensor, rng: np.random.Generator) -> Tensor:
-    """ESPIRiT itself is slow, and errs on a small window in ways that it does not on an image."""
+    """Adds a calibration's errors. ESPIRiT is slow, and on a small window errs in unusual ways."""
     nodes = int(rng.integers(4, 12))
     errors = complex_noise((len(maps), nodes, nodes), log_uniform(rng, 0.002, 0.025), rng)
     parts = torch.stack([errors.real, errors.imag])
