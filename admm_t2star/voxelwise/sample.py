@@ -73,3 +73,12 @@ def best_fit(echoes: np.ndarray, grid: ResidualGrid) -> VoxelFit:
     better = both.squared_residual.argmin(0), np.arange(echoes.shape[1])
     maps = {name: x[..., *better] for name, x in vars(both).items() if isinstance(x, np.ndarray)}
     return VoxelFit(**maps, degrees_of_freedom=both.degrees_of_freedom)
+
+
+def thinned(image: np.ndarray, most: int = 2**18) -> np.ndarray:
+    """About `most` evenly spaced voxels as a flat array of floats, with 0 for NaN and infinity."""
+    step = image.size // most | 1  # odd, so that it does not keep to a few columns
+    values = image.ravel("F")[::step]
+    return np.nan_to_num(
+        abs(values) if values.dtype.kind == "c" else values, posinf=0, neginf=0
+    ).astype(float)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from admm_t2star.voxelwise.sample import thinned
+
 # Interpolation leaves a few negative voxels in a magnitude image, but they are small.
 _NEGATIVE_ENERGY = 0.02
-_CEILINGS = (255, 4095, 32767, 65535)
-_MOST_VOXELS = 2**18
 
 
 def is_signed(image: np.ndarray) -> bool:
-    values = _thinned(image)
+    values = thinned(image)
     return bool(np.square(values[values < 0]).sum() > _NEGATIVE_ENERGY * np.square(values).sum())
 
 
@@ -17,7 +17,7 @@ def looks_like_phase(image: np.ndarray) -> bool:
     if is_signed(image):
         return True
     # Wrapped phase stored without a sign fills its range to the very end, and evenly.
-    values = _thinned(image)
+    values = thinned(image)
     top = values.max(initial=0)
     if not any(0.998 * end < top <= 1.0001 * end for end in (2 * np.pi, 4095)):
         return False
@@ -26,7 +26,7 @@ def looks_like_phase(image: np.ndarray) -> bool:
 
 def is_modulus(size: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> bool:
     """Whether `size` is that of the complex image, up to a factor and the scanner's filters."""
-    size, real, imaginary = map(_thinned, (size, real, imaginary))
+    size, real, imaginary = map(thinned, (size, real, imaginary))
     modulus = np.hypot(real, imaginary)
     return bool(size @ modulus > 0.98 * np.linalg.norm(size) * np.linalg.norm(modulus))
 
@@ -39,7 +39,7 @@ def combination_among(echoes: np.ndarray) -> int | None:
     """
     if len(echoes) < 3:
         return None
-    values = np.array([_thinned(echo, _MOST_VOXELS // 8) for echo in echoes])
+    values = np.array([thinned(echo, 2**15) for echo in echoes])
     misses = np.full(len(values), np.inf)
     for power in (1, 2):
         total = (values**power).sum(0)
@@ -53,28 +53,3 @@ def combination_among(echoes: np.ndarray) -> int | None:
         round_off = 0.5 * np.count_nonzero(values[best]) ** 0.5
     # In images that are all proportional, every one would match.
     return int(best) if misses[best] <= round_off < misses[second] / 5 else None
-
-
-def clipping_level(first_echo: np.ndarray) -> float | None:
-    top = float(first_echo.max())
-    if top in _CEILINGS and (first_echo == top).sum() > 0.01 * (first_echo > top / 4).sum():
-        return top
-    return None
-
-
-def cut_off_level(first_echo: np.ndarray, last_echo: np.ndarray) -> float | None:
-    """The threshold below which tissue was set to zero in its late echoes, if there was one."""
-    first, last = _thinned(first_echo), _thinned(last_echo)
-    in_tissue = last[first > np.quantile(first, 0.99) / 4]
-    lowest = np.unique(in_tissue[in_tissue > 0])[:6]
-    # Rounding gives zeros too, but leaves no gap above them.
-    has_gap = len(lowest) == 6 and lowest[0] > lowest[-1] - lowest[0]
-    return float(lowest[0]) if has_gap and (in_tissue == 0).mean() > 0.01 else None
-
-
-def _thinned(image: np.ndarray, most: int = _MOST_VOXELS) -> np.ndarray:
-    step = image.size // most | 1  # odd, so that it does not keep to a few columns
-    values = image.ravel("F")[::step]
-    return np.nan_to_num(
-        abs(values) if values.dtype.kind == "c" else values, posinf=0, neginf=0
-    ).astype(float)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
@@ -19,7 +20,7 @@ _SAME_START = 2.0
 
 
 def choose_scan(
-    found: Sequence[Series], wanted: str | None, echoes: int | None, warnings: list[str]
+    found: Sequence[Series], wanted: str | None, echoes: int | None, findings: Findings
 ) -> dict[str, dict[str, Series]]:
     """The series of one scan by weighting and part, the magnitudes or else the real parts first.
 
@@ -30,26 +31,28 @@ def choose_scan(
         echoes: The number of echo times that the user gave.
     """
     magnitudes = [series for series in found if series.part == labels.MAGNITUDE]
-    leaders = magnitudes + [
+    primaries = magnitudes + [
         series
         for series in found
         if series.part == labels.REAL and not any(_go_together(series, m) for m in magnitudes)
     ]
-    if not leaders:
+    if not primaries:
         raise InputError(
             f"{found[0].first.path.name} is a {found[0].part} image, and no magnitudes are among "
             f"{names(file for series in found for file in series.files)}; add them"
         )
-    offered = leaders if wanted is None else _matching(leaders, wanted)
+    offered = primaries if wanted is None else _matching(primaries, wanted)
     scans = _by_scan(_fittest(offered, None))
     weightings = weighting_labels([scan[0] for scan in scans])
     if weightings and scans[0][0].echoes > 1:
         if scans[0][0].first.bids_name is None:
-            warnings.append(
+            findings.warn(
+                "weightings-assumed",
                 f"{_listed([scan[0] for scan in scans])} were taken as weightings of one protocol, "
-                "which share one R2*; --series chooses one alone"
+                "which share one R2*",
+                "--series chooses one alone",
             )
-        parts = [_with_its_parts(scan, leaders, found, warnings) for scan in scans]
+        parts = [_with_its_parts(scan, primaries, found, findings) for scan in scans]
         return dict(zip(weightings, parts, strict=True))
     offered = _fittest(offered, echoes)
     if offered[0].echoes < 2:
@@ -64,40 +67,41 @@ def choose_scan(
             f"there are {len(scans)} different scans: {listed}; "
             "choose one with --series NUMBER or --series PIECE_OF_NAME, or name its files"
         )
-    return {"": _with_its_parts(scans[0], leaders, found, warnings)}
+    return {"": _with_its_parts(scans[0], primaries, found, findings)}
 
 
 def _with_its_parts(
-    versions: list[Series], leaders: list[Series], found: Sequence[Series], warnings: list[str]
+    versions: list[Series], primaries: list[Series], found: Sequence[Series], findings: Findings
 ) -> dict[str, Series]:
-    leader, *copies = versions
+    primary, *copies = versions
     if copies:
-        warnings.append(
+        findings.warn(
+            "series-chosen",
             f"the scan is there {len(copies) + 1} times; the least processed was taken, "
-            f"{_listed([leader])}, not {_listed(copies)}; --series chooses another"
+            f"{_listed([primary])}, not {_listed(copies)}",
+            "--series chooses another",
         )
-    own = next(scan for scan in _by_scan(leaders) if leader in scan)
-    chosen = {leader.part: leader}
-    for series in sorted(found, key=lambda series: _distance(series, leader)):
-        rivals = [other for other in leaders if _go_together(series, other)]
-        if leader in rivals and min(rivals, key=lambda other: _distance(series, other)) in own:
+    own = next(scan for scan in _by_scan(primaries) if primary in scan)
+    chosen = {primary.part: primary}
+    for series in sorted(found, key=lambda series: _distance(series, primary)):
+        rivals = [other for other in primaries if _go_together(series, other)]
+        if primary in rivals and min(rivals, key=lambda other: _distance(series, other)) in own:
             chosen.setdefault(series.part, series)
-    return {p: s for p, s in chosen.items() if s is leader or p != labels.MAGNITUDE}
+    return {p: s for p, s in chosen.items() if s is primary or p != labels.MAGNITUDE}
 
 
-def _matching(leaders: list[Series], wanted: str) -> list[Series]:
-    numbered = [series for series in leaders if series.number is not None]
+def _matching(primaries: list[Series], wanted: str) -> list[Series]:
+    numbered = [series for series in primaries if series.number is not None]
     if wanted.isdecimal() and numbered:
         matches = [series for series in numbered if series.number == int(wanted)]
     else:
-        matches = [s for s in leaders if any(f.path.name == wanted for f in s.files)] or [
-            s for s in leaders if any(wanted in str(f.path) for f in s.files)
+        matches = [s for s in primaries if any(f.path.name == wanted for f in s.files)] or [
+            s for s in primaries if any(wanted in str(f.path) for f in s.files)
         ]
-        matches = matches or [series for series in leaders if wanted in series.description]
+        matches = matches or [series for series in primaries if wanted in series.description]
     if not matches:
-        raise InputError(
-            f"--series {wanted} matches no magnitudes; there are {_listed(leaders, described=True)}"
-        )
+        listed = _listed(primaries, described=True)
+        raise InputError(f"--series {wanted} matches no magnitudes; there are {listed}")
     return matches
 
 
@@ -119,10 +123,10 @@ def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
     )
 
 
-def _by_scan(leaders: Sequence[Series]) -> list[list[Series]]:
+def _by_scan(primaries: Sequence[Series]) -> list[list[Series]]:
     """The reconstructions of each scan, the least processed first."""
     scans: list[list[Series]] = []
-    for series in sorted(leaders, key=lambda series: series.number or 0):
+    for series in sorted(primaries, key=lambda series: series.number or 0):
         for scan in reversed(scans):
             if all(_is_version_of(series, other) for other in scan):
                 scan.append(series)
@@ -164,11 +168,11 @@ def _gap(one: Series, other: Series) -> float | None:
     return None if mine is None or theirs is None else abs(mine - theirs)
 
 
-def _distance(part: Series, leader: Series) -> tuple[float, ...]:
+def _distance(part: Series, primary: Series) -> tuple[float, ...]:
     """Siemens gives the phase a series of its own, after the magnitudes."""
-    mine, theirs = part.number, leader.number
+    mine, theirs = part.number, primary.number
     step = math.inf if mine is None or theirs is None else mine - theirs
-    return step < 0, abs(step), part.first.family != leader.first.family
+    return step < 0, abs(step), part.first.family != primary.first.family
 
 
 def _listed(found: Sequence[Series], described: bool = False) -> str:

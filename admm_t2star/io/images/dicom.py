@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.names import NIFTI
 from admm_t2star.io.faults import broken_library, reading
@@ -35,12 +36,12 @@ def is_dicom(path: Path) -> bool:
 
 
 @contextmanager
-def converted(paths: Sequence[Path], warnings: list[str]) -> Iterator[Path]:
+def converted(paths: Sequence[Path], findings: Findings) -> Iterator[Path]:
     """Yields a folder of NIfTI files and sidecars, which is removed afterwards.
 
     Args:
         paths: DICOM files, or folders that hold them at any depth and in any order.
-        warnings: Gets one if the converter finds the files incomplete.
+        findings: Gets a warning if the converter finds the files incomplete.
     """
     with TemporaryDirectory(prefix="admm-t2star-") as name:
         scratch = Path(name)
@@ -57,9 +58,10 @@ def converted(paths: Sequence[Path], warnings: list[str]) -> Iterator[Path]:
             )
         said = (done.stdout + done.stderr).decode(errors="replace").lower()
         if done.returncode or any(sign in said for sign in _SIGNS_OF_DAMAGE):
-            warnings.append(
-                "dcm2niix found some DICOM images damaged, missing or unevenly spaced; check that "
-                "the maps have all slices and echoes, or export the series again"
+            findings.warn(
+                "damaged-dicom",
+                "dcm2niix found some DICOM images damaged, missing or unevenly spaced",
+                "check that the maps have all slices and echoes, or export the series again",
             )
         with_echoes = [study for study in studies if any(study.glob("*_e[0-9]*.nii"))] or studies
         if len(with_echoes) > 1:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.dicom import converted, is_dicom
 from admm_t2star.io.images.read import EchoImages, read_echo_images
@@ -34,9 +35,9 @@ def read_inputs(
             f"{own[kinds.index(True)]} is DICOM but {own[kinds.index(False)]} is not; give one kind"
         )
     subjects_files(dict.fromkeys(own, True), subject, series)
-    warnings: list[str] = []
-    with converted(own, warnings) as folder:
+    findings = Findings()
+    with converted(own, findings) as folder:
         images = read_echo_images([folder], echo_times, series)
     # A DICOM folder often has the patient's name, so the maps take that of their series.
     name = Path(images.sources[0].removesuffix(".nii").partition("_")[0])
-    return replace(images, warnings=(*warnings, *images.warnings)), name
+    return replace(images, findings=(*findings, *images.findings)), name

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.appearance import looks_like_phase
 from admm_t2star.io.images.combination import Combination
@@ -18,66 +19,69 @@ from admm_t2star.io.images.volumes import Parts, stream_echoes
 
 
 def magnitude_and_phase(
-    scan: Mapping[str, Series], warnings: list[str], notes: list[str]
+    scan: Mapping[str, Series], findings: Findings
 ) -> tuple[np.ndarray, np.ndarray | None, int]:
     """Magnitude, phase, and the number of coils and time points that were combined into them.
 
     Each is `(echo, x, y, z)`, in the order of the first series, and 0 outside a mask of NaN.
     """
-    leader = next(iter(scan.values()))
+    primary = next(iter(scan.values()))
     if MAGNITUDE not in scan and IMAGINARY not in scan:
         raise InputError(
-            f"the real parts {names(leader.files)} have no magnitudes or imaginary parts of the "
+            f"the real parts {names(primary.files)} have no magnitudes or imaginary parts of the "
             "same echoes; add them"
         )
-    limits.check_size("echoes", leader.echoes, limits.MAX_ECHOES)
+    limits.check_size("echoes", primary.echoes, limits.MAX_ECHOES)
     combination = Combination()
-    for train in _trains(scan, warnings):
+    for train in _trains(scan, findings):
         combination.add(*train)
-    magnitude, phase = combination.result(_time_points(combination, leader, warnings, notes))
-    _clear_unmeasured(magnitude, leader, warnings)
+    magnitude, phase = combination.result(_time_points(combination, primary, findings))
+    _clear_unmeasured(magnitude, primary, findings)
     if phase is not None:
         _clear_phase(phase, magnitude)
     return magnitude, phase, combination.count
 
 
 def _trains(
-    scan: Mapping[str, Series], warnings: list[str]
+    scan: Mapping[str, Series], findings: Findings
 ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
     """The magnitudes and the phase in radians of each coil and time point."""
-    leader, *others = scan.values()
-    if odd := [s for s in others if s.volumes_per_echo != leader.volumes_per_echo]:
-        cause = f"{names(odd[0].files)} and {names(leader.files)} differ in their number of volumes"
+    primary, *others = scan.values()
+    if odd := [s for s in others if s.volumes_per_echo != primary.volumes_per_echo]:
+        cause = (
+            f"{names(odd[0].files)} and {names(primary.files)} differ in their number of volumes"
+        )
         if MAGNITUDE not in scan:
             raise InputError(f"{cause}; give both parts of the same images")
-        warnings.append(f"there is no field map, as {cause}")
+        findings.warn("phase-unusable", f"there is no field map, as {cause}")
         others = []
-    is_declared = scan.get(PHASE, leader).first.sidecar.get("Units") == "rad"
+    is_declared = scan.get(PHASE, primary).first.sidecar.get("Units") == "rad"
     with ExitStack() as stack:
         streams = [
-            stack.enter_context(closing(stream_echoes(s, leader, warnings)))
-            for s in (leader, *others)
+            stack.enter_context(closing(stream_echoes(s, primary, findings)))
+            for s in (primary, *others)
         ]
         pieces, has_phase, count = zip(*streams, strict=False), True, 0
-        while train := _train(islice(pieces, leader.echoes), leader):
+        while train := _train(islice(pieces, primary.echoes), primary):
             magnitude, phase, is_radians = train
             if any(map(looks_like_phase, magnitude)):
-                _leave_out_or_refuse(magnitude, leader, count, warnings)
+                _leave_out_or_refuse(magnitude, primary, count, findings)
                 continue
             if phase is not None and has_phase and not is_radians and (magnitude > 0).any():
                 _clear_phase(phase, magnitude)
-                said: list[str] = []
-                has_phase = to_radians(phase, is_declared, said)
-                warnings += said if not count or not has_phase else []
+                of_phase = Findings()
+                has_phase = to_radians(phase, is_declared, of_phase)
+                if count == 0 or not has_phase:  # each coil would report a range of its own
+                    findings.add(of_phase)
             count += 1
             yield magnitude, phase if has_phase else None
 
 
 def _train(
-    echoes: Iterable[tuple[Parts, ...]], leader: Series
+    echoes: Iterable[tuple[Parts, ...]], primary: Series
 ) -> tuple[np.ndarray, np.ndarray | None, bool] | None:
     """Magnitude, phase, and whether that is sure to be in radians; None after the last train."""
-    magnitude, phase, is_cartesian, index = _allocated(leader), None, False, -1
+    magnitude, phase, is_cartesian, index = _allocated(primary), None, False, -1
     for index, pieces in enumerate(echoes):
         parts = {part: values for piece in reversed(pieces) for part, values in piece.items()}
         with np.errstate(over="ignore"):
@@ -87,7 +91,7 @@ def _train(
         magnitude[index] = size
         is_cartesian = REAL in parts and IMAGINARY in parts
         if is_cartesian or PHASE in parts:
-            phase = _allocated(leader) if phase is None else phase
+            phase = _allocated(primary) if phase is None else phase
             phase[index] = (
                 np.arctan2(parts[IMAGINARY], parts[REAL]) if is_cartesian else parts[PHASE]
             )
@@ -95,7 +99,7 @@ def _train(
 
 
 def _leave_out_or_refuse(
-    magnitude: np.ndarray, series: Series, earlier: int, warnings: list[str]
+    magnitude: np.ndarray, series: Series, earlier: int, findings: Findings
 ) -> None:
     """For a train whose magnitudes look like phase, after `earlier` trains that did not."""
     echo = list(map(looks_like_phase, magnitude)).index(True)
@@ -105,26 +109,30 @@ def _leave_out_or_refuse(
             f"{file.path.name} looks like a phase image, not a magnitude; "
             "put _part-phase in its name, or leave it out"
         )
-    message = f"some volumes of {names(series.files)} are no magnitudes, and were left out"
-    warnings += [message] * (message not in warnings)
+    findings.warn(
+        "volumes-left-out",
+        f"some volumes of {names(series.files)} are no magnitudes, and were left out",
+    )
 
 
-def _time_points(
-    combination: Combination, series: Series, warnings: list[str], notes: list[str]
-) -> int:
+def _time_points(combination: Combination, series: Series, findings: Findings) -> int:
     """How many there are. The user is told what was combined."""
     coils = len(series.first.members)
     if coils > 1:
-        notes.append(f"the files of {coils} coils were combined")
+        findings.note("coils-combined", f"the files of {coils} coils were combined")
     volumes = combination.count // coils
     if volumes < 2:
         return 1
     if coils > 1 or combination.are_alike():
-        notes.append(f"the {volumes} volumes of each echo were averaged as a time series")
+        findings.note(
+            "time-series-averaged",
+            f"the {volumes} volumes of each echo were averaged as a time series",
+        )
         return volumes
-    warnings.append(
-        f"the {volumes} volumes of each echo differ, and were combined as coils; "
-        "if they are a time series, correct it for motion first"
+    findings.warn(
+        "volumes-taken-as-coils",
+        f"the {volumes} volumes of each echo differ, and were combined as coils",
+        "if they are a time series, correct it for motion first",
     )
     return 1
 
@@ -140,7 +148,7 @@ def _allocated(series: Series) -> np.ndarray:
     return np.zeros((series.echoes, *grid[::-1]), np.float32).transpose(0, 3, 2, 1)
 
 
-def _clear_unmeasured(magnitude: np.ndarray, series: Series, warnings: list[str]) -> None:
+def _clear_unmeasured(magnitude: np.ndarray, series: Series, findings: Findings) -> None:
     missing, least = np.zeros_like(magnitude[0], bool), magnitude[0].size
     for index, echo in enumerate(magnitude):
         lacking = ~np.isfinite(echo)
@@ -152,7 +160,10 @@ def _clear_unmeasured(magnitude: np.ndarray, series: Series, warnings: list[str]
             )
         missing, least = missing | lacking, min(least, int(lacking.sum()))
     if (partly := int(missing.sum()) - least) > 0:
-        warnings.append(f"{partly} voxel(s) are NaN or infinite in some echoes, and are left empty")
+        findings.warn(
+            "non-finite-voxels",
+            f"{partly} voxel(s) are NaN or infinite in some echoes, and are left empty",
+        )
     for echo in magnitude:
         echo[missing | (echo < 0)] = 0
     if not magnitude[0].any():

@@ -7,6 +7,8 @@ import math
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
+
 _TURN = 2 * math.pi
 # The ends of one turn as scanners and tools store it. A range within 1% of one is that one.
 _USUAL = [(-half, half) for half in (math.pi, 1e3 * math.pi, 4096, 2048, 32768, 180, 1, 0.5)]
@@ -16,7 +18,7 @@ _MOST_VOXELS = 2**19
 Range = tuple[float, float]
 
 
-def to_radians(phase: np.ndarray, is_declared: bool, warnings: list[str]) -> bool:
+def to_radians(phase: np.ndarray, is_declared: bool, findings: Findings) -> bool:
     """Convert `(echo, x, y, z)` in place; False if its unit cannot be told.
 
     Zeros count as masked. `is_declared` says that the sidecar calls the values radians, which it
@@ -25,7 +27,7 @@ def to_radians(phase: np.ndarray, is_declared: bool, warnings: list[str]) -> boo
     step = math.ceil(phase[0].size / _MOST_VOXELS)
     sample = phase[..., min(step, phase.shape[3]) // 2 :: step].astype(float)
     if not sample.any():
-        warnings.append("the phase is zero everywhere, so there is no field map")
+        findings.warn("phase-unusable", "the phase is zero everywhere, so there is no field map")
         return False
     low, high = _extent(sample)
     wrapping = [_extent(echo) for echo in sample if _wraps(echo)]
@@ -33,7 +35,10 @@ def to_radians(phase: np.ndarray, is_declared: bool, warnings: list[str]) -> boo
     if len(wrapping) == len(phase) and max(widths) > 1.25 * min(widths):
         for echo, ends in zip(phase, wrapping, strict=True):
             _rescale(echo, ends)
-        warnings.append("the phase of each echo wraps over a range of its own, taken as one turn")
+        findings.warn(
+            "phase-rescaled",
+            "the phase of each echo wraps over a range of its own, taken as one turn",
+        )
         return True
 
     usual = _usual(sample)
@@ -45,17 +50,23 @@ def to_radians(phase: np.ndarray, is_declared: bool, warnings: list[str]) -> boo
     if wrapping or usual:
         start, end = usual or (low, high)
         _rescale(phase, (start, end))
-        warnings.append(
-            f"the phase was converted to radians, taking {start:.5g} to {end:.5g} as one turn"
+        findings.warn(
+            "phase-rescaled",
+            f"the phase was converted to radians, taking {start:.5g} to {end:.5g} as one turn",
         )
         return True
     found = f"the phase runs from {low:.4g} to {high:.4g} and does not wrap"
     if max(-low, high) <= _TURN:
-        warnings.append(f"{found}; it was taken as radians, and the field map depends on that")
+        findings.warn(
+            "phase-unit-assumed",
+            found,
+            "it was taken as radians, and the field map depends on that",
+        )
         return True
-    warnings.append(
-        f"{found}, so its unit is unknown and there is no field map; "
-        'if it is radians, put "Units": "rad" in its sidecars'
+    findings.warn(
+        "phase-unusable",
+        f"{found}, so its unit is unknown and there is no field map",
+        'if it is radians, put "Units": "rad" in its sidecars',
     )
     return False
 

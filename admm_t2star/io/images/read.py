@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from admm_t2star.checks.images import check_magnitudes
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Finding, Findings, messages
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
-from admm_t2star.io.images.appearance import clipping_level, combination_among, cut_off_level
+from admm_t2star.io.images.appearance import combination_among
 from admm_t2star.io.images.choice import choose_scan
 from admm_t2star.io.images.coils import with_coils_gathered
 from admm_t2star.io.images.files import ImageFile, describe_files, names
@@ -25,10 +27,6 @@ from admm_t2star.io.text.echo_times import checked_echo_times
 from admm_t2star.io.text.field_strength import stated_frequency
 from admm_t2star.voxelwise.model import phasor
 
-RISING_SIGNAL = (
-    "the last echo is brighter than the first; check the order and scaling of the echoes"
-)
-
 
 @dataclass(frozen=True)
 class EchoImages:
@@ -40,9 +38,8 @@ class EchoImages:
         echo_times: `(echo,)` seconds, ascending.
         affine: `(4, 4)`, voxel indices to RAS millimetres.
         space: The NIfTI code of the affine; with 0, only its voxel size means anything.
-        warnings: What the user should know about how the files were understood.
+        findings: How the files were understood, and what in them may bias the maps.
         sources: The names of the files that were used.
-        notes: What is worth saying but casts no doubt.
         combined: How many coils and time points each magnitude is the root sum of squares of.
         frequency: The imaging frequency in MHz; None if the sidecars do not tell it.
         weighting: Its label, in a multi-parameter protocol.
@@ -54,13 +51,20 @@ class EchoImages:
     echo_times: np.ndarray
     affine: np.ndarray
     space: int
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     sources: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
     combined: int = 1
     weighting: str = ""
     other_weightings: tuple["EchoImages", ...] = ()
     frequency: float | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return messages(self.findings)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return messages(self.findings, "note")
 
     def complex_echoes(
         self, index: tuple[Any, ...] = (), magnitude: np.ndarray | None = None
@@ -92,52 +96,60 @@ def read_echo_images(
         series: Chooses among several scans, by series number or a piece of the files' names.
         subject: A BIDS label. Files that are named as another subject's are never read.
     """
-    warnings: list[str] = []
+    findings = Findings()
     count = None if echo_times is None else len(echo_times)
     own = subjects_files(find_paths(paths), subject, series)
     files = with_coils_gathered(describe_files(own), count)
     if not (images := [file for file in files if file.is_image]):
         raise InputError(f"{names(files)}: not a 3D or 4D numeric image; put echoes on axis four")
     found = sort_into_series(images, count)
-    scans = choose_scan(found, series, count, warnings)
-    warnings += _left_out(files, found, list(scans.values()))
-    leaders = {label: next(iter(scan.values())) for label, scan in scans.items()}
-    first, longest = next(iter(leaders.values())).first, max(s.echoes for s in leaders.values())
+    scans = choose_scan(found, series, count, findings)
+    _report_left_out(files, found, list(scans.values()), findings)
+    primaries = {label: next(iter(scan.values())) for label, scan in scans.items()}
+    first, longest = next(iter(primaries.values())).first, max(s.echoes for s in primaries.values())
     read = []
-    for label, leader in leaders.items():
-        if not leader.first.shares_grid(first):
+    for label, primary in primaries.items():
+        if not primary.first.shares_grid(first):
             raise InputError(
-                f"the weightings {leader.first.path.name} and {first.path.name} differ in size or "
+                f"the weightings {primary.first.path.name} and {first.path.name} differ in size or "
                 "position; resample them to one grid, or fit one alone"
             )
         # A weighting with fewer echoes has the first ones of the longest train.
         given = (
-            echo_times[: leader.echoes]
+            echo_times[: primary.echoes]
             if echo_times is not None and count == longest
             else echo_times
         )
-        read.append(replace(_read_scan(scans[label], given), weighting=label))
-    return _as_one(read, warnings)
+        read.append(replace(_read_scan(scans[label], given, findings), weighting=label))
+    return _as_one(read, findings)
 
 
-def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -> EchoImages:
-    leader, warnings, notes = next(iter(scan.values())), list[str](), list[str]()
-    times = _echo_times(leader, echo_times, warnings)
-    magnitude, phase, combined = magnitude_and_phase(scan, warnings, notes)
-    order = _ascending(leader, times, magnitude, warnings)
+def _read_scan(
+    scan: Mapping[str, Series], echo_times: Sequence[float] | None, findings: Findings
+) -> EchoImages:
+    primary = next(iter(scan.values()))
+    times = _echo_times(primary, echo_times, findings)
+    magnitude, phase, combined = magnitude_and_phase(scan, findings)
+    order = _ascending(primary, times, magnitude, findings)
     times = np.sort(times)
     if echo_times is None and (extra := combination_among(magnitude)) is not None:
-        name = leader.files[extra].path.name if leader.has_file_per_echo else f"volume {extra + 1}"
-        warnings.append(f"this is a combination of the echoes, and was left out: {name}")
+        name = (
+            primary.files[extra].path.name if primary.has_file_per_echo else f"volume {extra + 1}"
+        )
+        findings.warn(
+            "combined-image-left-out",
+            f"this is a combination of the echoes, and was left out: {name}",
+        )
         order, times = order[order != extra], times[order != extra]
     if not np.array_equal(order, np.arange(len(magnitude))):
         magnitude, phase = magnitude[order], None if phase is None else phase[order]
-    warnings += _doubts(leader, magnitude)
+    check_magnitudes(magnitude, findings)
+    _check_files(primary, findings)
     files = (member for part in scan.values() for file in part.files for member in file.members)
-    header = leader.first.header
+    header = primary.first.header
     frequencies = (
         stated_frequency(sidecar.get("ImagingFrequency"), sidecar.get("MagneticFieldStrength"))
-        for sidecar in (file.sidecar for file in leader.files)
+        for sidecar in (file.sidecar for file in primary.files)
     )
     return EchoImages(
         magnitude,
@@ -145,16 +157,14 @@ def _read_scan(scan: Mapping[str, Series], echo_times: Sequence[float] | None) -
         times,
         header.affine,
         header.space,
-        warnings=tuple(warnings),
         sources=tuple(file.path.name for file in files),
-        notes=tuple(notes),
         combined=combined,
         frequency=next(filter(None, frequencies), None),
     )
 
 
 def _ascending(
-    series: Series, times: np.ndarray, magnitude: np.ndarray, warnings: list[str]
+    series: Series, times: np.ndarray, magnitude: np.ndarray, findings: Findings
 ) -> np.ndarray:
     """The indices that sort the echoes by time. A rising signal overrules the order of names."""
     order = np.argsort(times)
@@ -164,14 +174,15 @@ def _ascending(
     if levels[order[-1]] <= levels[order[0]]:
         return order
     order = np.argsort(-levels)
-    warnings.append(
+    findings.warn(
+        "echo-order-guessed",
         "the files state no echo numbers, and their signal rose with the echo time, so they were "
-        f"taken from the brightest to the darkest: {names(series.files[n] for n in order)}"
+        f"taken from the brightest to the darkest: {names(series.files[n] for n in order)}",
     )
     return order
 
 
-def _as_one(weightings: list[EchoImages], warnings: list[str]) -> EchoImages:
+def _as_one(weightings: list[EchoImages], findings: Findings) -> EchoImages:
     """The weighting that tells most comes first: one with phase, many echoes and much signal."""
 
     def worth(images: EchoImages) -> tuple[bool, int, float]:
@@ -184,35 +195,38 @@ def _as_one(weightings: list[EchoImages], warnings: list[str]) -> EchoImages:
     first, *others = sorted(weightings, key=worth, reverse=True) if weightings[1:] else weightings
     return replace(
         first,
-        warnings=tuple(dict.fromkeys(warnings + [w for each in weightings for w in each.warnings])),
-        notes=tuple(dict.fromkeys(note for each in weightings for note in each.notes)),
+        findings=tuple(findings),
         sources=tuple(name for each in weightings for name in each.sources),
         other_weightings=tuple(replace(other, phase=None) for other in others),
     )
 
 
-def _left_out(
-    files: Sequence[ImageFile], found: Sequence[Series], scans: Sequence[Mapping[str, Series]]
-) -> list[str]:
+def _report_left_out(
+    files: Sequence[ImageFile],
+    found: Sequence[Series],
+    scans: Sequence[Mapping[str, Series]],
+    findings: Findings,
+) -> None:
     used = {file for scan in scans for series in scan.values() for file in series.files}
     left = [file for file in files if file not in used]
     # The list is cut short, so one file of each series comes before its further echoes.
     left.sort(key={file for series in found for file in series.files[1:]}.__contains__)
-    messages = []
     if left:
-        messages.append(f"these files are not echoes to fit and were left out: {names(left)}")
-    leader = next(iter(scans[0].values()))
-    has_phase = any(labels.PHASE in s or {labels.REAL, labels.IMAGINARY} <= s.keys() for s in scans)
-    others = [s for s in found if s.part != labels.MAGNITUDE and s.first.shares_grid(leader.first)]
-    if others and not has_phase and not 1 < leader.volumes_per_echo <= MOST_PARTS:
-        messages.append(
-            f"there is no field map: {names(file for s in others for file in s.files)} "
-            f"do not give the phase of these {leader.echoes} echoes"
+        findings.warn(
+            "files-left-out", f"these files are not echoes to fit and were left out: {names(left)}"
         )
-    return messages
+    primary = next(iter(scans[0].values()))
+    has_phase = any(labels.PHASE in s or {labels.REAL, labels.IMAGINARY} <= s.keys() for s in scans)
+    others = [s for s in found if s.part != labels.MAGNITUDE and s.first.shares_grid(primary.first)]
+    if others and not has_phase and not 1 < primary.volumes_per_echo <= MOST_PARTS:
+        findings.warn(
+            "phase-unusable",
+            f"there is no field map: {names(file for s in others for file in s.files)} "
+            f"do not give the phase of these {primary.echoes} echoes",
+        )
 
 
-def _echo_times(series: Series, given: Sequence[float] | None, warnings: list[str]) -> np.ndarray:
+def _echo_times(series: Series, given: Sequence[float] | None, findings: Findings) -> np.ndarray:
     stated, files = series.times, names(series.files)
     if given is None and (missing := [file for file in series.files if not file.times]):
         raise InputError(
@@ -230,28 +244,28 @@ def _echo_times(series: Series, given: Sequence[float] | None, warnings: list[st
         return checked_echo_times(stated, source=f"the sidecars of {files}")
     times = checked_echo_times(given)
     if len(stated) == count and not np.allclose(stated, times, rtol=0.01):
-        warnings.append(f"--te replaces the different echo times of the sidecars, {stated}")
+        findings.warn(
+            "echo-times-replaced",
+            f"--te replaces the different echo times of the sidecars, {stated}",
+        )
     return times
 
 
-def _doubts(series: Series, magnitude: np.ndarray) -> list[str]:
-    found = []
-    if level := clipping_level(magnitude[0]):
-        found.append(f"the images are clipped at {level:.0f}, which lowers R2*; export them again")
-    if level := cut_off_level(magnitude[0], magnitude[-1]):
-        found.append(
-            f"values below {level:.3g} were set to zero in the late echoes, which raises R2* where "
-            "they are; export the images without a threshold, or mask all echoes alike"
-        )
-    if magnitude[-1].sum(dtype=float) > magnitude[0].sum(dtype=float):
-        found.append(RISING_SIGNAL)
+def _check_files(series: Series, findings: Findings) -> None:
+    """Warns of what the names and sidecars of the echoes reveal."""
     numbers = {file.echo for file in series.files if file.bids_name and file.echo is not None}
     if missing := sorted(set(range(1, min(max(numbers, default=0), limits.MAX_ECHOES))) - numbers):
-        found.append(f"echo {', '.join(map(str, missing))} is missing, and the others were fitted")
-    if is_spin_echo(series.first.sidecar):
-        found.append("the sidecars call these spin echoes, whose decay gives R2, not R2*")
-    if len({str(file.sidecar.get("SeriesNumber")) for file in series.files if file.sidecar}) > 1:
-        found.append(
-            "the echoes come from different series; R2* is right only if they share a gain"
+        findings.warn(
+            "missing-echo",
+            f"echo {', '.join(map(str, missing))} is missing, and the others were fitted",
         )
-    return found
+    if is_spin_echo(series.first.sidecar):
+        findings.warn(
+            "spin-echoes", "the sidecars call these spin echoes, whose decay gives R2, not R2*"
+        )
+    if len({str(file.sidecar.get("SeriesNumber")) for file in series.files if file.sidecar}) > 1:
+        findings.warn(
+            "echoes-from-several-series",
+            "the echoes come from different series",
+            "R2* is right only if they share a gain",
+        )

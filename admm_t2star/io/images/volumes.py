@@ -5,6 +5,7 @@ from itertools import islice, permutations
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.appearance import is_modulus, is_signed, looks_like_phase
 from admm_t2star.io.images.files import ImageFile
@@ -16,15 +17,15 @@ Parts = dict[str, np.ndarray]
 
 
 def stream_echoes(
-    series: Series, leader: Series, warnings: list[str]
+    series: Series, primary: Series, findings: Findings
 ) -> Generator[Parts, None, None]:
-    """The `(x, y, z)` parts of each echo, in the order of the echoes of `leader`."""
+    """The `(x, y, z)` parts of each echo, in the order of the echoes of `primary`."""
     files = series.files
-    if series.has_file_per_echo and len(series.times) == len(leader.times) == len(files):
+    if series.has_file_per_echo and len(series.times) == len(primary.times) == len(files):
         by_time = sorted(files, key=lambda file: file.times)
-        files = tuple(by_time[rank] for rank in np.argsort(np.argsort(leader.times)))
-    _require_alike(files, series, leader)
-    layout = _layout(series, warnings)
+        files = tuple(by_time[rank] for rank in np.argsort(np.argsort(primary.times)))
+    _require_alike(files, series, primary)
+    layout = _layout(series, findings)
     trains = 1 if layout else series.volumes_per_echo
     for coil in zip(*(file.members for file in files), strict=True):
         streams = [file.volumes() for file in coil]
@@ -45,7 +46,7 @@ def _parts(values: np.ndarray, part: str) -> Parts:
     )
 
 
-def _require_alike(files: Sequence[ImageFile], series: Series, leader: Series) -> None:
+def _require_alike(files: Sequence[ImageFile], series: Series, primary: Series) -> None:
     first = series.first
     for file in files:
         if odd := sorted(file.coils.keys() ^ first.coils.keys()):
@@ -54,9 +55,9 @@ def _require_alike(files: Sequence[ImageFile], series: Series, leader: Series) -
                 f"{odd[0]}; give every coil of every echo"
             )
         for member in file.members:
-            if not member.shares_grid(leader.first):
+            if not member.shares_grid(primary.first):
                 raise InputError(
-                    f"{member.path.name} and {leader.first.path.name} differ in size or position; "
+                    f"{member.path.name} and {primary.first.path.name} differ in size or position; "
                     "give the echoes of one scan"
                 )
         if file.layers != first.layers or (series.has_file_per_echo and file.count != first.count):
@@ -66,7 +67,7 @@ def _require_alike(files: Sequence[ImageFile], series: Series, leader: Series) -
             )
 
 
-def _layout(series: Series, warnings: list[str]) -> dict[str, int]:
+def _layout(series: Series, findings: Findings) -> dict[str, int]:
     """Which volume of an echo's file is which part, if they are parts.
 
     Older versions of dcm2niix stack those of GE and Philips.
@@ -78,7 +79,7 @@ def _layout(series: Series, warnings: list[str]) -> dict[str, int]:
     # In the first echo, both parts may be positive throughout.
     if layout := _stacked_parts(list(series.files[-1].volumes())):
         order = ", ".join(sorted(layout, key=layout.__getitem__))
-        warnings.append(f"the volumes in each echo's file were taken as {order}")
+        findings.warn("parts-guessed", f"the volumes in each echo's file were taken as {order}")
     return layout
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from admm_t2star.data.field_strength import imaging_frequency
+from admm_t2star.data.findings import messages
 from admm_t2star.data.maps import Maps
 from admm_t2star.fitting.floor_model import NoiseFloor
 from admm_t2star.fitting.water_fat_floor import estimate_floor, without_excess_floor
-from admm_t2star.io.images.read import RISING_SIGNAL, EchoImages
+from admm_t2star.io.images.read import EchoImages
 from admm_t2star.pipeline.fit.slices import ImageSlices, check_floor_level, floor_warnings
 from admm_t2star.pipeline.maps.slice_result import slice_result
 from admm_t2star.pipeline.models.water_fat_maps import (
@@ -99,7 +100,9 @@ def _describe_precession(found: WaterFatMaps, options: WaterFatOptions) -> dict[
 def _input_warnings(images: EchoImages, found: WaterFatMaps, options: WaterFatOptions) -> list[str]:
     # With water and fat opposed in the first echo, a later one may well be brighter.
     fits = found.signal.any() and np.median(found.residual[found.signal]) < _GOOD_FIT
-    warnings = [warning for warning in images.warnings if not (fits and warning == RISING_SIGNAL)]
+    warnings = list(
+        messages(f for f in images.findings if not (fits and f.code == "rising-signal"))
+    )
     if images.other_weightings:
         warnings.append(
             f"water and fat were fitted to the weighting {images.weighting} alone, as each has a "

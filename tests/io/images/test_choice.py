@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import messages
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.read import read_echo_images
 from tests.io.image_files import MAGNITUDE, PHASE, TE, assert_read, save, save_series
@@ -31,7 +32,7 @@ def test_a_siemens_session(tmp_path):
     for paths in ([tmp_path], sorted(tmp_path.iterdir())):
         images = read_echo_images(paths, None)
         assert_read(images)
-        said = " ".join(images.warnings)
+        said = " ".join(messages(images.findings))
         assert "taken, series 4 (4_gre_e1.nii to" in said and "not series 5" in said
         assert all(name in said for name in ("scout", "2_t1", "bold", "R2Star", "pd_t2"))
     assert_read(read_echo_images([tmp_path], None, "5"), gain=3)
@@ -79,7 +80,7 @@ def test_philips_numbers_its_maps_among_the_echoes(tmp_path, time):
     for given in (None, TE):
         images = read_echo_images([tmp_path], given)
         assert_read(images)
-        assert images.warnings[0].endswith(": mFFE_e2.nii, mFFE_e2_real.nii")
+        assert messages(images.findings)[0].endswith(": mFFE_e2.nii, mFFE_e2_real.nii")
 
 
 def test_a_series_for_each_echo(tmp_path):
@@ -88,7 +89,7 @@ def test_a_series_for_each_echo(tmp_path):
     save(tmp_path / "t1.nii", MAGNITUDE[0], EchoTime=0.002, InversionTime=0.9, SeriesNumber=7)
     images = read_echo_images([tmp_path], None)
     assert_read(images, phase=None)
-    assert "different series" in images.warnings[-1]
+    assert "different series" in messages(images.findings)[-1]
 
 
 def test_phase_of_only_some_echoes_is_left_out(tmp_path):
@@ -96,4 +97,4 @@ def test_phase_of_only_some_echoes_is_left_out(tmp_path):
     save_series(tmp_path, "gre_e{}_ph", PHASE[:2])
     images = read_echo_images([tmp_path], None)
     assert_read(images, phase=None)
-    assert "no field map: gre_e1_ph.nii, gre_e2_ph.nii" in images.warnings[-1]
+    assert "no field map: gre_e1_ph.nii, gre_e2_ph.nii" in messages(images.findings)[-1]

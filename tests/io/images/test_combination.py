@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import messages
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.read import read_echo_images
 from tests.io.image_files import assert_same_steps
@@ -46,7 +47,7 @@ def test_a_file_for_each_coil(tmp_path, magnitude, phase, marks):
             save_scan(tmp_path, pattern.format(c=c), values, **own)
     images = read_echo_images([tmp_path], None)
     assert_combined(images)
-    assert len(images.sources) == 32 and len(images.warnings) == 1
+    assert len(images.sources) == 32 and len(messages(images.findings)) == 1
 
 
 def test_coils_that_only_their_sidecars_tell_apart(tmp_path):
@@ -88,11 +89,15 @@ def test_a_time_series_is_averaged_though_its_phase_drifts(tmp_path, count):
     save_scan(tmp_path, "bold_e{}_imaginary", series.imag)
     images = read_echo_images([tmp_path], None)
     assert_combined(images, count)
-    assert images.warnings == () and "time series" in images.notes[0]
+    assert messages(images.findings) == () and "time series" in messages(images.findings, "note")[0]
 
 
 def test_a_phase_with_fewer_volumes_gives_no_field_map(tmp_path):
     save_scan(tmp_path, "gre_e{}", abs(np.moveaxis(BY_COIL, 0, -1)))
     save_scan(tmp_path, "gre_e{}_ph", np.angle(BY_COIL[0]))
     images = read_echo_images([tmp_path], None)
-    assert images.phase is None and images.combined == 4 and "no field map" in images.warnings[0]
+    assert (
+        images.phase is None
+        and images.combined == 4
+        and "no field map" in messages(images.findings)[0]
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import messages
 from admm_t2star.io.images.read import read_echo_images
 from tests.io.image_files import MAGNITUDE, TE, assert_read, save, save_series
 
@@ -25,7 +26,7 @@ def test_a_combined_image_is_no_echo(tmp_path, pattern, name, sidecar):
     for paths in ([tmp_path], sorted(tmp_path.glob("*.nii"))):
         images = read_echo_images(paths, None)
         assert_read(images, phase=None)
-        assert images.warnings[0].endswith(f"left out: {name}.nii")
+        assert messages(images.findings)[0].endswith(f"left out: {name}.nii")
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -36,7 +37,7 @@ def test_an_unmarked_combination_is_known_by_its_values(tmp_path, power, stored)
     save(tmp_path / "gre_e4.nii", stored(combined), EchoTime=0.0093)
     images = read_echo_images([tmp_path], None)
     np.testing.assert_allclose(images.magnitude, stored(MAGNITUDE), rtol=1e-5)
-    assert tuple(images.echo_times) == TE and images.warnings[0].endswith(": gre_e4.nii")
+    assert tuple(images.echo_times) == TE and messages(images.findings)[0].endswith(": gre_e4.nii")
 
 
 @pytest.mark.parametrize("spread", [0, 30])
@@ -50,7 +51,7 @@ def test_a_middle_echo_without_noise_is_no_combination(tmp_path, spread):
 
 def test_a_gap_among_bids_echoes_is_named(tmp_path):
     save_series(tmp_path, "sub-1_echo-{}_MEGRE", MAGNITUDE, numbers=(1, 2, 4))
-    assert "echo 3 is missing" in read_echo_images([tmp_path], None).warnings[0]
+    assert "echo 3 is missing" in messages(read_echo_images([tmp_path], None).findings)[0]
 
 
 def test_a_time_series_for_each_te(tmp_path):
@@ -73,7 +74,7 @@ def test_a_number_after_te_gives_the_order(tmp_path, names):
     for given in ([tmp_path], sorted(paths)):
         images = read_echo_images(given, TE)
         assert_read(images, phase=None)
-        assert images.warnings == ()
+        assert messages(images.findings) == ()
 
 
 def test_names_without_numbers_do_not_reverse_a_decay(tmp_path):
@@ -81,4 +82,4 @@ def test_names_without_numbers_do_not_reverse_a_decay(tmp_path):
         save(tmp_path / f"{name}.nii", echo)
     images = read_echo_images([tmp_path], TE)
     assert_read(images, phase=None)
-    assert images.warnings[0].endswith("short.nii, medium.nii, long.nii")
+    assert messages(images.findings)[0].endswith("short.nii, medium.nii, long.nii")

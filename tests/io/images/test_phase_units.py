@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import Findings, messages
 from admm_t2star.io.images.phase_units import to_radians
 from tests.io.image_files import HZ, INSIDE, PHASE, TE, assert_same_steps
 
@@ -8,8 +9,8 @@ UNWRAPPED = 2 * np.pi * np.multiply.outer(TE, HZ)
 
 
 def converted(stored, is_declared=False):
-    phase, warnings = stored.astype(np.float32), []
-    return phase if to_radians(phase, is_declared, warnings) else None, " ".join(warnings)
+    phase, findings = stored.astype(np.float32), Findings()
+    return phase if to_radians(phase, is_declared, findings) else None, " ".join(messages(findings))
 
 
 @pytest.mark.parametrize("mask", [True, INSIDE])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import messages
 from admm_t2star.errors import InputError
 from admm_t2star.io.images.read import read_echo_images
 from tests.io.image_files import (
@@ -21,7 +22,7 @@ def test_a_4d_file_with_unsorted_times(tmp_path):
     images = read_echo_images([path], TE[::-1])
     assert_read(images, phase=None)
     np.testing.assert_array_equal(images.affine, AFFINE)
-    assert images.warnings == ()
+    assert messages(images.findings) == ()
     with pytest.raises(InputError, match="T2_map.nii.gz; give --te"):
         read_echo_images([path], None)
     with pytest.raises(InputError, match="T2_map.* 3 echoes but --te gives 2"):
@@ -50,7 +51,9 @@ def test_a_folder_with_phase_images(tmp_path, magnitude, phase, marks):
     save(first.with_name("sub-1_R2starmap.nii"), MAGNITUDE[0])
     images = read_echo_images([tmp_path], None)
     assert_read(images)
-    assert len(images.warnings) == 1 and images.warnings[0].endswith(": sub-1_R2starmap.nii")
+    assert len(messages(images.findings)) == 1 and messages(images.findings)[0].endswith(
+        ": sub-1_R2starmap.nii"
+    )
 
 
 @pytest.mark.parametrize("name", ["gre_phase_e{}", "gre_real_5_e{}", "gre_e{}_ph"])
@@ -81,7 +84,7 @@ def test_parts_stacked_in_each_echo(tmp_path, order):
     save_series(tmp_path, "R2_+_phase_e{}", stacks, "OTHER")
     images = read_echo_images([tmp_path], None)
     assert_read(images, phase=None if order == "mm" else PHASE)
-    assert "volumes" in (images.notes if order == "mm" else images.warnings)[0]
+    assert "volumes" in messages(images.findings, "note" if order == "mm" else "warning")[0]
 
 
 @pytest.mark.parametrize("names", [("gre_e1", "gre_e2", "gre_e10"), ("gre", "gre_e2", "gre_e3")])
@@ -101,7 +104,7 @@ def test_nan_outside_a_mask(tmp_path):
     kept = np.isfinite(masked).all(0)
     np.testing.assert_allclose(images.magnitude, MAGNITUDE * kept, rtol=1e-5)
     np.testing.assert_allclose(images.phase, PHASE * kept, rtol=1e-5)
-    assert images.warnings[0].startswith("1 voxel")
+    assert messages(images.findings)[0].startswith("1 voxel")
 
 
 @pytest.mark.parametrize(
@@ -143,5 +146,5 @@ def test_late_echoes_cut_off_by_a_threshold_but_not_by_rounding(tmp_path, thresh
     stored = np.round(echoes / step) * (echoes > threshold)
     assert (stored[2][INSIDE] == 0).mean() > 0.05
     save_series(tmp_path, "gre_e{}", stored)
-    said = " ".join(read_echo_images([tmp_path], None).warnings)
+    said = " ".join(messages(read_echo_images([tmp_path], None).findings))
     assert ("set to zero" in said) == bool(threshold)
