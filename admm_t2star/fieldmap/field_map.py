@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from admm_t2star.fieldmap.odd_even import OddEvenPhase, find_odd_even_phase
+from admm_t2star.fieldmap.odd_even import OddEvenPhase
 from admm_t2star.fieldmap.unwrapping import unwrap_field
 from admm_t2star.voxelwise.model import EchoModel, phasor
 from admm_t2star.voxelwise.sample import at, sample_indices
@@ -24,7 +23,7 @@ _PER_PERIOD = 0.02
 
 @dataclass(frozen=True)
 class FieldMap:
-    """The outcome of `field_map`.
+    """The outcome of `field_without`.
 
     Attributes:
         field_hz: `(x, y, z)` Hz, unwrapped.
@@ -39,24 +38,17 @@ class FieldMap:
     odd_even: OddEvenPhase | None
 
 
-def field_map(
-    echoes: np.ndarray, echo_times: ArrayLike, voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
+def field_without(
+    odd_even: OddEvenPhase | None, echoes: np.ndarray, model: EchoModel, voxel_size: Sequence[float]
 ) -> FieldMap:
     """The weighted slope of each voxel's phase over the echo time, unwrapped in space.
 
     Args:
+        odd_even: The phase to remove first, from `find_odd_even_phase`.
         echoes: `(echo, x, y, z)` complex, at least two. Any of the three axes may have one voxel.
-        echo_times: `(echo,)` seconds.
+        model: One exponential at the echo times.
         voxel_size: Along x, y and z. Only the ratios matter.
     """
-    model = EchoModel.one_exponential(echo_times)
-    return field_without(find_odd_even_phase(echoes, model), echoes, model, voxel_size)
-
-
-def field_without(
-    odd_even: OddEvenPhase | None, echoes: np.ndarray, model: EchoModel, voxel_size: Sequence[float]
-) -> FieldMap:
-    """As `field_map`, for an odd-even phase that is already known, and one exponential."""
     echoes = odd_even.remove(echoes) if odd_even else echoes
     weight = (abs(echoes[0]) * find_signal(echoes)).astype(np.float32)
     scale = typical_signal(weight) or 1.0
@@ -76,7 +68,7 @@ def field_without(
 def _whole_periods(
     echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, inside: np.ndarray, period: float
 ) -> int:
-    """Those by which uneven echoes show the whole field to be off. Fewer are preferred."""
+    """By how many periods `rough` is off as a whole, as uneven echoes show. Fewer are preferred."""
     sampled, trials = sample_indices(inside, _SAMPLED), np.array([0, -1, 1, -2, 2])
     fields = rough[sampled] + period * trials[:, None, None]
     coherence = abs((at(echoes, sampled) * phasor(-2 * np.pi * times[:, None] * fields)).sum(1))
@@ -84,7 +76,7 @@ def _whole_periods(
 
 
 def _slope(echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, scale: float) -> np.ndarray:
-    """The field in Hz that is left beside `rough`, by least squares weighted with the power."""
+    """The field in Hz that remains after `rough`, by least squares weighted with the power."""
     total, by_time, by_square, by_phase, by_both, phase = np.zeros((6, *rough.shape), np.float32)
     previous = None
     for echo, time in zip(echoes, (times - times[0]).tolist(), strict=True):

@@ -7,6 +7,7 @@ each axis, which needs no field map, and all terms are then fitted by Gauss-Newt
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -24,10 +25,10 @@ _ANGLES = 12
 # Radians at the edge of the field of view, for echoes up to 5 samples off the centre of k-space.
 _SLOPES = np.linspace(-16, 16, 161)
 # θ is real if it leaves less than these shares of a typical voxel's misfit in phase, before each
-# Gauss-Newton step. Monopolar data are thus let go after one step.
+# Gauss-Newton step. So the fit of monopolar data ends after one step.
 _MOST_LEFT = (10.0, 0.8, 0.5)
-# Three echoes of water and fat leave one degree of freedom, of which a false θ can take half.
-_MOST_LEFT_IF_TIGHT = (10.0, 0.8, 0.5, 0.4, 0.3)
+# Three echoes of water and fat leave one degree of freedom, so a false θ can halve the misfit.
+_MOST_LEFT_IF_NEARLY_EXACT = (10.0, 0.8, 0.5, 0.4, 0.3)
 _NEGLIGIBLE_MISFIT = 1e-7
 # The share of a voxel's energy charged for a field that turns once between echoes, and half that
 # for a quarter turn of θ at the centre. With few echoes, such pairs fit as well as the truth.
@@ -87,8 +88,8 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     measured, design = sample.echoes[:, :_FITTED], terms[:_FITTED]
     before = np.median(_phase_misfit(sample.echoes, model, plain)[:_FITTED])
     coefficients = _search_ramp(sample, grid)
-    is_tight = plain.degrees_of_freedom == 1
-    for most_left in _MOST_LEFT_IF_TIGHT if is_tight else _MOST_LEFT:
+    is_nearly_exact = plain.degrees_of_freedom == 1
+    for most_left in _MOST_LEFT_IF_NEARLY_EXACT if is_nearly_exact else _MOST_LEFT:
         echoes = alternated(measured, -design @ coefficients)
         fit = best_fit(echoes, grid)
         if np.median(_phase_misfit(echoes, model, fit)) + _NEGLIGIBLE_MISFIT > most_left * before:
@@ -100,7 +101,7 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     coefficients[0] -= np.pi * np.rint(coefficients[0] / np.pi)
     echoes = alternated(sample.echoes, -terms @ coefficients)
     fit = best_fit(echoes, grid)
-    if is_tight:  # separate phases would fit exactly
+    if is_nearly_exact:  # separate phases would fit exactly
         return OddEvenPhase(coefficients), fit
     # Fat that leads water at TE = 0 mimics θ. A real θ also helps when their phases are free.
     without, with_theta = (
@@ -113,10 +114,9 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
 
 
 def _terms(axes: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-    terms: dict[tuple[int, ...], np.ndarray] = {(): np.ones((), np.float32)}
-    for *head, last in _TERMS[1:]:
-        terms[*head, last] = terms[*head,] * axes[last]
-    return list(terms.values())
+    """The terms of the polynomial at positions along the three `axes`."""
+    one = np.ones((), np.float32)
+    return [reduce(np.multiply, (axes[axis] for axis in term), one) for term in _TERMS]
 
 
 def alternated(echoes: np.ndarray, theta: np.ndarray) -> np.ndarray:

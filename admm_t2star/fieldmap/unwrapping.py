@@ -2,8 +2,8 @@
 
 Each smooth stretch of a row starts as a region. In each round, a region joins the one that has the
 most reliable border with it (Borůvka's algorithm), shifted by the whole periods that the border as
-a whole asks for. So noise is joined last and leads nothing astray. It needs NumPy alone, because it
-runs on every scan.
+a whole asks for. So noise is joined last and misleads no other region. Only NumPy is used, as
+this runs on every scan and SciPy is slow to import.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,9 @@ _SAMPLED = 5000
 _CLEAR_STEP = 0.3
 # In cycles: neighbours this close are surely on one branch.
 _SMALL_STEP = 0.05
+
+# For each border: its two regions, the first's cycles less the second's, and its reliability.
+Borders = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def unwrap_field(
@@ -69,7 +72,7 @@ def unwrap_field(
 def _turns_between_bodies(
     cycles: np.ndarray, weights: np.ndarray, body: np.ndarray, inside: np.ndarray
 ) -> np.ndarray:
-    """The whole cycles by which each body lies above the field that the heaviest one continues.
+    """The whole cycles by which each body lies above the heaviest one's field, extrapolated.
 
     A plane and a quadratic are each fitted to all bodies, with a free step for each. A body's step
     counts only if both agree on it.
@@ -127,8 +130,8 @@ def _borders(
     inside: np.ndarray,
     spacing: np.ndarray,
     run: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Adjacent runs, the first's cycles less the second's, and how far that can be trusted."""
+) -> Borders:
+    """The borders between adjacent runs."""
     borders = []
     for (first, second), distance in zip(neighbours(inside), spacing / spacing.min(), strict=True):
         apart = run[first] != run[second]
@@ -168,7 +171,7 @@ def _merge(
 
 def _pooled(
     first: np.ndarray, second: np.ndarray, steps: np.ndarray, strengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> Borders:
     """One border for each pair of regions, with the mean step and the summed strength."""
     if not len(first):
         return first, second, steps, strengths
@@ -186,8 +189,8 @@ def _pooled(
 
 def _summed(
     first: np.ndarray, second: np.ndarray, votes: np.ndarray, strengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """With consecutive borders of the same two regions added up."""
+) -> Borders:
+    """The borders, with consecutive ones of the same two regions added up."""
     starts = np.flatnonzero(np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])])
     votes, strengths = (np.add.reduceat(values, starts) for values in (votes, strengths))
     return first[starts], second[starts], votes, strengths

@@ -17,10 +17,10 @@ from admm_t2star.solvers.field_map import field_map
 from admm_t2star.solvers.problem import Solution
 from admm_t2star.solvers.signals.log_linear import log_signal
 
-# A cut at a multiple of this leaves every wavelet where it is in the whole slice.
+# Cropping at a multiple of this leaves every wavelet where it is in the whole slice.
 _GRID = 2**LEVELS
 _MARGIN = 6
-# At the default weights the prior then moves no voxel by much more than its noise.
+# Set so that, at the default weights, the prior moves no voxel by much more than its noise.
 _RESTRAINT, _MOST_WEIGHT = 0.015, 1e3
 # No interval is wider than a decay of this many factors of e between the first two echoes.
 _WIDEST = 4.0
@@ -64,7 +64,7 @@ def fit_slice(
         plain = part.voxelwise_fit()
         solve = partial(_from_filled_start, lambda2=lambda2, lambda3=lambda3, signal=signal[box])
         found = solve(part, plain)
-        # Small voids, such as the core of a bleed, keep what their surroundings make of them.
+        # Small voids, such as the core of a bleed, keep the values that the prior gave them.
         near = smoothed(signal[box].to(magnitudes.dtype), 1.0)[:, None] > 0.2
         maps[box] = torch.where(near | signal[box], found, maps[box])
         if seed is not None:
@@ -72,9 +72,8 @@ def fit_slice(
             width = half_width(part, plain, found, signal[box], rough, seed)
             uncertainty[box] = torch.where(signal[box], width.clamp(max=widest), widest)
 
-    echoes = (
-        magnitudes[:, first] + 0j if phase is None else torch.polar(magnitudes[:, first], phase)
-    )
+    train = magnitudes[:, first]
+    echoes = train + 0j if phase is None else torch.polar(train, phase)
     fit_residual = (decays.predict(maps)[1] - magnitudes).square().sum(1)
     solution = Solution(
         r2star=maps[:, 1] / echo_times.mean(),
@@ -95,12 +94,13 @@ def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
 
 
 def _local_floor(last_echo: Tensor, measured: Tensor, power: float) -> Tensor:
-    """Noise varies over the image: where the last echo is darker, the floor must be lower."""
+    """The floor in each voxel. Noise varies, so it is lowered where the last echo is darker."""
     last = local_mean(last_echo.square(), measured, 2.0)
     return (last * (1 + 0.4 * last / (power + SIGNAL_FLOOR**2))).clamp(max=power)
 
 
 def _span(occupied: Tensor) -> slice:
+    """The range of an axis that holds signal, with a margin."""
     first, last = occupied.nonzero()[[0, -1], 0].tolist()
     return slice(max(first - _MARGIN, 0) // _GRID * _GRID, last + 1 + _MARGIN)
 
@@ -114,21 +114,18 @@ def _from_filled_start(
     signal: Tensor,
     tolerance: float = TOLERANCE,
 ) -> Tensor:
-    """Air and masked voxels would take hundreds of sweeps to be filled in, so they start so."""
+    """Regularises from a start with air and masked voxels filled in, saving hundreds of sweeps."""
     where = signal[:, None]
     filled = local_mean(plain, where, 2.0)
-    air = (
-        local_mean(decays.magnitudes[:, decays.first_train].mean(1), ~signal, 2.0)
-        .clamp(min=SIGNAL_FLOOR)
-        .log()
-    )
+    mean_echo = decays.magnitudes[:, decays.first_train].mean(1)
+    air = local_mean(mean_echo, ~signal, 2.0).clamp(min=SIGNAL_FLOOR).log()
     filled[:, 0] = torch.where(decays.weight[:, 0] > 0, air + filled[:, 1], filled[:, 0])
     start = torch.where(where, plain, filled)
     return regularise(_restrained(decays, plain, signal), start, lambda2, lambda3, tolerance)
 
 
 def _restrained(decays: Decays, plain: Tensor, signal: Tensor) -> Decays:
-    """With more weight on the voxels that the prior would move by more than their noise.
+    """`decays` with more weight on voxels that the prior would move by more than their noise.
 
     A dark or quickly decaying voxel has so flat a residual that it would take its neighbours' R2*.
     """

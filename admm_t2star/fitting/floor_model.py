@@ -24,7 +24,7 @@ class NoiseFloor:
     """The noise of a magnitude image.
 
     Attributes:
-        variance: Of a magnitude far above the floor.
+        variance: The variance of a magnitude far above the floor.
         power: The mean square of a magnitude without signal: 2 × variance × independent coils.
     """
 
@@ -33,7 +33,12 @@ class NoiseFloor:
 
     @classmethod
     def at_level(cls, variance: float, level: float) -> "NoiseFloor":
+        """The floor under which the mean magnitude without signal is `level`."""
         return cls(variance, level**2 + min(variance / 2, level**2))
+
+    @classmethod
+    def of_one_coil(cls, variance: float) -> "NoiseFloor":
+        return cls(variance, 2 * variance)
 
     @property
     def level(self) -> float:
@@ -50,7 +55,7 @@ class Decays:
         echo_times: `(echo,)` seconds.
         variance: As in `NoiseFloor`.
         floor: `(batch, 1, y, z)`, the power of the floor in each voxel.
-        weight: `(batch, 1, y, z)`, that of each voxel's residual; 0 where the images were masked.
+        weight: `(batch, 1, y, z)`, the weight of each residual; 0 where the images were masked.
     """
 
     magnitudes: Tensor
@@ -86,7 +91,7 @@ class Decays:
         return signal, mean, share
 
     def linearised(self, maps: Tensor) -> VoxelQuadratic:
-        """The residual near `maps`, with its exact slope. Far above the floor it is the paper's."""
+        """The residual as a quadratic near `maps`. Far above the floor it is the paper's."""
         signal, mean, _ = self.predict(maps)
         slope = signal.div_(mean)
         pull = (self.magnitudes - mean).mul_(slope)
@@ -100,7 +105,7 @@ class Decays:
         return VoxelQuadratic(matrix, at_maps.addcmul_(descent, self.weight))
 
     def deviation(self, maps: Tensor) -> Tensor:
-        """That of the voxelwise R2* × mean TE near `maps`, `(batch, y, z)`, for a variance of 1."""
+        """The standard deviation `(batch, y, z)` of a voxel's R2* × mean TE, under unit noise."""
         signal, mean, share = self.predict(maps)
         times = self.echo_times
         slope = signal.div_(mean).mul_(share.rsqrt_())
@@ -114,6 +119,7 @@ class Decays:
         return maps
 
     def _start(self) -> Tensor:
+        """A log-linear fit of the echoes that are clear of the floor."""
         excess = self.magnitudes.square() - self.floor
         clear = excess > 2 * (2 * self.variance * self.floor).sqrt()
         clear[:, :2] = True

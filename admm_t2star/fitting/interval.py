@@ -31,19 +31,19 @@ def half_width(
     regularise: Callable[[Decays, Tensor], Tensor],
     seed: int,
 ) -> Tensor:
-    """Of a 90% interval for R2*, `(batch, y, z)` in 1/s.
+    """The half-width of a 90% interval for R2*, `(batch, y, z)` in 1/s.
 
     Args:
         decays: The data.
         plain: Their voxelwise decay maps.
         maps: Their regularised decay maps.
         signal: Bool `(batch, y, z)`, the voxels that stand out from the noise.
-        regularise: What made `maps` from `decays` and `plain`.
+        regularise: The function that made `maps` from `decays` and `plain`.
         seed: Chooses the simulated noise.
     """
-    variance, likeness = _local_noise(decays, plain, signal)
+    variance, correlations = _local_noise(decays, plain, signal)
     _, mean, share = decays.predict(maps)
-    noise = _noise_like(mean, likeness, seed) * (share * variance[:, None]).sqrt()
+    noise = _noise_like(mean, correlations, seed) * (share * variance[:, None]).sqrt()
     simulated = torch.where(signal[:, None], (mean + noise).abs(), decays.magnitudes)
     again = replace(decays, magnitudes=simulated)
     plain_again = again.voxelwise_fit()
@@ -68,7 +68,7 @@ def _local_noise(decays: Decays, plain: Tensor, signal: Tensor) -> tuple[Tensor,
     Both come from differences of residuals, in which a smooth residual of the model cancels.
     """
     total, count = torch.zeros((2, *signal.shape), dtype=plain.dtype, device=plain.device)
-    freedom, likeness = decays.freedom, [0.0, 0.0]
+    freedom, correlations = decays.freedom, [0.0, 0.0]
     _, mean, share = decays.predict(plain)
     residual = (decays.magnitudes - mean) * share.rsqrt()
 
@@ -81,16 +81,18 @@ def _local_noise(decays: Decays, plain: Tensor, signal: Tensor) -> tuple[Tensor,
         (far, far_pairs), (near, near_pairs) = scatter(axis, LAG), scatter(axis, 1)
         total, count = total + far, count + far_pairs
         if far.any() and near.any():
-            likeness[axis] = 1 - float(near.sum() / near_pairs.sum() / far.sum() * far_pairs.sum())
+            correlations[axis] = 1 - float(
+                near.sum() / near_pairs.sum() / far.sum() * far_pairs.sum()
+            )
     prior = 0.02  # the whole volume's variance holds where few neighbours have signal
     variance = (smoothed(total, _FAR) + prior * decays.variance) / (smoothed(count, _FAR) + prior)
-    return variance, likeness
+    return variance, correlations
 
 
-def _noise_like(images: Tensor, likeness: list[float], seed: int) -> Tensor:
-    """Of unit variance, with this correlation between neighbours along y and z."""
+def _noise_like(images: Tensor, correlations: list[float], seed: int) -> Tensor:
+    """Noise of unit variance, with these correlations between neighbours along y and z."""
     noise = torch.randn(images.shape, generator=torch.Generator().manual_seed(seed)).to(images)
-    for axis, correlation in zip((-2, -1), likeness, strict=True):
+    for axis, correlation in zip((-2, -1), correlations, strict=True):
         if correlation > 0.05:
             wanted = min(correlation, 0.7)
             side = (1 - (1 - 2 * wanted**2) ** 0.5) / (2 * wanted)  # solves 2a / (1 + 2a²)

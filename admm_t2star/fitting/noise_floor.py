@@ -1,7 +1,9 @@
 """The noise of magnitude images and the floor that it raises, from air or from the decays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +14,11 @@ from admm_t2star.fitting.neighbourhood import local_mean
 from admm_t2star.solvers.noise_propagation import noise_in_decays
 
 MOST_COILS = 64
-_LEAST_VARIANCE = 1e-10
+LEAST_VARIANCE = 1e-10
 _LEAST_AIR, _LEAST_DECAYS, _MOST_DECAYS = 100, 100, 1500
 # A floor counts as seen in the decays if it lowers χ² by this much, and is this share of the power
 # in their last echo. A slighter bend may as well be a mixture of tissues.
-_EVIDENCE, _LEAST_SHARE = 25.0, 0.05
+EVIDENCE, _LEAST_SHARE = 25.0, 0.05
 # Noise power in tissue over that in air, beyond which the two are taken to differ.
 _RAISED = 1.25
 
@@ -49,24 +51,36 @@ def estimate_floor(
     else:
         variance = variance_in_space(magnitudes)
         variance = min(variance, air.variance) if air else variance
-    variance = max(variance, _LEAST_VARIANCE)
+    variance = max(variance, LEAST_VARIANCE)
 
     # Normalisation, parallel imaging and filters can leave air with other noise than tissue.
     if air is None or not 2 / 3 < variance / air.variance < _RAISED:
         power, share = _in_decays(voxels, echo_times, variance, most)
         if power and (air is None or (share > 0.5 and not 0.5 < power / air.power < 2)):
             return NoiseFloor(variance, power), "decays"
-        # A gain raises the floor and the variance alike, so each bears the other out.
+        # A gain raises the floor and the variance alike, so each confirms the other.
         if air is not None and min(power / air.power, variance / air.variance) > _RAISED:
             return NoiseFloor(variance, min(power, variance / air.variance * air.power)), "decays"
     if air is not None and _RAISED * air.power > 2 * variance:  # no floor is below one coil's
         return NoiseFloor(variance, air.power), "air"
-    return NoiseFloor(variance, 2 * variance), "one coil"
+    return NoiseFloor.of_one_coil(variance), "one coil"
 
 
 def floor_in_air(magnitudes: Tensor, combined: int = 1) -> NoiseFloor | None:
     """The floor as air shows it, or None. The arguments are those of `estimate_floor`."""
     return _in_air(_measured_voxels(magnitudes), MOST_COILS * combined)
+
+
+def best_power(
+    fit_residuals: Callable[[Any], Any], powers: Any, octaves: Any
+) -> tuple[float, float]:
+    """The floor's power with the least χ², and that χ². Arrays are all NumPy's or all torch's.
+
+    The best of `powers` is refined by trying each of the factors 2 ** `octaves`.
+    """
+    powers = powers[fit_residuals(powers).argmin()] * 2**octaves
+    residuals = fit_residuals(powers)
+    return float(powers[residuals.argmin()]), float(residuals.min())
 
 
 def _measured_voxels(magnitudes: Tensor) -> _Voxels:
@@ -76,6 +90,7 @@ def _measured_voxels(magnitudes: Tensor) -> _Voxels:
 
 
 def _variance_in_decays(magnitudes: Tensor, echo_times: Tensor) -> float:
+    """The noise's variance, from how the first three echoes of tissue miss an exponential."""
     # All slices side by side, as one image whose rows are far enough apart to be unrelated.
     along_rows = magnitudes if magnitudes.shape[2] >= magnitudes.shape[3] else magnitudes.mT
     sheet = along_rows[:, :3, ::LAG].permute(1, 2, 0, 3).flatten(2)[None]
@@ -85,14 +100,14 @@ def _variance_in_decays(magnitudes: Tensor, echo_times: Tensor) -> float:
 
 
 def variance_in_space(magnitudes: Tensor) -> float:
-    """From the median diagonal difference in tissue, which edges do not move but texture does."""
+    """The noise's variance from median diagonal differences. Texture raises it, edges do not."""
     tissue = magnitudes[:, 0, 1:, 1:] > 0.5
     differences = magnitudes[:, -1].diff(dim=-1).diff(dim=-2)[tissue].abs() / 2
     return (float(differences.median()) / 0.6745) ** 2 if len(differences) else 0.0
 
 
 def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
-    """Air is dark, does not decay, scatters as noise does, and no tissue sinks below it."""
+    """The floor in air, if any: dark voxels that scatter as noise and do not decay."""
     flat = (voxels.first < 0.5**2) & (voxels.first < 1.6 * voxels.last)
     if flat.sum() < max(_LEAST_AIR, len(flat) / 100):
         return None
@@ -103,6 +118,7 @@ def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
     power, scatter = float(late.mean()), float(late.diff().square().mean()) / 2
     if not 0 < power**2 < 2 * most_coils * scatter:  # their ratio is the number of coils
         return None
+    # If much tissue decays to well below this level, it is no floor.
     tissue = voxels.last[voxels.first > max(4 * power, 0.25**2)]
     if len(tissue) and (tissue < power / 3).float().mean() > 0.1:
         return None
@@ -130,14 +146,8 @@ def _in_decays(
         return squares.clamp(max=10 * len(echo_times)).sum((1, 2))
 
     # Noise near the floor scatters less, so `variance` may be half of what it should be.
-    powers = (
-        2
-        * variance
-        * (2 * most_coils) ** torch.linspace(0, 1, 1 + round(2 * math.log2(2 * most_coils)))
-    )
-    coarse = fit_residuals(powers)
-    powers = powers[coarse.argmin()] * 2 ** torch.linspace(-0.5, 0.5, 17)
-    fine = fit_residuals(powers)
-    power = float(powers[fine.argmin()])
-    seen = coarse[0] - fine.min() > _EVIDENCE and power > _LEAST_SHARE * last
+    exponents = torch.linspace(0, 1, 1 + round(2 * math.log2(2 * most_coils)))
+    powers = 2 * variance * (2 * most_coils) ** exponents
+    power, residual = best_power(fit_residuals, powers, torch.linspace(-0.5, 0.5, 17))
+    seen = fit_residuals(powers[:1]) - residual > EVIDENCE and power > _LEAST_SHARE * last
     return (power, power / last) if seen else (0.0, 0.0)

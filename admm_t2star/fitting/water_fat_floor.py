@@ -4,17 +4,22 @@ import numpy as np
 from torch import Tensor
 
 from admm_t2star.fitting.floor_model import NoiseFloor
-from admm_t2star.fitting.noise_floor import MOST_COILS, floor_in_air, variance_in_space
+from admm_t2star.fitting.noise_floor import (
+    EVIDENCE,
+    LEAST_VARIANCE,
+    MOST_COILS,
+    best_power,
+    floor_in_air,
+    variance_in_space,
+)
 from admm_t2star.voxelwise.magnitude_fit import fit_magnitudes
 from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.voxelwise.noise import noise_level
 from admm_t2star.voxelwise.sample import at, sample_indices
 
-_LEAST_VARIANCE = 1e-10
 _SAMPLED, _FEWEST_DARKEST = 8000, 100
-# A floor counts as seen in the decays if it lowers χ² by this much and by this share, and if it is
-# this share of the power in their last echo. A slighter bend may as well be a mixture of tissues.
-_EVIDENCE, _LEAST_GAIN, _LEAST_SHARE = 25.0, 0.2, 0.2
+# A floor must also lower χ² by this share, and be this share of the last echo's power.
+_LEAST_GAIN, _LEAST_SHARE = 0.2, 0.2
 # The power of a floor over that of one coil, beyond which it is a sum of squares of several.
 _SEVERAL_COILS = 2.0
 
@@ -33,16 +38,15 @@ def estimate_floor(
         return NoiseFloor(air.variance, max(air.power, 2 * air.variance)), "air"
     echoes = magnitudes.movedim(1, 0).numpy()
     tissue = at(echoes, sample_indices(echoes[:3].max(0) > 0.3, _SAMPLED))
-    variance = max(variance_in_space(magnitudes), _LEAST_VARIANCE)
-    if len(tissue) < 4:  # three magnitudes are fitted exactly, with a floor or without
-        return NoiseFloor(variance, 2 * variance), "one coil"
-    # The model cannot fit magnitudes of more fat than water closely, and texture adds to the
-    # differences in space, so the lesser of the two is the noise.
-    fitted = noise_level(fit_magnitudes(tissue, model)) ** 2
-    variance = max(min(variance, fitted), _LEAST_VARIANCE)
-    if power := _in_decays(tissue, model, variance, MOST_COILS * combined):
-        return NoiseFloor(variance, power), "decays"
-    return NoiseFloor(variance, 2 * variance), "one coil"
+    variance = max(variance_in_space(magnitudes), LEAST_VARIANCE)
+    if len(tissue) > 3:  # three magnitudes are fitted exactly, with a floor or without
+        # The model cannot fit magnitudes of more fat than water closely, and texture adds to the
+        # differences in space, so the lesser of the two is the noise.
+        fitted = noise_level(fit_magnitudes(tissue, model)) ** 2
+        variance = max(min(variance, fitted), LEAST_VARIANCE)
+        if power := _in_decays(tissue, model, variance, MOST_COILS * combined):
+            return NoiseFloor(variance, power), "decays"
+    return NoiseFloor.of_one_coil(variance), "one coil"
 
 
 def without_excess_floor(magnitudes: np.ndarray, floor: NoiseFloor) -> np.ndarray:
@@ -64,11 +68,14 @@ def _in_decays(tissue: np.ndarray, model: EchoModel, variance: float, most_coils
         squares = fit_magnitudes(darkest, model, NoiseFloor(variance, power)).squared_residual
         return float(np.minimum(squares / variance, 10 * len(darkest)).sum())
 
+    def fit_residuals(powers: np.ndarray) -> np.ndarray:
+        return np.array([fit_residual(power) for power in powers])
+
     last = float(np.mean(darkest[-1] ** 2))
     powers = 2 * variance * 2 ** np.arange(0.5, np.log2(2 * most_coils), 0.5)
     powers = powers[(powers > _LEAST_SHARE * last) & (powers < 2 * last)]
     if not len(powers):
         return 0.0
-    best = min(powers, key=fit_residual) * 2 ** np.linspace(-0.3, 0.3, 7)
-    power, plain = float(min(best, key=fit_residual)), fit_residual(2 * variance)
-    return power if plain - fit_residual(power) > max(_EVIDENCE, _LEAST_GAIN * plain) else 0.0
+    power, residual = best_power(fit_residuals, powers, np.linspace(-0.3, 0.3, 7))
+    plain = fit_residual(2 * variance)
+    return power if plain - residual > max(EVIDENCE, _LEAST_GAIN * plain) else 0.0

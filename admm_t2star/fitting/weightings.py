@@ -55,13 +55,10 @@ class WeightedDecays(Decays):
         return (torch.stack(spreads).sum(0) + _TINY).rsqrt()
 
     def _moments(self, weights: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        times = self._split(weights)[0][1].flatten()
-        curvature, slope = self._sums(
-            times, weights[:, self.first_train], pull[:, self.first_train]
-        )
-        for (own, times), (force, _) in zip(
-            self._split(weights)[1:], self._split(pull)[1:], strict=True
-        ):
+        (own, times), *others = self._split(weights)
+        first_pull, *other_pulls = pull.split(self.trains, 1)
+        curvature, slope = self._sums(times.flatten(), own, first_pull)
+        for (own, times), force in zip(others, other_pulls, strict=True):
             offsets = _centred(times, own)
             curvature[:, 2] += (own * offsets**2).sum(1)
             slope[:, 1] -= (force * offsets).sum(1)
@@ -80,6 +77,5 @@ class WeightedDecays(Decays):
 
 
 def _centred(times: Tensor, weights: Tensor) -> Tensor:
-    return times - (weights * times).sum(1, keepdim=True) / (
-        weights.sum(1, keepdim=True) + _TINY**2
-    )
+    total = weights.sum(1, keepdim=True) + _TINY**2
+    return times - (weights * times).sum(1, keepdim=True) / total

@@ -8,7 +8,7 @@ from admm_t2star.voxelwise.model import phasor
 
 
 def coarser(shape: Sequence[int], spacing: np.ndarray) -> np.ndarray:
-    """Factors `(3,)` of 2 for the most finely spaced axes and 1 for the rest, to tend to cubes."""
+    """Block sizes `(3,)`: 2 for the finest axes and 1 for the rest, so that blocks near cubes."""
     divisible = np.array(shape) > 1
     finest = spacing[divisible].min(initial=np.inf)
     return np.where(divisible & (spacing < 1.5 * finest), 2, 1)
@@ -62,7 +62,7 @@ def interpolate(
 
 
 def fill(values: np.ndarray, weight: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """`values` `(x, y, z)` where `weight` is positive, and elsewhere a mean of the nearest such."""
+    """`values` `(x, y, z)` where `weight` is positive, and a mean of the nearest ones elsewhere."""
     known = weight > 0
     if known.all() or not known.any():
         return np.where(known, values, 0)

@@ -11,8 +11,6 @@ import numpy as np
 # (parameter, row, voxel), all real.
 Linearisation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# Voxels fitted together, so that their Jacobians stay in the cache.
-CHUNK = 4096
 # Keeps a normal matrix with a unit diagonal positive definite in single precision.
 _RIDGE = 1e-6
 
@@ -23,10 +21,10 @@ def minimise(
     """Levenberg-Marquardt steps within bounds. No voxel ends worse than it starts.
 
     Args:
-        linearise: See `Linearisation`.
+        linearise: Gives the residual and the Jacobian at given parameters.
         start: `(parameter, voxel)`.
-        lower: Bounds that broadcast to `start`.
-        upper: Likewise.
+        lower: Lower bounds, which broadcast to `start`.
+        upper: Upper bounds, which broadcast to `start`.
         steps: How many to take.
 
     Returns:
@@ -90,6 +88,6 @@ def deviation(normal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
 
     Args:
         normal: JᵀJ, `(parameter, parameter, voxel)`.
-        gradient: That of the function, `(parameter, voxel)`.
+        gradient: The function's gradient, `(parameter, voxel)`.
     """
     return np.sqrt(abs((gradient * solve(normal, gradient)).sum(0)))

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from admm_t2star.voxelwise.least_squares import CHUNK, minimise
+from admm_t2star.voxelwise.least_squares import minimise
 from admm_t2star.voxelwise.model import EchoModel, power
-from admm_t2star.voxelwise.voxel_fit import VoxelFit, deviations
+from admm_t2star.voxelwise.voxel_fit import VoxelFit, deviations, fit_in_chunks
 
 _STEPS = 6
 _START_STEP = 0.15
@@ -24,7 +24,7 @@ class Floor(Protocol):
 
     @property
     def variance(self) -> float:
-        """That of a magnitude far above the floor."""
+        """The variance of a magnitude far above the floor."""
 
     @property
     def power(self) -> float:
@@ -44,23 +44,12 @@ def fit_magnitudes(
     Returns:
         A fit with fat fractions of at most 50%, and with zeros for the phases and the field.
     """
-    flat = magnitudes.reshape(len(magnitudes), -1)
     noise = (floor.variance, floor.power) if floor else (0.0, 0.0)
-    maps = np.zeros((6, flat.shape[1]), np.float32)
-    measured = np.flatnonzero(flat.any(0))
-    for first in range(0, len(measured), CHUNK):
-        some = measured[first : first + CHUNK]
-        maps[:, some] = _fit_chunk(flat.take(some, 1).astype(np.float32), model, *noise)
-    maps = maps.reshape(len(maps), *magnitudes.shape[1:])
-    return VoxelFit(
-        amplitudes=maps[:2],
-        phases=np.zeros_like(maps[:2]),
-        field_hz=np.zeros_like(maps[0]),
-        r2star=maps[2],
-        squared_residual=maps[3],
-        r2star_deviation=maps[4],
-        fraction_deviation=maps[5],
-        degrees_of_freedom=len(magnitudes) - 3,
+    return fit_in_chunks(
+        lambda chunk, _: _fit_chunk(chunk.astype(np.float32), model, *noise),
+        magnitudes,
+        species=2,
+        freedom=len(magnitudes) - 3,
     )
 
 
@@ -81,9 +70,8 @@ def _fit_chunk(
         # A magnitude's variance falls to half at the floor, and its mean squared is the rest.
         mean = np.sqrt(mean_square - variances * (1 - floors / (2 * mean_square)))
         by_fraction = total * decay * (mixture.conj() * contrast).real
-        return magnitudes - mean, np.stack([unit, by_fraction, -times * total * unit]) * (
-            total / mean
-        )
+        jacobian = np.stack([unit, by_fraction, -times * total * unit]) * (total / mean)
+        return magnitudes - mean, jacobian
 
     rates = model.decay_rates(_START_STEP)
     mixtures = abs(1 + _START_FRACTIONS[:, None] * contrast.T)
@@ -101,6 +89,5 @@ def _fit_chunk(
     total, fraction, r2star = parameters
     shares = np.stack([1 - fraction, fraction])
     spreads = deviations(jacobian, total * shares, np.array([shares, [-total, total]]))
-    return np.vstack(
-        [scale * total * shares, r2star, power(residual).sum(0) * scale**2, spreads / scale]
-    )
+    phases_and_field, squares = np.zeros((3, len(total))), power(residual).sum(0) * scale**2
+    return np.vstack([scale * total * shares, phases_and_field, r2star, squares, spreads / scale])

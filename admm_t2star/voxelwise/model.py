@@ -41,17 +41,17 @@ class EchoModel:
 
     @classmethod
     def one_exponential(cls, echo_times: ArrayLike) -> "EchoModel":
-        """For `(echo,)` times in seconds."""
+        """The model without fat, at `(echo,)` times in seconds."""
         times = np.asarray(echo_times, float)
         return cls(times, np.ones((1, len(times)), complex))
 
     @property
     def r2star_range(self) -> tuple[float, float]:
-        """The bounds of a fit in 1/s. The lower is negative, so that noise biases no mean."""
+        """The bounds on R2* in 1/s. The lower is negative, so that noise does not bias a mean."""
         return float(-0.5 / self.times[-1]), float(5 / self.times[1])
 
     def decay_rates(self, step: float) -> np.ndarray:
-        """R2* in 1/s from zero up, spaced by `step` over the decayed signal's spread in time.
+        """A grid of R2* in 1/s from zero, in steps of `step` / the signal's spread in time.
 
         The steps also widen with R2*, as fast decays are rare and say little about the field.
         """

@@ -13,12 +13,12 @@ _TABLE = 33
 
 
 def noise_level(fit: VoxelFit, tissue: np.ndarray | None = None) -> float:
-    """The deviation of a real or an imaginary part, in the units of the echoes.
+    """The noise's standard deviation in a real or an imaginary part, in the echoes' units.
 
     It is from the median residual, so a minority of voxels that miss the model do not raise it.
 
     Args:
-        fit: With at least one degree of freedom.
+        fit: A fit with at least one degree of freedom.
         tissue: Bool, the voxels to use; by default all.
     """
     squares = fit.squared_residual if tissue is None else fit.squared_residual[tissue]
@@ -28,13 +28,13 @@ def noise_level(fit: VoxelFit, tissue: np.ndarray | None = None) -> float:
 
 
 def half_widths(fit: VoxelFit, tissue: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those `(x, y, z)` of 90% intervals for R2* in 1/s and for the fat fraction in percent.
+    """The half-widths `(x, y, z)` of 90% intervals for R2* in 1/s and for fat in percent.
 
     The noise is pooled over the tissue in 7 × 7 voxels, as coils and parallel imaging make it
     vary. The intervals cover noise, and neither a swap nor a wrong spectrum.
 
     Args:
-        fit: Of a volume, with at least one degree of freedom.
+        fit: The fit of a volume, with at least one degree of freedom.
         tissue: `(x, y, z)` bool.
     """
     weight = np.where(tissue, np.float32(1), np.float32(1e-3)) * (fit.squared_residual > 0)

@@ -1,6 +1,6 @@
 """How the phases of water and fat at TE = 0 are fitted: as one, or each by itself.
 
-Each part turns four or fewer real coefficients of a voxel into complex amplitudes.
+Each class turns four or fewer real coefficients of a voxel into complex amplitudes.
 """
 
 from typing import Protocol
@@ -11,7 +11,7 @@ from admm_t2star.voxelwise.model import phasor, power
 
 
 class Phases(Protocol):
-    """Coefficients are real `(coefficient, voxel)`, and amplitudes complex `(species, voxel)`."""
+    """Maps real coefficients `(coefficient, voxel)` to complex amplitudes `(species, voxel)`."""
 
     def count(self, species: int) -> int:
         """The number of coefficients."""

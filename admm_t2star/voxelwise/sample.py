@@ -9,7 +9,7 @@ from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.tissue import typical_signal
 from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
 
-# As a share of the typical signal.
+# A voxel is bright above this share of the typical signal.
 _BRIGHT = 0.3
 _MOST_DOUBLINGS, _FEWEST_BLOCKS, _LONG_AXIS = 2, 400, 128
 
@@ -62,7 +62,7 @@ def sample_indices(mask: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
 
 
 def at(echoes: np.ndarray, indices: tuple[np.ndarray, ...]) -> np.ndarray:
-    """`(echo, voxel)` from `(echo, ...)`, for indices from `sample_indices`."""
+    """The echoes `(echo, voxel)` of `(echo, ...)` at indices from `sample_indices`."""
     return np.stack([echo[indices] for echo in echoes])
 
 

@@ -30,7 +30,7 @@ def find_signal(echoes: np.ndarray) -> np.ndarray:
     step /= np.sqrt(abs(step)) + 1e-20
     strength = local_sum(abs(step), 2)
     coherent = abs(local_sum(step, 2)) > _COHERENT * strength
-    # Air beside tissue borrows its coherence, but is far darker than it.
+    # Air beside tissue seems coherent too, as the sums include that tissue, but is far darker.
     coherent &= magnitude > np.maximum(_FAINTEST, 0.3 * strength / 25) * level
     # A steep field spoils the coherence of tissue, which then still stands out from the air.
     air = magnitude[~coherent & (magnitude < level)]

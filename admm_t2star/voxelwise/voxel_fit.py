@@ -1,16 +1,19 @@
 """The fit of each voxel's complex echoes, from a field that is already on the right branch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.voxelwise.least_squares import CHUNK, deviation, gram, minimise
+from admm_t2star.voxelwise.least_squares import deviation, gram, minimise
 from admm_t2star.voxelwise.model import EchoModel, phasor, power
 from admm_t2star.voxelwise.phases import COMMON_PHASE, Phases
 
+# Voxels fitted together, so that their Jacobians stay in the cache.
+_CHUNK = 4096
 _STEPS = 5
 _START_STEP = 0.25
-# Noise may take a fat fraction this far beyond 0 and 100%. Further out, it is that of air.
+# Noise may take a fat fraction this far beyond 0 and 100%. Only air lies further out.
 _OVERSHOOT = 25.0
 
 
@@ -25,7 +28,7 @@ class VoxelFit:
         r2star: 1/s.
         squared_residual: Summed over the echoes, in their units squared.
         r2star_deviation: The standard deviation of R2* in 1/s under noise of unit deviation.
-        fraction_deviation: Likewise of the fat fraction, in percent.
+        fraction_deviation: The fat fraction's standard deviation in percent under such noise.
         degrees_of_freedom: The real measurements of a voxel less its parameters.
     """
 
@@ -67,25 +70,36 @@ def fit_voxels(
             echoes per Hz. It keeps ψ from straying where the signal is gone after an echo or two.
         phases: How the phases of water and fat are fitted.
     """
-    flat, fields = echoes.reshape(len(echoes), -1), np.ravel(field_hz).astype(np.float32)
-    species = len(model.species)
+    fields, species = np.ravel(field_hz).astype(np.float32), len(model.species)
+    return fit_in_chunks(
+        lambda chunk, indices: _fit_chunk(chunk, model, fields[indices], field_weight, phases),
+        echoes,
+        species,
+        freedom=2 * len(echoes) - phases.count(species) - 2,
+    )
+
+
+def fit_in_chunks(
+    fit: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    echoes: np.ndarray,
+    species: int,
+    freedom: int,
+) -> VoxelFit:
+    """Applies `fit` to the voxels of `(echo, ...)` that are not all zero, a chunk at a time.
+
+    `fit` takes `(echo, voxel)` echoes and their flat indices. It returns the maps of a `VoxelFit`
+    in their order, stacked as `(map, voxel)`.
+    """
+    flat = echoes.reshape(len(echoes), -1)
     maps = np.zeros((2 * species + 5, flat.shape[1]), np.float32)
     measured = np.flatnonzero(flat.any(0))
-    for first in range(0, len(measured), CHUNK):
-        some = measured[first : first + CHUNK]
-        maps[:, some] = _fit_chunk(flat.take(some, 1), model, fields[some], field_weight, phases)
+    for first in range(0, len(measured), _CHUNK):
+        some = measured[first : first + _CHUNK]
+        maps[:, some] = fit(flat.take(some, 1), some)
     maps = maps.reshape(len(maps), *echoes.shape[1:])
-    field, r2star, squares, r2star_deviation, fraction_deviation = maps[2 * species :]
-    return VoxelFit(
-        amplitudes=maps[:species],
-        phases=maps[species : 2 * species],
-        field_hz=field,
-        r2star=r2star,
-        squared_residual=squares,
-        r2star_deviation=r2star_deviation,
-        fraction_deviation=fraction_deviation,
-        degrees_of_freedom=2 * len(echoes) - phases.count(species) - 2,
-    )
+    amplitudes, phases = maps[:species], maps[species : 2 * species]
+    field, r2star, squares, r2star_sd, fat_sd = maps[2 * species :]
+    return VoxelFit(amplitudes, phases, field, r2star, squares, r2star_sd, fat_sd, freedom)
 
 
 def signal_and_jacobian(
@@ -110,12 +124,12 @@ def signal_and_jacobian(
 
 
 def deviations(jacobian: np.ndarray, amplitudes: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
-    """Those `(2, voxel)` of R2* in 1/s and of the fat fraction in percent, under unit noise.
+    """The standard deviations `(2, voxel)` of R2* in 1/s and fat in percent, under unit noise.
 
     Args:
         jacobian: `(parameter, row, voxel)` real, with the coefficients first and R2* last.
         amplitudes: `(species, voxel)` real, about 1 in all.
-        derivatives: Theirs by the coefficients, `(coefficient, species, voxel)`.
+        derivatives: Of the amplitudes by the coefficients, `(coefficient, species, voxel)`.
     """
     normal = gram(jacobian)
     of_r2star, of_fraction = np.zeros((2, *normal.shape[1:]), normal.dtype)

@@ -8,8 +8,8 @@ from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.voxelwise.voxel_fit import fit_voxels
 
 _FRACTIONS = np.array([0.05, 0.15, 0.3, 0.45], np.float32)
-# The best echo times amplify noise about once. Echoes in phase do so 3.5 to 15 times, and not
-# without limit, only because the minor peaks of fat still dephase. Magnitudes add about half.
+# Limits on `noise_amplification`. It is about 1 at the best echo times, and 3.5 to 15 for echoes
+# in phase, where only fat's minor peaks keep it finite. Magnitudes raise it by about half.
 _MOST_WITH_PHASE, _MOST_WITHOUT = 3.2, 5.0
 MAIN_PEAK_PPM = 3.4
 

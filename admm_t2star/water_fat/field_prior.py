@@ -29,7 +29,7 @@ def field_prior(
         return field_hz, 0.0
     deviation = _DEVIATION_PPM * model.frequency
     radians = 2 * np.pi * float(model.times[2] - model.times[0]) * deviation
-    # That of the field from the third echo's phase, over that of the prior.
+    # The precision of the field from the third echo's phase, relative to that of the prior.
     precision = local_sum(power(echoes[2] * (radians / noise)), 1) / 9 + 1e-6
     around = local_sum(precision * field_hz, _REACH) / local_sum(precision, _REACH)
     return field_hz + (around - field_hz) / (1 + precision), noise / deviation

@@ -111,11 +111,12 @@ def search_field(
     field = grid.fields[0] + grid.step * labels
     if model.period:
         field -= model.period * np.rint(np.average(field, weights=weight) / model.period)
-    doubt = signal & (interpolate(ambiguous, factors, shape) > 0.5)
-    return FieldSearch(interpolate(field.astype(np.float32), factors, shape, model.period), doubt)
+    unsure = signal & (interpolate(ambiguous, factors, shape) > 0.5)
+    return FieldSearch(interpolate(field.astype(np.float32), factors, shape, model.period), unsure)
 
 
 def _finest_blocks(signal: np.ndarray, spacing: np.ndarray, labels: int) -> np.ndarray:
+    """The smallest block sizes `(3,)` under which the grid stays within its limits."""
     factors, count = np.ones(3, int), signal.sum()
     while True:
         shape = -(-np.array(signal.shape) // factors)

@@ -24,12 +24,12 @@ _SETTLED = 1.0
 # Holds a proposal near its nominal jump where the residual is flat.
 _STIFFNESS = 0.05
 # Charged for any jump, so that nothing drifts for no gain and the flow of a cut stays local.
-_TOLL = 1e-4
+_JUMP_COST = 1e-4
 _ENTRIES_IN_CACHE = 2**16
 
 
 class Move(NamedTuple):
-    """The offsets in labels that a block may be proposed, and what it is charged for each."""
+    """The offsets in labels that a block may jump by, and the extra cost of each."""
 
     offsets: np.ndarray
     bias: np.ndarray
@@ -40,8 +40,8 @@ class Jumps:
     """The distances between the minima of a voxel's residual, in labels.
 
     Attributes:
-        sizes: Rising and positive. The last is the period, if there is one.
-        span: The labels of the grid.
+        sizes: The distances, rising and positive. The last is the period, if there is one.
+        span: The number of labels in the grid.
         periodic: Whether the residual repeats beyond its grid.
     """
 
@@ -51,7 +51,7 @@ class Jumps:
 
     @classmethod
     def of(cls, grid: ResidualGrid) -> "Jumps":
-        """From the false minima of pure water. Those of pure fat are their mirror image."""
+        """The jumps to the false minima of pure water. Pure fat has their mirror image."""
         count, periodic = len(grid.fields), grid.model.period is not None
         residual = grid.residuals(np.ones((len(grid.model.times), 1), complex))[0]
         minima = np.flatnonzero(
@@ -74,13 +74,13 @@ class Jumps:
         return self.sizes[0]
 
     def penalty(self, differences: np.ndarray) -> np.ndarray:
-        """Quadratic up to a swap, where it is 1. Beyond, it is linear, to bear with outliers."""
+        """The cost of a difference: quadratic up to 1 at a swap, then linear to allow outliers."""
         size = abs(differences).astype(np.float32, copy=False) / self.swap
         capped = np.minimum(size, 1)
         return capped * (2 * size - capped)
 
     def near(self, jump: int) -> Move:
-        """To the best label that is nearer to `jump` than to any other jump, or to no jump."""
+        """The move to the best label that is nearer to `jump` than to another jump or to 0."""
         ends = np.array([*self.sizes, self.sizes[-1] + self.swap])
         around = np.r_[-ends[::-1], 0, ends]
         index = np.searchsorted(around, jump)
@@ -89,7 +89,7 @@ class Jumps:
         return Move(offsets, _STIFFNESS * self.penalty(offsets - jump))
 
     def moves(self) -> list[Move]:
-        """Each jump up and down, and then to the best of all labels above and below.
+        """All moves: each jump up and down, then to the best of all labels above and below.
 
         The last two remove a seam of one period with a swapped strip along it, whose two parts
         must jump by different amounts at once.
@@ -110,9 +110,9 @@ class FieldEnergy:
 
     Args:
         residuals: `(block, label)`, weighted, for the blocks of positive weight in C order.
-        weight: `(x, y, z)`, that of each block.
+        weight: `(x, y, z)`, the weight of each block.
         coupling: `(3,)`, the cost of a swap between neighbours along each axis, per weight.
-        jumps: Those of the model.
+        jumps: The distances between the minima of the residuals.
     """
 
     def __init__(
@@ -131,11 +131,11 @@ class FieldEnergy:
         moves, idle = self._jumps.moves(), 0
         for move in moves * _MOST_ROUNDS:
             proposed, proposed_costs = self._proposal(labels, move)
-            moved, gain = self._cut(labels, proposed, proposed_costs - costs + _TOLL * self._weight)
-            labels, costs = (
-                np.where(moved, proposed, labels),
-                np.where(moved, proposed_costs, costs),
+            moved, gain = self._cut(
+                labels, proposed, proposed_costs - costs + _JUMP_COST * self._weight
             )
+            labels = np.where(moved, proposed, labels)
+            costs = np.where(moved, proposed_costs, costs)
             idle = 0 if gain > _SETTLED * self._weight.mean() else idle + 1
             if idle == len(moves):
                 break
@@ -161,9 +161,8 @@ class FieldEnergy:
         for first in range(0, blocks, chunk):
             some = np.s_[first : first + chunk]
             rows = np.arange(len(labels[some]))
-            offered = self._residuals[some].take(
-                columns[labels[some] - lowest] + count * rows[:, None]
-            )
+            entries = columns[labels[some] - lowest] + count * rows[:, None]
+            offered = self._residuals[some].take(entries)
             best[some] = (offered + self._weight[some, None] * move.bias).argmin(1)
             costs[some] = offered[rows, best[some]]
         return labels + move.offsets[best], costs

@@ -28,7 +28,7 @@ def choose_phases(
         noise: The deviation of a real or an imaginary part, in the units of the echoes.
 
     Returns:
-        The part to give to `fit_voxels`, and the phase in radians by which fat leads water.
+        The `phases` to give to `fit_voxels`, and the phase in radians by which fat leads water.
     """
     fit = fit_voxels(echoes, model, field_hz, phases=SEPARATE_PHASES)
     # Noise must not have made the mixture, as it can where the decay is fast.

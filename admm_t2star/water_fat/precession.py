@@ -21,7 +21,7 @@ _LIKELY, CERTAIN = 2.0, 4.0
 
 @dataclass(frozen=True)
 class Precession:
-    """What stands between a scan's echoes and the signal model.
+    """How a scan's echoes must be corrected to match the signal model.
 
     Attributes:
         sign: 1 if phase grows with frequency, so that fat lags water; -1 if the echoes must be
@@ -37,7 +37,7 @@ class Precession:
     contradicted: bool = False
 
     def to_model(self, echoes: np.ndarray) -> np.ndarray:
-        """Measured `(echo, x, y, z)` echoes as the model has them; not copied if they are so."""
+        """Corrects measured `(echo, x, y, z)` echoes. They are not copied if nothing changes."""
         echoes = echoes.conj() if self.sign < 0 else echoes
         return self.odd_even.remove(echoes) if self.odd_even else echoes
 

@@ -4,7 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from admm_t2star.fieldmap.field_map import field_map
+from admm_t2star.fieldmap.field_map import field_without
+from admm_t2star.fieldmap.odd_even import find_odd_even_phase
 from admm_t2star.fieldmap.unwrapping import unwrap_field
 from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.voxelwise.tissue import find_signal
@@ -18,6 +19,11 @@ def wrapped(field, period=200):
 def water(times_ms, field_hz, r2star=25):
     model = EchoModel.one_exponential(np.array(times_ms) / 1e3)
     return signal(model, 0 * field_hz, r2star, field_hz), model.times
+
+
+def field_map(echoes, seconds):
+    model = EchoModel.one_exponential(seconds)
+    return field_without(find_odd_even_phase(echoes, model), echoes, model, (1, 1, 1))
 
 
 def test_a_line_unwraps_as_in_numpy():

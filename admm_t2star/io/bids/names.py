@@ -16,14 +16,14 @@ _WEIGHTING = re.compile(r"(?:PD|T1|MT)w|^(?:pd|t1|mt)w?$|^(?:PD|T1|MT)$")
 
 @dataclass(frozen=True)
 class Name:
-    """Such as `sub-01_echo-2_MEGRE`, with the entities in their order."""
+    """A name such as `sub-01_echo-2_MEGRE`, with the entities in their order."""
 
     entities: tuple[tuple[str, str], ...]
     suffix: str
 
     @classmethod
     def parse(cls, stem: str) -> "Name | None":
-        """None if the name, which has no extension, is not of this form."""
+        """The name in a file's stem; None if the stem is not of this form."""
         if not (match := _NAME.fullmatch(stem)):
             return None
         return cls(tuple(re.findall(r"([a-z]+)-([^_]+)_", match[1])), match[2])
@@ -56,12 +56,12 @@ def joined(entities: tuple[tuple[str, str], ...]) -> str:
 
 
 def subject_of(path: Path) -> str | None:
-    """The label in a file's name, or else in that of one of the three folders above it."""
+    """The subject's label in a file's name, or else in one of the three folders above it."""
     found = (_SUBJECT.match(NIFTI.sub("", part)) for part in path.absolute().parts[:-5:-1])
     return next((match[1] for match in found if match), None)
 
 
 def subject_folders(dataset: Path) -> dict[str, Path]:
-    """By label, in order."""
+    """The folders `sub-*` of a data set by their labels, sorted."""
     folders = sorted(path for path in dataset.glob("sub-*") if path.is_dir())
     return {folder.name.removeprefix("sub-"): folder for folder in folders}

@@ -38,6 +38,7 @@ class Sidecars:
         return merged
 
     def _inherited(self, image: Path, name: Name | None) -> list[Path]:
+        """The sidecars that apply to the image besides its own, the most general first."""
         if name is None:
             return []
         # Links are not followed, as DataLad keeps the images themselves elsewhere.

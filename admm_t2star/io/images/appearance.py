@@ -9,6 +9,7 @@ _NEGATIVE_ENERGY = 0.02
 
 
 def is_signed(image: np.ndarray) -> bool:
+    """Whether an image has more negative values than a magnitude image can."""
     values = thinned(image)
     return bool(np.square(values[values < 0]).sum() > _NEGATIVE_ENERGY * np.square(values).sum())
 

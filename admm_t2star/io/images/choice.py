@@ -2,6 +2,7 @@
 
 import filecmp
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,20 +14,21 @@ from admm_t2star.io.images import labels
 from admm_t2star.io.images.files import names
 from admm_t2star.io.images.series import Series
 from admm_t2star.io.images.volumes import MOST_PARTS
-from admm_t2star.io.images.weightings import weighting_labels
 
 # The series of one scan start within this many seconds.
 _SAME_START = 2.0
+_WEIGHTING = re.compile(r"(?<![a-z])(pd|t1|mt)[_-]?w(?![a-z])")
 
 
 def choose_scan(
     found: Sequence[Series], wanted: str | None, echoes: int | None, findings: Findings
 ) -> dict[str, dict[str, Series]]:
-    """The series of one scan by weighting and part, the magnitudes or else the real parts first.
+    """The series of one scan, by weighting and then by part, with the primary series first.
 
-    Only a multi-parameter protocol has several weightings. That of any other scan is "".
+    Only a multi-parameter protocol has several weightings. Any other scan has one, named "".
 
     Args:
+        found: All the series that the files hold.
         wanted: A series number, or a piece of the files' names.
         echoes: The number of echo times that the user gave.
     """
@@ -42,8 +44,8 @@ def choose_scan(
             f"{names(file for series in found for file in series.files)}; add them"
         )
     offered = primaries if wanted is None else _matching(primaries, wanted)
-    scans = _by_scan(_fittest(offered, None))
-    weightings = weighting_labels([scan[0] for scan in scans])
+    scans = _by_scan(_most_suitable(offered, None))
+    weightings = _weighting_labels([scan[0] for scan in scans])
     if weightings and scans[0][0].echoes > 1:
         if scans[0][0].first.bids_name is None:
             findings.warn(
@@ -54,7 +56,7 @@ def choose_scan(
             )
         parts = [_with_its_parts(scan, primaries, found, findings) for scan in scans]
         return dict(zip(weightings, parts, strict=True))
-    offered = _fittest(offered, echoes)
+    offered = _most_suitable(offered, echoes)
     if offered[0].echoes < 2:
         raise InputError(
             f"there is only one echo of a scan in {names(series.first for series in offered)}, "
@@ -73,6 +75,7 @@ def choose_scan(
 def _with_its_parts(
     versions: list[Series], primaries: list[Series], found: Sequence[Series], findings: Findings
 ) -> dict[str, Series]:
+    """The least processed of a scan's `versions`, and the other parts that belong to the scan."""
     primary, *copies = versions
     if copies:
         findings.warn(
@@ -84,13 +87,14 @@ def _with_its_parts(
     own = next(scan for scan in _by_scan(primaries) if primary in scan)
     chosen = {primary.part: primary}
     for series in sorted(found, key=lambda series: _distance(series, primary)):
-        rivals = [other for other in primaries if _go_together(series, other)]
-        if primary in rivals and min(rivals, key=lambda other: _distance(series, other)) in own:
+        matches = [other for other in primaries if _go_together(series, other)]
+        if primary in matches and min(matches, key=lambda other: _distance(series, other)) in own:
             chosen.setdefault(series.part, series)
     return {p: s for p, s in chosen.items() if s is primary or p != labels.MAGNITUDE}
 
 
 def _matching(primaries: list[Series], wanted: str) -> list[Series]:
+    """The series that `--series` selects: by number, else by file name, else by description."""
     numbered = [series for series in primaries if series.number is not None]
     if wanted.isdecimal() and numbered:
         matches = [series for series in numbered if series.number == int(wanted)]
@@ -105,13 +109,13 @@ def _matching(primaries: list[Series], wanted: str) -> list[Series]:
     return matches
 
 
-def _fittest(offered: list[Series], echoes: int | None) -> list[Series]:
-    best = max(_fitness(series, echoes) for series in offered)
-    return [series for series in offered if _fitness(series, echoes) == best]
+def _most_suitable(offered: list[Series], echoes: int | None) -> list[Series]:
+    best = max(_suitability(series, echoes) for series in offered)
+    return [series for series in offered if _suitability(series, echoes) == best]
 
 
-def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
-    """Sets the echoes of a gradient-echo scan above whatever else a session holds."""
+def _suitability(series: Series, echoes: int | None) -> tuple[bool, ...]:
+    """A key that ranks the echoes of a gradient-echo scan above all else in a session."""
     is_time_series = series.has_file_per_echo and series.first.count > MOST_PARTS
     return (
         series.echoes > 1,
@@ -124,7 +128,7 @@ def _fitness(series: Series, echoes: int | None) -> tuple[bool, ...]:
 
 
 def _by_scan(primaries: Sequence[Series]) -> list[list[Series]]:
-    """The reconstructions of each scan, the least processed first."""
+    """The series grouped by the scan that they are reconstructions of, least processed first."""
     scans: list[list[Series]] = []
     for series in sorted(primaries, key=lambda series: series.number or 0):
         for scan in reversed(scans):
@@ -143,15 +147,17 @@ def _by_scan(primaries: Sequence[Series]) -> list[list[Series]]:
 
 def _is_version_of(one: Series, other: Series) -> bool:
     mine, theirs = one.first.sidecar, other.first.sidecar
-    if not _go_together(one, other) or weighting_labels([one, other]):
+    if not _go_together(one, other) or _weighting_labels([one, other]):
         return False
     if labels.processing(mine) == labels.processing(theirs):  # as when dcm2niix has run twice
         return filecmp.cmp(one.first.path, other.first.path, shallow=False)
-    return _gap(one, other) is not None or mine.get("ProtocolName") == theirs.get("ProtocolName")
+    return _start_gap(one, other) is not None or mine.get("ProtocolName") == theirs.get(
+        "ProtocolName"
+    )
 
 
 def _go_together(one: Series, other: Series) -> bool:
-    """Whether they can be of one scan."""
+    """Whether two series can be of one scan, by their echoes, coils, grid and start."""
     comparable = len(one.times) == len(other.times)
     return (
         one.echoes == other.echoes
@@ -159,24 +165,57 @@ def _go_together(one: Series, other: Series) -> bool:
         and len({s.first.bids_name.weighting for s in (one, other) if s.first.bids_name}) < 2
         and one.first.shares_grid(other.first)
         and (not comparable or np.allclose(sorted(one.times), sorted(other.times), rtol=1e-3))
-        and (_gap(one, other) or 0) <= _SAME_START
+        and (_start_gap(one, other) or 0) <= _SAME_START
     )
 
 
-def _gap(one: Series, other: Series) -> float | None:
+def _start_gap(one: Series, other: Series) -> float | None:
+    """Seconds between the starts of two series; None if a sidecar does not tell."""
     mine, theirs = (labels.start_time(series.first.sidecar) for series in (one, other))
     return None if mine is None or theirs is None else abs(mine - theirs)
 
 
 def _distance(part: Series, primary: Series) -> tuple[float, ...]:
-    """Siemens gives the phase a series of its own, after the magnitudes."""
+    """A key that pairs a part with its magnitudes. Siemens numbers the phase just after them."""
     mine, theirs = part.number, primary.number
     step = math.inf if mine is None or theirs is None else mine - theirs
     return step < 0, abs(step), part.first.family != primary.first.family
 
 
+def _weighting_labels(scans: Sequence[Series]) -> list[str] | None:
+    """A label for each series if all are weightings of one protocol, and otherwise None."""
+    if len(scans) < 2:
+        return None
+    names = [series.first.bids_name for series in scans]
+    if any(names):
+        is_one_protocol = len({name and name.scan for name in names}) == 1
+        found = [name.weighting if name else "" for name in names]
+    else:
+        is_one_protocol = all(_share_their_readout(series, scans[0]) for series in scans)
+        found = list(map(_weighting_label, scans))
+    return found if is_one_protocol and all(found) and len(set(found)) == len(found) else None
+
+
+def _share_their_readout(one: Series, other: Series) -> bool:
+    """Whether grid and echo times agree. The MT weighting may end sooner, for its pulse."""
+    count = min(len(one.times), len(other.times))
+    mine, theirs = (sorted(series.times)[:count] for series in (one, other))
+    return one.first.shares_grid(other.first) and np.allclose(mine, theirs, rtol=0.01)
+
+
+def _weighting_label(series: Series) -> str:
+    """A label from the name that the operator gave, or else the flip angle and the MT state."""
+    sidecar = series.first.sidecar
+    if named := _WEIGHTING.search(f"{series.first.stem} {series.description}".lower()):
+        return f"{named[1].upper()}w"
+    angle = sidecar.get("FlipAngle")
+    if not isinstance(angle, int | float):
+        return ""
+    return f"flip{angle:g}".replace(".", "p") + "mton" * (sidecar.get("MTState") is True)
+
+
 def _listed(found: Sequence[Series], described: bool = False) -> str:
-    """For a message. Only one that is not stored may be `described` in the scanner's words."""
+    """The series, for a message. A description may name the patient, so only refusals have it."""
 
     def entry(series: Series) -> str:
         files = [file.path.name for file in series.files]

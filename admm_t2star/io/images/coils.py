@@ -13,7 +13,7 @@ _IN_NAME = re.compile(rf"(?:^|[_.-])(?:{'|'.join(_MARKS)})(?=[_.-]|$)")
 
 
 def with_coils_gathered(files: Sequence[ImageFile], echoes: int | None) -> list[ImageFile]:
-    """Files that differ only in their coil become the first of them, with all in its `coils`.
+    """Replaces files that differ only in their coil by the first, with all in its `coils`.
 
     `echoes` is the number of times that the user gave. If each volume has one, none is a coil.
     """
@@ -21,7 +21,7 @@ def with_coils_gathered(files: Sequence[ImageFile], echoes: int | None) -> list[
         return list(files)
     gathered = []
     for alike in grouped(files, _all_but_the_coil):
-        # The coils of one scan may have a series each, so series only part what repeats a coil.
+        # The coils of one scan may have a series each, so split by series only if a coil repeats.
         for group in [alike] if _has_each_coil_once(alike) else grouped(alike, lambda f: f.number):
             if len(group) > 1 and _has_each_coil_once(group):
                 coils = {_coil(file)[0]: file for file in group}
@@ -50,6 +50,7 @@ def _coil(file: ImageFile) -> tuple[str, str]:
 
 
 def _all_but_the_coil(file: ImageFile) -> Hashable:
+    """A key that is equal for the files of one image's coils."""
     coil, rest = _coil(file)
     if not coil:
         return file.path

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# The squared mean of the volumes over their mean square. Coils, which each see a part, stay below.
+# Volumes are alike if their squared mean is this share of their mean square. Coils stay below it.
 _ALIKE = 0.97
 
 
@@ -22,7 +22,7 @@ class Combination:
         self._products: np.ndarray | None = None
 
     def add(self, magnitude: np.ndarray, phase: np.ndarray | None) -> None:
-        """`phase` is in radians. If any train lacks it, so does the result."""
+        """Adds one train, with `phase` in radians. If any train lacks it, so does the result."""
         self.count += 1
         if self.count == 1:  # a single train is passed on as it is
             self._first = magnitude, phase

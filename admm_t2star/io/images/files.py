@@ -18,7 +18,7 @@ _MOST_NAMED = 12
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """One file.
+    """One NIfTI file, with its header and sidecar.
 
     Attributes:
         sidecar: Empty if there is none.
@@ -45,13 +45,13 @@ class ImageFile:
 
     @property
     def number(self) -> int | None:
-        """Of its DICOM series."""
+        """The number of its DICOM series."""
         stated = self.sidecar.get("SeriesNumber")
         return stated if type(stated) is int else None
 
     @property
     def members(self) -> list["ImageFile"]:
-        """The files that it stands for."""
+        """The file of each coil, or just this file."""
         return list(self.coils.values()) or [self]
 
     @property
@@ -60,11 +60,12 @@ class ImageFile:
 
     @property
     def family(self) -> tuple[Path, str]:
+        """Its folder, and its name without the echo and the part."""
         return self.path.parent, labels.family_name(self.stem)
 
     @property
     def count(self) -> int:
-        """Of its 3D volumes along the first axis beyond space."""
+        """The number of its 3D volumes along the first axis beyond space."""
         return next((size for size in self.header.shape[3:] if size > 1), 1)
 
     @property
@@ -74,12 +75,12 @@ class ImageFile:
 
     @property
     def is_image(self) -> bool:
-        """Numbers, on at most two axes beyond space."""
+        """Whether it holds numbers, on at most two axes beyond space."""
         further = [size for size in self.header.shape[3:] if size > 1]
         return self.header.dtype.kind in "iufc" and len(further) <= 2
 
     def volumes(self) -> Iterator[np.ndarray]:
-        """Each `(x, y, z)`, as float32 or complex64."""
+        """Reads its volumes `(x, y, z)` one at a time, as float32 or complex64."""
         for values in read_volumes(self.path):
             with np.errstate(over="ignore", invalid="ignore"):
                 values = values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
@@ -91,7 +92,7 @@ class ImageFile:
 
 
 def describe_files(paths: Mapping[Path, bool]) -> list[ImageFile]:
-    """From each path, and whether the user named it."""
+    """Reads each header and sidecar. `paths` says of each file whether the user named it."""
     sidecars, files = Sidecars(), []
     for path, is_named in paths.items():
         header, sidecar = read_header(path), sidecars.of(path)
@@ -109,7 +110,7 @@ def grouped(
 
 
 def names(files: Iterable[ImageFile]) -> str:
-    """For a message."""
+    """The files' names for a message, cut short if they are many."""
     found = [file.path.name for file in files]
     if len(found) > _MOST_NAMED:
         found = [*found[: _MOST_NAMED - 1], f"and {len(found) - _MOST_NAMED + 1} more"]
@@ -117,7 +118,7 @@ def names(files: Iterable[ImageFile]) -> str:
 
 
 def _stated_times(sidecar: labels.Sidecar) -> tuple[float, ...]:
-    """Nothing for what is no time, such as the 0 that Philips gives its own maps."""
+    """The echo times in a sidecar; none if one is invalid, as the 0 of Philips's own maps is."""
     stated = sidecar.get("EchoTime", sidecar.get("EchoTimes"))
     try:
         times = tuple(float(str(time)) for time in (stated if type(stated) is list else [stated]))

@@ -1,4 +1,4 @@
-"""The one door for `fit`: NIfTI or DICOM, of one subject."""
+"""Reads the inputs of `fit`: NIfTI or DICOM, of one subject."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ def read_inputs(
         raise InputError(
             f"{own[kinds.index(True)]} is DICOM but {own[kinds.index(False)]} is not; give one kind"
         )
-    subjects_files(dict.fromkeys(own, True), subject, series)
+    subjects_files(dict.fromkeys(own, True), subject, series)  # refuses another subject's
     findings = Findings()
     with converted(own, findings) as folder:
         images = read_echo_images([folder], echo_times, series)

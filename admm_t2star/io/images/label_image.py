@@ -18,8 +18,8 @@ def read_labels(path: Path, shape: tuple[int, ...], affine: np.ndarray | None) -
 
     Args:
         path: A NIfTI file.
-        shape: That of the maps.
-        affine: That of the maps. If they or the file have none, only the shapes are compared.
+        shape: The maps' shape.
+        affine: The maps' affine. If they or the file have none, only the shapes are compared.
     """
     header = read_header(path)
     if np.prod(header.shape) != np.prod(header.grid) or header.dtype.kind not in "iuf":
@@ -54,7 +54,7 @@ def in_voxel_order(
 
 
 def whole_numbers(labels: np.ndarray, source: str) -> np.ndarray:
-    """As int32, with 0 for NaN. `source` names them in an error."""
+    """The labels as int32, with 0 for NaN. `source` names them in an error."""
     if labels.dtype.kind in "fc":
         labels = np.nan_to_num(labels)
         # A NIfTI file's scale factor leaves round-off.

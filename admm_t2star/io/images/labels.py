@@ -32,6 +32,7 @@ Sidecar = Mapping[str, Any]
 
 
 def stated_part(sidecar: Sidecar) -> str | None:
+    """The part that a sidecar states, if any."""
     if sidecar.get("Units") == "rad":
         return PHASE
     words = _image_type(sidecar).split()
@@ -39,7 +40,7 @@ def stated_part(sidecar: Sidecar) -> str | None:
 
 
 def marked_part(stem: str) -> str | None:
-    """From where BIDS or dcm2niix put the part; elsewhere a word may be the protocol's."""
+    """The part named where BIDS or dcm2niix put it. Elsewhere, the word may be the protocol's."""
     for part, word in _IN_NAME.items():
         last = "ph" if part == PHASE else word
         marks = rf"(?:^|_)part-(?:{word})(?:_|$)|_e\d+_(?:{word}){_TAIL}|(?:^|_)(?:{last}){_TAIL}"
@@ -85,7 +86,7 @@ def is_computed(stem: str, sidecar: Sidecar) -> bool:
 
 
 def is_combination(stem: str, sidecar: Sidecar) -> bool:
-    """Whether it is called a mean, a sum or the like. Beside plain echoes, it is one of those."""
+    """Whether the image is called a mean, a sum or the like."""
     return bool(_COMBINATION.search(f"{stem} {_image_type(sidecar)}".lower()))
 
 
@@ -98,7 +99,7 @@ def processing(sidecar: Sidecar) -> frozenset[str]:
 
 
 def start_time(sidecar: Sidecar) -> float | None:
-    """Seconds since midnight."""
+    """The start of the acquisition, in seconds since midnight."""
     stated = str(sidecar.get("AcquisitionTime", sidecar.get("AcquisitionDateTime")))
     found = re.search(r"(\d\d?):(\d\d?):(\d\d?(?:\.\d+)?)", stated)
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None

@@ -12,18 +12,18 @@ _AFTER_TE = re.compile(r"(?:(?<![a-z])(?:te|ec|eco)|TE|(?i:echo))[ _=-]?(\d+(?:[
 
 
 def only_echoes(files: list[ImageFile], echoes: int | None) -> list[ImageFile]:
-    """Less the scanner's maps and combined images, unless the user gave a time for every file."""
+    """Drops the scanner's maps and combined images, unless the user gave each file a time."""
     if len(files) == echoes:
         return files
     if sum(len(file.times) for file in files) >= 2:
         # Philips numbers its own maps among the echoes, but gives them no echo time.
         files = [file for file in files if file.times or not file.sidecar]
     plain = [file for file in files if not labels.is_combination(file.stem, file.sidecar)]
-    return less_unnumbered(plain if len(plain) >= 2 else files, echoes)
+    return without_unnumbered(plain if len(plain) >= 2 else files, echoes)
 
 
-def less_unnumbered(files: list[ImageFile], echoes: int | None) -> list[ImageFile]:
-    """An image without a number beside a whole train of numbered echoes is their combination."""
+def without_unnumbered(files: list[ImageFile], echoes: int | None) -> list[ImageFile]:
+    """Drops an image without a number beside a whole train of numbered echoes: it combines them."""
     # Its sidecar may be a copy of an echo's, so the names come first.
     numbers = {file: labels.echo_number(file.stem, {}) for file in files}
     if len(set(numbers.values()) - {None}) < 2:
@@ -47,7 +47,8 @@ def less_unnumbered(files: list[ImageFile], echoes: int | None) -> list[ImageFil
 
 
 def in_order(files: Sequence[ImageFile]) -> tuple[ImageFile, ...]:
-    """A shell sorts echo 10 before echo 2, so the order of the paths comes last."""
+    """Sorts by echo number, else echo time, else a number after TE, else keeps the given order."""
+    # The given order is the last resort, because a shell sorts echo 10 before echo 2.
     for keys in (*_stated_orders(files), [_number_after_te(file.stem) for file in files]):
         if _tell_all_apart(keys):
             return tuple(files[index] for index in sorted(range(len(keys)), key=keys.__getitem__))

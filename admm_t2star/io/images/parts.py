@@ -80,7 +80,7 @@ def _trains(
 def _train(
     echoes: Iterable[tuple[Parts, ...]], primary: Series
 ) -> tuple[np.ndarray, np.ndarray | None, bool] | None:
-    """Magnitude, phase, and whether that is sure to be in radians; None after the last train."""
+    """One train's magnitude and phase, and whether that is surely radians; None after the last."""
     magnitude, phase, is_cartesian, index = _allocated(primary), None, False, -1
     for index, pieces in enumerate(echoes):
         parts = {part: values for piece in reversed(pieces) for part, values in piece.items()}
@@ -101,7 +101,7 @@ def _train(
 def _leave_out_or_refuse(
     magnitude: np.ndarray, series: Series, earlier: int, findings: Findings
 ) -> None:
-    """For a train whose magnitudes look like phase, after `earlier` trains that did not."""
+    """Reports magnitudes that look like phase. It refuses them if no `earlier` train was good."""
     echo = list(map(looks_like_phase, magnitude)).index(True)
     file = series.files[echo if series.has_file_per_echo else 0]
     if not earlier:
@@ -116,7 +116,7 @@ def _leave_out_or_refuse(
 
 
 def _time_points(combination: Combination, series: Series, findings: Findings) -> int:
-    """How many there are. The user is told what was combined."""
+    """The number of time points that were combined. It also reports what was combined."""
     coils = len(series.first.members)
     if coils > 1:
         findings.note("coils-combined", f"the files of {coils} coils were combined")
@@ -143,12 +143,13 @@ def _clear_phase(phase: np.ndarray, magnitude: np.ndarray) -> None:
 
 
 def _allocated(series: Series) -> np.ndarray:
-    """With each echo laid out as in a NIfTI file, so that it is copied in one piece."""
+    """Zeros `(echo, x, y, z)`, each echo laid out as in NIfTI so that it copies in one piece."""
     grid = series.first.header.grid
     return np.zeros((series.echoes, *grid[::-1]), np.float32).transpose(0, 3, 2, 1)
 
 
 def _clear_unmeasured(magnitude: np.ndarray, series: Series, findings: Findings) -> None:
+    """Sets negative voxels to zero, and in all echoes those that are not finite in any one."""
     missing, least = np.zeros_like(magnitude[0], bool), magnitude[0].size
     for index, echo in enumerate(magnitude):
         lacking = ~np.isfinite(echo)

@@ -72,12 +72,13 @@ def to_radians(phase: np.ndarray, is_declared: bool, findings: Findings) -> bool
 
 
 def _extent(values: np.ndarray) -> Range:
-    """Less a few outliers, such as interpolation leaves beside a wrap."""
+    """The range of the nonzero values, without the outliers that interpolation leaves at wraps."""
     low, high = np.quantile(values[values != 0], [2e-4, 1 - 2e-4]).tolist()
     return low, high
 
 
 def _usual(values: np.ndarray) -> Range | None:
+    """The range in `_USUAL` that the values fill, if any."""
     for low, high in (_extent(values), (values.min(), values.max())):
         for start, end in _USUAL:
             if max(abs(low - start), abs(high - end)) < 0.01 * (end - start):

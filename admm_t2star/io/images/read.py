@@ -34,7 +34,7 @@ class EchoImages:
 
     Attributes:
         magnitude: `(echo, x, y, z)` float32.
-        phase: The same in radians; None if the input has none.
+        phase: `(echo, x, y, z)` radians; None if the input has none.
         echo_times: `(echo,)` seconds, ascending.
         affine: `(4, 4)`, voxel indices to RAS millimetres.
         space: The NIfTI code of the affine; with 0, only its voxel size means anything.
@@ -42,7 +42,7 @@ class EchoImages:
         sources: The names of the files that were used.
         combined: How many coils and time points each magnitude is the root sum of squares of.
         frequency: The imaging frequency in MHz; None if the sidecars do not tell it.
-        weighting: Its label, in a multi-parameter protocol.
+        weighting: The label of this echo train, in a multi-parameter protocol.
         other_weightings: The protocol's other echo trains, on the same grid.
     """
 
@@ -121,7 +121,7 @@ def read_echo_images(
             else echo_times
         )
         read.append(replace(_read_scan(scans[label], given, findings), weighting=label))
-    return _as_one(read, findings)
+    return _joined_weightings(read, findings)
 
 
 def _read_scan(
@@ -182,17 +182,19 @@ def _ascending(
     return order
 
 
-def _as_one(weightings: list[EchoImages], findings: Findings) -> EchoImages:
-    """The weighting that tells most comes first: one with phase, many echoes and much signal."""
+def _joined_weightings(weightings: list[EchoImages], findings: Findings) -> EchoImages:
+    """The weighting with phase, the most echoes and the most signal, holding the others."""
 
-    def worth(images: EchoImages) -> tuple[bool, int, float]:
+    def information(images: EchoImages) -> tuple[bool, int, float]:
         return (
             images.phase is not None,
             len(images.echo_times),
             images.magnitude[0].sum(dtype=float),
         )
 
-    first, *others = sorted(weightings, key=worth, reverse=True) if weightings[1:] else weightings
+    first, *others = (
+        sorted(weightings, key=information, reverse=True) if weightings[1:] else weightings
+    )
     return replace(
         first,
         findings=tuple(findings),
@@ -227,6 +229,7 @@ def _report_left_out(
 
 
 def _echo_times(series: Series, given: Sequence[float] | None, findings: Findings) -> np.ndarray:
+    """The user's times, or else the sidecars', in seconds and in the order of the files."""
     stated, files = series.times, names(series.files)
     if given is None and (missing := [file for file in series.files if not file.times]):
         raise InputError(

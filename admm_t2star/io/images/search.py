@@ -28,7 +28,7 @@ def find_paths(paths: Sequence[Path]) -> dict[Path, bool]:
 
 
 def images_in(folder: Path) -> list[Path]:
-    """Its images. If it has none: all those of its subjects, or those of the nearest folders."""
+    """A folder's images; if it has none, all of its subjects', or else its nearest subfolders'."""
     with reading(folder):
         next(folder.iterdir(), None)  # glob passes over a folder that may not be read
         levels = (_matching(folder, pattern) for pattern in _LEVELS)
@@ -51,7 +51,7 @@ def of_one_subject(paths: Sequence[Path], subject: str | None, series: str | Non
                 subject_folders(path) if path.is_dir() and not _matching(path, "[!.]*") else {}
             )
         if subject is None and series is None:
-            require_one_subject(list(folders))
+            _require_one_subject(list(folders))
         if folders and subject is not None and subject not in folders:
             raise InputError(
                 f"{path} has no sub-{subject}, only {_listed(list(folders))}; correct --subject"
@@ -63,12 +63,12 @@ def of_one_subject(paths: Sequence[Path], subject: str | None, series: str | Non
 def subjects_files(
     found: dict[Path, bool], subject: str | None, series: str | None
 ) -> dict[Path, bool]:
-    """Those of `find_paths` that are not named as another subject's than `subject`."""
+    """The files from `find_paths`, without those named as another subject's than `subject`."""
     owners = {path: subject_of(path) for path in found}
     present = sorted(set(filter(None, owners.values())))
     if subject is None:
         if series is None:
-            require_one_subject(present)
+            _require_one_subject(present)
         return found
     if present and subject not in present:
         raise InputError(
@@ -78,7 +78,7 @@ def subjects_files(
     return {path: found[path] for path in found if owners[path] in (None, subject)}
 
 
-def require_one_subject(labels: Sequence[str]) -> None:
+def _require_one_subject(labels: Sequence[str]) -> None:
     if len(labels) > 1:
         raise InputError(
             f"there are {len(labels)} subjects ({_listed(labels)}); fit them all with "

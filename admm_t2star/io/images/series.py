@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import is_signed, looks_like_phase
 from admm_t2star.io.images.files import ImageFile, grouped
-from admm_t2star.io.images.order import are_named_by_time, in_order, less_unnumbered, only_echoes
+from admm_t2star.io.images.order import are_named_by_time, in_order, only_echoes, without_unnumbered
 
 # Images that differ in one of these are not echoes of one decay.
 _CONTRAST = ("RepetitionTime", "FlipAngle", "InversionTime", "ScanningSequence")
@@ -29,13 +29,13 @@ class Series:
 
     @property
     def description(self) -> str:
-        """As typed at the scanner. It may name the patient, so it must not reach the output."""
+        """The name typed at the scanner. It may name the patient, so it must not be stored."""
         sidecar = self.first.sidecar
         return str(sidecar.get("SeriesDescription", sidecar.get("ProtocolName", "")))
 
     @property
     def times(self) -> list[float]:
-        """Those that the sidecars state."""
+        """The echo times that the sidecars state, in seconds."""
         return [time for file in self.files for time in file.times]
 
     @property
@@ -48,18 +48,18 @@ class Series:
 
     @property
     def volumes_per_echo(self) -> int:
-        """In one coil's files: time points, coils or stacked parts."""
+        """How many time points, coils or stacked parts each echo has in one coil's files."""
         return self.first.layers * (self.first.count if self.has_file_per_echo else 1)
 
 
 def sort_into_series(files: Sequence[ImageFile], echoes: int | None) -> list[Series]:
-    """Files that are no echoes are in none. `echoes` is the number of times that the user gave."""
+    """The series among the files, without non-echoes. The user gave `echoes` echo times."""
     files = [file for file in files if not _is_computed(file)] or files
     parts = {file: _part(file, files) for file in files}
     found = []
     for same_part in grouped(files, parts.__getitem__):
         families = grouped(same_part, lambda file: file.family)
-        kept = {file for family in families for file in less_unnumbered(family, echoes)}
+        kept = {file for family in families for file in without_unnumbered(family, echoes)}
         same_part = [file for file in same_part if file in kept]
         are_named = all(file.is_named for file in same_part)
         if are_named_by_time(same_part, echoes) or (are_named and _is_one_train(same_part)):
@@ -76,6 +76,7 @@ def _is_computed(file: ImageFile) -> bool:
 
 
 def _part(file: ImageFile, others: Sequence[ImageFile]) -> str:
+    """Which part a file holds: by its sidecar, else by its name, else the magnitude."""
     stated, marked = labels.stated_part(file.sidecar), labels.marked_part(file.stem)
     # Only the voxels overrule a sidecar, which may have been copied from the magnitude's.
     is_disputed = stated == labels.MAGNITUDE and marked not in (None, stated)
@@ -99,7 +100,8 @@ def _part(file: ImageFile, others: Sequence[ImageFile]) -> str:
 
 
 def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[list[ImageFile]]:
-    # A file that has lost its sidecar stays with its namesakes.
+    """Splits the `files` of one part into echo trains, in none of which an echo repeats."""
+    # A file that has lost its sidecar joins the series of the files that are named like it.
     numbers = {f.family: f.number for f in (*everything, *files) if f.sidecar}
 
     def series(file: ImageFile) -> Hashable:
@@ -116,7 +118,7 @@ def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[lis
     # Echoes may each have a series or a name of their own.
     alone = [train[0] for train in trains if len(train) == 1 and _is_one_echo(train[0])]
     trains = [train for train in trains if train[0] not in alone]
-    for alike in grouped(alone, _likeness):
+    for alike in grouped(alone, _acquisition):
         trains += [alike] if _is_one_train(alike) else [[file] for file in alike]
     return trains
 
@@ -125,7 +127,8 @@ def _is_one_echo(file: ImageFile) -> bool:
     return file.count == 1 or len(file.times) == 1
 
 
-def _likeness(file: ImageFile) -> Hashable:
+def _acquisition(file: ImageFile) -> Hashable:
+    """A key that is equal for single echoes that may be of one train."""
     shape = file.header.grid, file.count, len(file.coils)
     return shape, _contrast(file), labels.processing(file.sidecar), bool(file.times)
 

@@ -68,9 +68,9 @@ def _require_alike(files: Sequence[ImageFile], series: Series, primary: Series) 
 
 
 def _layout(series: Series, findings: Findings) -> dict[str, int]:
-    """Which volume of an echo's file is which part, if they are parts.
+    """Which volume of an echo's file is which part; empty if the volumes are not parts.
 
-    Older versions of dcm2niix stack those of GE and Philips.
+    Older versions of dcm2niix stack the parts of GE and Philips scans in one file.
     """
     is_real = series.first.header.dtype.kind != "c"
     may_be_parts = series.has_file_per_echo and 1 < series.volumes_per_echo <= MOST_PARTS

@@ -1,23 +1,21 @@
 """A list of times with their unit."""
 
 import re
-import unicodedata
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.text.files import plain
 
 PER_SECOND = {"s": 1, "sec": 1, "ms": 1e3, "msec": 1e3, "us": 1e6, "usec": 1e6}
 PER_SECOND |= {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6}
 UNIT = "|".join(sorted(PER_SECOND, key=len, reverse=True))
 _VALUE = re.compile(rf"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)({UNIT})?")
+# What a heading or a key may call the echo times. Its one group is the unit.
 NAME = rf"(?:tes?|echo[ _.-]?times?|t_?echo)[ _./]*(?:\(te\) *)?[(\[]?(?:in[ _])?({UNIT})?[)\]]?"
 EXAMPLE = "such as 4,9,15ms (units: s, ms, us)"
 
 
-def plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).lower().replace("μ", "u").replace("−", "-")
-
-
 def from_list(text: str, unit: str | None, source: str) -> list[float]:
+    """Seconds, from a list such as "4, 9, 15 ms". `unit` applies to times without their own."""
     tidy = re.sub(r"[\[\]()\"'“”]", " ", plain(text))
     tidy = re.sub(rf"[\s,;]+(?=(?:{UNIT})\b)", "", tidy).strip(" \t\r\n,;")
     if re.search(r"\d,\d", tidy):
@@ -46,5 +44,5 @@ def from_list(text: str, unit: str | None, source: str) -> list[float]:
 
 
 def unit_in_name(name: re.Match[str]) -> str | None:
-    """Of a match of `NAME`. BIDS gives its EchoTime in seconds."""
+    """The unit that a match of `NAME` states. BIDS gives its EchoTime in seconds."""
     return name[1] or ("s" if name[0].startswith("echotime") else None)

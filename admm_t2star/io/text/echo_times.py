@@ -27,7 +27,7 @@ def parse_echo_times(text: str) -> tuple[float, ...]:
 def checked_echo_times(
     times: Sequence[float] | np.ndarray, echoes: int | None = None, source: str = "--te"
 ) -> np.ndarray:
-    """`times` in seconds as float64, in their order, if they can belong to `echoes` echoes."""
+    """`times` in seconds as float64, unsorted. Refused if implausible, or not `echoes` many."""
     try:
         values = np.asarray(times).astype(np.float64, casting="same_kind").ravel()
     except (TypeError, ValueError) as error:

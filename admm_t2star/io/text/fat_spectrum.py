@@ -1,13 +1,19 @@
 """The user's spectrum of fat: a table with a row for each peak, or JSON."""
 
-import csv
 import re
-import unicodedata
-from collections.abc import Sequence
 from pathlib import Path
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.text.files import parse_json, read_text
+from admm_t2star.io.text.files import (
+    DELIMITERS,
+    Rows,
+    parse_json,
+    plain,
+    read_text,
+    record_rows,
+    refuse_spreadsheet,
+    table_rows,
+)
 from admm_t2star.water_fat.spectrum import FatSpectrum
 
 _SHIFT = re.compile(r"ppm|shift")
@@ -17,15 +23,11 @@ _TOTAL = re.compile(r"(?:total|sum)\b")
 _CELL_ERROR = re.compile(r"#(?:n/a|[a-z/0]+[!?])")
 _LAYOUT = "give a row for each peak, under the heading 'ppm,share'"
 
-Rows = Sequence[Sequence[str]]
-
 
 def read_spectrum(path: Path) -> FatSpectrum:
     """The peaks in a file, as shifts from water in ppm and shares in any one unit."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path.name} is a spreadsheet; save it as CSV")
-    text = unicodedata.normalize("NFKC", read_text(path)).lower().strip()
-    text = re.sub("[−–]", "-", re.sub("[\u200b\ufeff\x1a]", "", text))
+    refuse_spreadsheet(path)
+    text = re.sub("[\u200b\ufeff\x1a]", "", plain(read_text(path)).strip()).replace("–", "-")
     is_json = text.startswith(("{", "["))
     peaks = _from_rows(_json_rows(text, path), path) if is_json else _from_table(text, path)
     if not peaks:
@@ -38,33 +40,26 @@ def read_spectrum(path: Path) -> FatSpectrum:
 
 
 def _json_rows(text: str, path: Path) -> Rows:
-    """From named lists, a list of pairs, or a list of objects."""
+    """The table in JSON that holds named lists, a list of pairs, or a list of objects."""
     document = parse_json(text, path)
     if isinstance(document, dict):
         lists = {name: value for name, value in document.items() if isinstance(value, list)}
         if len(lists) != 1:
             return [[name, *map(str, values)] for name, values in lists.items()]
         (document,) = lists.values()
-    if document and all(isinstance(peak, dict) for peak in document):
-        names = list(document[0])
-        return [names, *([str(peak.get(name, "")) for name in names] for peak in document)]
-    return [list(map(str, peak)) if isinstance(peak, list) else [] for peak in document]
+    return record_rows(document) or [
+        list(map(str, peak)) if isinstance(peak, list) else [] for peak in document
+    ]
 
 
 def _from_table(text: str, path: Path) -> list[tuple[float, float]]:
-    lines = [line for line in text.splitlines() if not line.startswith("sep=")]
     # A heading may be written as a comment. Any other comment is left out.
-    lines = [line.lstrip("#% ") if _is_heading(line) else line for line in lines]
-    # A spreadsheet's error, such as #VALUE!, must not pass for one: a peak would be lost.
+    lines = [line.lstrip("#% ") if _is_heading(line) else line for line in text.splitlines()]
+    # A spreadsheet's error, such as #VALUE!, must not pass for a comment: a peak would be lost.
     lines = [_CELL_ERROR.sub("error", line) for line in lines]
     lines = [line.partition("#")[0] for line in lines if not line.lstrip().startswith("%")]
-    for delimiter in "\t;|, ":
-        try:
-            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            return []
-        rows = [[cell.strip(" \t\"'") for cell in row] for row in rows]
-        if peaks := _from_rows([row for row in rows if "".join(row).strip("-:=")], path):
+    for delimiter in DELIMITERS:
+        if peaks := _from_rows(table_rows(lines, delimiter), path):
             return peaks
     return []
 
@@ -74,7 +69,7 @@ def _is_heading(line: str) -> bool:
 
 
 def _from_rows(rows: Rows, path: Path) -> list[tuple[float, float]]:
-    """Empty if the rows are no table of peaks, whether upright or on its side."""
+    """The peaks in a table that is upright or on its side; empty if the rows are no such table."""
     on_its_side = list(zip(*rows, strict=True)) if len({len(row) for row in rows}) == 1 else []
     for table in (rows, on_its_side):
         for start, heading in enumerate(table):
