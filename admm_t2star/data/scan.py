@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from admm_t2star.data.blocks import Block as Block
+from admm_t2star.data.findings import Finding, messages
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Scan:
         format: The name of the file format.
         skipped: Count of the readouts left out, by reason.
         overrides: The options that replaced or completed the file's own values, as JSON values.
-        warnings: What the user should know about how the file was understood.
+        findings: What the user should know about how the file was understood.
     """
 
     echo_times: np.ndarray | None
@@ -71,7 +72,7 @@ class Scan:
     format: str = "array"
     skipped: dict[str, int] = field(default_factory=dict)
     overrides: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     readout_axis: int | None = None
     frequency: float | None = None
 
@@ -80,8 +81,13 @@ class Scan:
         return self.mask.shape[0]
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings among `findings`, as text."""
+        return messages(self.findings)
+
+    @property
     def written_shape(self) -> tuple[int, ...]:
-        """That of its maps."""
+        """The shape of the maps that are written for this scan."""
         geometry = self.geometry
         stack = (self.slices, *(geometry.cropped or geometry.interpolated or self.matrix))
         return tuple(stack[axis] for axis in geometry.axes)

@@ -66,7 +66,7 @@ def run_trials(
         yardstick = measure(tried, survey, slices, regions, crop, treatment, folder, progress)
         for mask in masks:
             # Maps stay on the grid that is solved, where the reference is.
-            part = replace(restricted(tried, mask.kept), geometry=Geometry(), warnings=())
+            part = replace(restricted(tried, mask.kept), geometry=Geometry(), findings=())
             for contender in contenders:
                 counter = _OneOfMany(progress, len(slices))
                 maps = run_scan(part, contender.settings, progress=counter).maps

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.overrides import finished
@@ -26,13 +27,14 @@ def read_scan(path: Path, options: ReadOptions = _NO_OPTIONS) -> Scan:
     path = Path(path).absolute()  # later passes must survive a change of directory
     if options.seq is None:
         options.refuse("seq_axes", because="no sequence is given with --seq")
+    findings = Findings()
     with reading(path):
-        file = open_kspace(path, options)
+        file = open_kspace(path, options, findings)
         if isinstance(file, RawFile):
             if options.seq is not None:
-                file = placed_by_sequence(file, options)
-            return finished(assemble(file, options), options)
-        return finished(read_array_scan(file, options), options)
+                file = placed_by_sequence(file, options, findings)
+            return finished(assemble(file, options, findings), options, findings)
+        return finished(read_array_scan(file, options, findings), options, findings)
 
 
 def require_mappable(scan: Scan) -> None:

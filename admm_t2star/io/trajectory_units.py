@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.options import checked_matrix
 
@@ -13,9 +14,9 @@ _ROUNDING = 1e-4
 
 
 def in_cycles_per_voxel(
-    points: np.ndarray, units: str | None, matrix: tuple[int, int] | None
-) -> tuple[np.ndarray, tuple[int, int], list[str]]:
-    """Convert `(..., 2)` points; returns them as float32, the image size and any warnings."""
+    points: np.ndarray, units: str | None, matrix: tuple[int, int] | None, findings: Findings
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """Convert `(..., 2)` points; returns them as float32, and the image size."""
     if not np.isfinite(points).all():
         raise InputError("the trajectory has NaN or infinite values; export it again")
     reach = float(np.abs(points).max())
@@ -32,13 +33,15 @@ def in_cycles_per_voxel(
     period = {"cycles/fov": matrix, "cycles/voxel": 1, "radians/voxel": 2 * math.pi}[units]
     scaled = points / np.asarray(period)
     filled = 2 * float(np.abs(scaled).max())
-    message = (
+    evidence = (
         f"read as {units}, the trajectory spans {filled:.0%} of the k-space of a "
-        f"{matrix[0]}×{matrix[1]} image; check --matrix and {_CHOICES}"
+        f"{matrix[0]}×{matrix[1]} image"
     )
     if not 0.2 < filled <= 1 + 2 * _ROUNDING:
-        raise InputError(message)
-    return scaled.astype(np.float32), matrix, [message] if filled < 0.7 else []
+        raise InputError(f"{evidence}; check --matrix and {_CHOICES}")
+    if filled < 0.7:
+        findings.warn("small-trajectory", evidence, f"check --matrix and {_CHOICES}")
+    return scaled.astype(np.float32), matrix
 
 
 def not_planar() -> InputError:

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from admm_t2star.data.findings import messages
+
 TE = (0.004, 0.009, 0.015)
 
 
@@ -82,7 +84,7 @@ def assert_close(actual, expected, tolerance=1e-5):
 
 
 def warned(scan, words):
-    return any(words in warning for warning in scan.warnings)
+    return any(words in warning for warning in messages(scan.findings))
 
 
 def write_cfl(path, array):

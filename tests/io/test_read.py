@@ -15,7 +15,7 @@ from tests.io.scans import TE, assert_close, dense, write_cfl
 def test_ismrmrd_gives_the_same_samples(tmp_path):
     scan = read_scan(write_slice(tmp_path / "scan.h5", SLICE, TE))
     assert_close(dense(scan), SLICE[:, :, None])
-    assert (scan.skipped, scan.warnings) == ({"noise": 64}, ())
+    assert (scan.skipped, scan.findings) == ({"noise": 64}, ())
     assert scan.noise.std() == pytest.approx(0.01, rel=0.03)
 
 

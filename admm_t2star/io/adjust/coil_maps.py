@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.axis_order import matching_order
@@ -19,14 +20,14 @@ from admm_t2star.io.formats.lazy_array import Stored, numeric
 _CANONICAL = ("slice", "coil", "y", "z")
 
 
-def with_maps_file(scan: Scan, path: Path, like: Sequence[str] = ()) -> Scan:
+def with_maps_file(scan: Scan, path: Path, findings: Findings, like: Sequence[str] = ()) -> Scan:
     file = open_arrays(path)
     maps = file.only("maps", "sens", "smaps", "csm")
     if file.format != BART:
         return with_maps(scan, maps, like)
     if maps.shape[MAP_SETS] > 1:
-        note = f"{file.path.name} holds {maps.shape[MAP_SETS]} sets of maps; the first is used"
-        scan = replace(scan, warnings=(*scan.warnings, note))
+        found = f"{file.path.name} holds {maps.shape[MAP_SETS]} sets of maps; the first is used"
+        findings.warn("several-map-sets", found)
     written = _written(scan)
     like = ["y", "z", "coil", "slice"] if maps.shape[13] > 1 else [*written, "coil"]
     return with_maps(scan, maps.keeping([a for a in range(len(maps.shape)) if a != MAP_SETS]), like)

@@ -5,26 +5,27 @@ from numbers import Integral
 
 import numpy as np
 
+from admm_t2star.checks.kspace import check_last_echo
 from admm_t2star.data.blocks import changed
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import restricted
 from admm_t2star.io.options import ReadOptions, checked_voxel_size
 from admm_t2star.io.text.field_strength import chosen_frequency
 
-_UNUSUALLY_LATE = 0.2
 
-
-def finished(scan: Scan, options: ReadOptions) -> Scan:
-    """Sort the echoes, apply the options that need no knowledge of the format, and record all."""
+def finished(scan: Scan, options: ReadOptions, findings: Findings) -> Scan:
+    """Sort the echoes, apply the options that all formats share, and attach the findings."""
     scan = _sorted_by_echo_time(scan)
     if options.first_echoes is not None:
         scan = _first_echoes(scan, options.first_echoes)
-    geometry, warnings = scan.geometry, list(scan.warnings)
+    geometry = scan.geometry
     if options.echo_times is not None and (np.diff(options.echo_times) < 0).any():
-        warnings.append(
-            "the echo times of --te do not ascend, so the echoes were reordered; check that no "
-            "comma was meant as a decimal mark"
+        findings.warn(
+            "echoes-reordered",
+            "the echo times of --te do not ascend, so the echoes were reordered",
+            "check that no comma was meant as a decimal mark",
         )
     if options.voxel_size is not None:
         size = checked_voxel_size(options.voxel_size)
@@ -35,12 +36,11 @@ def finished(scan: Scan, options: ReadOptions) -> Scan:
         raise InputError(
             f"echo {', '.join(empty)} has no samples; remove it, or check --mask and --axes"
         )
-    if scan.echo_times is not None and scan.echo_times[-1] > _UNUSUALLY_LATE:
-        warnings.append(f"the last echo is at {scan.echo_times[-1]:g} seconds; check the unit")
-    scan = replace(
-        scan, frequency=chosen_frequency(scan.frequency, options.field_strength, warnings)
-    )
-    return replace(scan, geometry=geometry, overrides=options.given(), warnings=tuple(warnings))
+    if scan.echo_times is not None:
+        check_last_echo(scan.echo_times[-1], findings)
+    frequency = chosen_frequency(scan.frequency, options.field_strength, findings)
+    scan = replace(scan, geometry=geometry, frequency=frequency)
+    return replace(scan, overrides=options.given(), findings=tuple(findings))
 
 
 def _sorted_by_echo_time(scan: Scan) -> Scan:

@@ -7,13 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from admm_t2star.checks.kspace import check_centred, check_sharp_peak
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, Pass
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
 from admm_t2star.io.formats.lazy_array import Box, Stored
-from admm_t2star.io.spectra import flatness_warnings, peak_warnings, to_image
+from admm_t2star.io.spectra import to_image
 from admm_t2star.parallel.read_ahead import read_side_by_side
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
@@ -30,10 +32,12 @@ class ArraySamples:
         mask: Bool, of those sizes.
         not_finite: The same, where some value is NaN or infinite; such samples are left out.
         coverage: As in `Scan`.
-        has_faint_gaps: Whether round-off seems to stand where samples are missing.
+        first_echo_energy: The largest squared magnitude at each position of the first echo.
     """
 
-    def __init__(self, kspace: Stored, layout: Layout, *, bipolar: bool) -> None:
+    def __init__(
+        self, kspace: Stored, layout: Layout, findings: Findings, *, bipolar: bool
+    ) -> None:
         self._kspace, self._layout, self._bipolar = kspace, layout, bipolar
         lengths = dict(zip(layout.names, kspace.shape, strict=True))
         self._cartesian = "sample" not in layout.plane
@@ -45,10 +49,9 @@ class ArraySamples:
         limits.check_dimensions(echoes, self.coils, grid, math.prod(extent))
         self.mask = np.zeros((echoes, *extent), bool)
         self.not_finite = np.zeros_like(self.mask)
-        self.warnings: list[str] = []
         self._kept: list[Block] | None = []
         self._surveyed = False
-        self._survey()
+        self._survey(findings)
         self._surveyed = True
 
     def parts(self, wanted: np.ndarray | None) -> list[Pass]:
@@ -65,7 +68,7 @@ class ArraySamples:
             return [partial(read, self._gathered)]
         return [partial(read, partial(iter, [block])) for block in self._kept]
 
-    def _survey(self) -> None:
+    def _survey(self, findings: Findings) -> None:
         energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
         first_echo, per_slice = np.zeros_like(energy), np.zeros(self.slices)
         held = filled = spanned = 0
@@ -94,16 +97,15 @@ class ArraySamples:
                 f"the axis {self._layout.stack} has gaps, but it is transformed first and must be "
                 f"fully sampled; give that name to the fully sampled axis in --axes"
             )
-        self.has_faint_gaps = self._cartesian and _has_faint_gaps(first_echo)
-        self.coverage = 1.0
+        self.first_echo_energy, self.coverage = first_echo, 1.0
         if not self._layout.stack_is_kspace:
             self.coverage = float(per_slice[per_slice > 0].min() / self.mask.sum())
         else:
-            self.warnings += peak_warnings(along_stack, str(self._layout.stack))
+            check_centred(along_stack, str(self._layout.stack), findings)
         if self._cartesian:
             for axis, name in enumerate(self._layout.plane):
-                self.warnings += peak_warnings(energy.max(1 - axis), name)
-                self.warnings += flatness_warnings(energy.max(1 - axis), name)
+                check_centred(energy.max(1 - axis), name, findings)
+                check_sharp_peak(energy.max(1 - axis), name, findings)
 
     def _gathered(self) -> Iterator[Block]:
         """The non-zero positions of each box, before any transform."""
@@ -142,14 +144,6 @@ class ArraySamples:
         even = np.moveaxis(values, axes, (0, 1))[1 - first_echo % 2 :: 2]
         even[...] = np.roll(even[:, ::-1], 1 - even.shape[1] % 2, 1)
         return values
-
-
-def _has_faint_gaps(energy: np.ndarray) -> bool:
-    """Measured neighbours in k-space are hardly ever a thousandfold apart in magnitude."""
-    logarithm = np.log10(np.where(energy > 0, energy, np.nan))
-    return any(
-        (np.abs(np.diff(logarithm, axis=axis)) > 6).sum() > energy.size / 20 for axis in (0, 1)
-    )
 
 
 def _non_zero(values: np.ndarray) -> np.ndarray:

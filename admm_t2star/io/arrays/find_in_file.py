@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import mask_option
@@ -27,7 +28,7 @@ _FASTMRI = {3: "slice,kx,ky", 4: "slice,coil,kx,ky"}
 _FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
 
 
-def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
+def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -> Scan:
     options.refuse(*_FOR_SCANNER_FILES, because="the input is a plain array")
     version = _small(file, "format_version")
     if version is not None and version.item() > FORMAT_VERSION:
@@ -50,15 +51,16 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
     matrix = _small(file, "matrix") if trajectory is not None else None
 
     kspace, cartesian = file.get(name), trajectory is None
-    axes, warnings = options.axes, list[str]()
+    axes = options.axes
     if axes is None and file.format == BART:
         kspace, axes = kspace.squeezed(), bart_axes(kspace, cartesian=cartesian)
-        axes = with_image_axis_named(kspace, axes, warnings)
+        axes = with_image_axis_named(kspace, axes, findings)
     elif axes is None:
         axes = _stated_axes(file, name, kspace, cartesian, header)
     if axes is None:
         axes = _likely_axes(kspace, cartesian, header, 0 if times is None else np.size(times))
-        warnings.append(f"the axes of the {kspace.shape} array were taken as {axes}; see --axes")
+        found = f"the axes of the {kspace.shape} array were taken as {axes}"
+        findings.warn("axes-guessed", found, "see --axes")
     mask = mask_option(options)
     own_mask = file.find("mask") if mask is None else None
     maps = file.find("maps") if options.maps is None else None
@@ -75,24 +77,25 @@ def read_array_scan(file: ArrayFile, options: ReadOptions) -> Scan:
         matrix=options.matrix
         or (None if matrix is None else checked_matrix(matrix.ravel().tolist())),
     )
+    first_try = Findings()  # these count only if the array can be read without its own mask
     try:
-        scan = array_scan(given, options)
+        scan = array_scan(given, options, first_try)
     except NotFinite:
         if own_mask is None:
             raise
-        scan = array_scan(replace(given, mask=file.get(own_mask).whole()), options)
-        warnings.append("the file's array 'mask' was taken as the sampling, as NaN lies outside it")
+        found = "the file's array 'mask' was taken as the sampling, as NaN lies outside it"
+        findings.warn("file-mask-used", found)
+        scan = array_scan(replace(given, mask=file.get(own_mask).whole()), options, findings)
     else:
         if own_mask and header is None:
-            warnings.append(
-                "the file's array 'mask' is not used; pass it with --mask if it is sampling"
-            )
+            advice = "pass it with --mask if it is sampling"
+            findings.warn("file-mask-unused", "the file's array 'mask' is not used", advice)
+        findings.add(first_try)
     return replace(
         scan,
         format="fastMRI HDF5" if header else file.format,
         geometry=_geometry(file, scan, header, axes),
         frequency=_frequency(file, header),
-        warnings=(*warnings, *scan.warnings),
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.lazy_array import Stored
 
 _AXES = ("kx", "ky", "kz")
@@ -9,7 +10,7 @@ _AXES = ("kx", "ky", "kz")
 _REACH = 4
 
 
-def with_image_axis_named(kspace: Stored, axes: str, warnings: list[str]) -> str:
+def with_image_axis_named(kspace: Stored, axes: str, findings: Findings) -> str:
     """`axes`, with `slice` or `x` in place of the one axis along which the energy has no peak.
 
     Along an axis of k-space, a few samples hold most of the energy. Along a stack of slices,
@@ -34,11 +35,13 @@ def with_image_axis_named(kspace: Stored, axes: str, warnings: list[str]) -> str
     renamed = axes.replace(name, "x" if name == "kx" else "slice")
     found = f"the energy has no sharp peak along {name}"
     if widths[name] < sizes[name] / 4:  # a thin object also has a broad peak
-        warnings.append(f"{found}; if that axis holds separate slices, give --axes {renamed}")
+        advice = f"if that axis holds separate slices, give --axes {renamed}"
+        findings.warn("flat-kspace", found, advice)
         return axes
-    warnings.append(
-        f"{found}, so that axis was taken as {sizes[name]} slices in image space; "
-        f"if it is k-space, give --axes {axes}"
+    findings.warn(
+        "axes-guessed",
+        f"{found}, so that axis was taken as {sizes[name]} slices in image space",
+        f"if it is k-space, give --axes {axes}",
     )
     return renamed
 

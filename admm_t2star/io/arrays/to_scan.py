@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from admm_t2star.checks.kspace import check_round_off
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import DivisiblePass
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.axis_order import matching_order
@@ -98,10 +100,11 @@ def scan_from_array(
         trajectory_units=trajectory_units,
         matrix=matrix,
     )
-    return finished(array_scan(given, options), options)
+    findings = Findings()
+    return finished(array_scan(given, options, findings), options, findings)
 
 
-def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
+def array_scan(given: ArrayInput, options: ReadOptions, findings: Findings) -> Scan:
     """The scan with its echoes still in the order of the array."""
     cartesian = given.trajectory is None
     kspace, layout = named(numeric(given.kspace, "the k-space"), given.axes, cartesian=cartesian)
@@ -117,12 +120,9 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
     if given.echo_times is not None:
         echoes = dict(zip(layout.names, kspace.shape, strict=True)).get("echo", 1)
         times = checked_echo_times(given.echo_times, echoes, given.echo_times_source)
-    samples = ArraySamples(kspace, layout, bipolar=options.bipolar)
-    if samples.has_faint_gaps and given.mask is None:
-        samples.warnings.append(
-            "many samples are round-off beside their neighbours, yet count as acquired; "
-            "set unsampled k-space to exactly zero, or give --mask"
-        )
+    samples = ArraySamples(kspace, layout, findings, bipolar=options.bipolar)
+    if cartesian and given.mask is None:
+        check_round_off(samples.first_echo_energy, findings)
     scan = Scan(
         echo_times=times,
         coils=samples.coils,
@@ -134,14 +134,13 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
         coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),
         geometry=Geometry(axes=layout.written_axes),
-        warnings=tuple(samples.warnings),
     )
     sampled_axes = [name for name in layout.names if name in samples.sizes]
     if given.trajectory is not None:
         points = _points(given.trajectory, samples.sizes, sampled_axes)
-        points, matrix, notes = in_cycles_per_voxel(points, given.trajectory_units, given.matrix)
-        mask, warnings = scan.mask.reshape(scan.echoes, -1), (*scan.warnings, *notes)
-        scan = replace(scan, trajectory=points, matrix=matrix, mask=mask, warnings=warnings)
+        points, matrix = in_cycles_per_voxel(points, given.trajectory_units, given.matrix, findings)
+        mask = scan.mask.reshape(scan.echoes, -1)
+        scan = replace(scan, trajectory=points, matrix=matrix, mask=mask)
     scan = masked(scan, given.mask, samples.sizes, sampled_axes)
     if (scan.mask.ravel() & samples.not_finite.ravel()).any():
         raise NotFinite(
@@ -149,7 +148,7 @@ def array_scan(given: ArrayInput, options: ReadOptions) -> Scan:
             "nothing was measured, or leave those places out with --mask"
         )
     if options.maps is not None:
-        return with_maps_file(scan, options.maps, _map_axes(layout))
+        return with_maps_file(scan, options.maps, findings, _map_axes(layout))
     return scan if given.maps is None else with_maps(scan, given.maps, _map_axes(layout))
 
 

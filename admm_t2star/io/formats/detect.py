@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import broken_library, damaged, reading
 from admm_t2star.io.formats.bart import bart_pair, open_cfl
@@ -21,8 +22,8 @@ class Format(NamedTuple):
     Attributes:
         matches: Takes the first bytes of a file.
         arrays: "module.function" in this package, from a path to an `ArrayFile`.
-        readouts: The same, from a path and the options to a `RawFile`, or to None if this file
-            has no readouts.
+        readouts: Another such function, from a path, the options and the findings to a `RawFile`,
+            or to None if this file has no readouts.
     """
 
     matches: Callable[[bytes], bool]
@@ -55,7 +56,7 @@ _FORMATS = (
 )
 
 
-def open_kspace(path: Path, options: ReadOptions) -> RawFile | ArrayFile:
+def open_kspace(path: Path, options: ReadOptions, findings: Findings) -> RawFile | ArrayFile:
     if not bart_pair(path):
         kind = _format_of(path)
         if kind is _NIFTI:
@@ -63,7 +64,7 @@ def open_kspace(path: Path, options: ReadOptions) -> RawFile | ArrayFile:
                 f"{path.name} is a NIfTI image or a gzip archive, not k-space; "
                 "map images with `admm-t2star fit`, or unpack the archive"
             )
-        if kind.readouts and (raw := _function(kind.readouts)(path, options)):
+        if kind.readouts and (raw := _function(kind.readouts)(path, options, findings)):
             return raw
     return open_arrays(path)
 

@@ -1,15 +1,16 @@
 """A scanner file as a table of readouts, which is all that the line assembly knows of it."""
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import finite_samples, reading
 from admm_t2star.io.formats.encoded_space import EncodedSpace
-from admm_t2star.io.notes import Notes
 
 READOUT = np.dtype(
     [
@@ -33,6 +34,7 @@ class RawFile:
     Attributes:
         table: One `READOUT` per image, reference or noise line, in the order of acquisition.
         fetch: The stored `(n, coil, sample)` data of rows that agree in both sizes.
+        skipped: How many readouts were left out, by reason. Each later step adds its own.
         trajectories: Their `(n, sample, dimension)` positions; None for a Cartesian scan.
         trajectory_units: Their unit in the encoded space, if the file states one.
         conjugate: The vendor's Fourier transform has the opposite sign.
@@ -49,6 +51,7 @@ class RawFile:
     fetch: Callable[[np.ndarray], np.ndarray]
     space: EncodedSpace
     echo_times: list[float] | None
+    skipped: Counter[str]
     trajectories: Callable[[np.ndarray], np.ndarray] | None = None
     trajectory_units: str | None = None
     conjugate: bool = False
@@ -57,8 +60,6 @@ class RawFile:
     from_sequence: bool = False
     embedded_reference: bool | None = None
     frequency: float | None = None
-    skipped: dict[str, int] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
 
     def samples(self, rows: np.ndarray) -> np.ndarray:
         """`(n, coil, sample)` of rows of one shape: checked, trimmed and running forwards."""
@@ -89,22 +90,20 @@ def repeat_any(rows: np.ndarray, others: np.ndarray) -> bool:
     return bool(np.isin(places[: len(rows)], places[len(rows) :]).any())
 
 
-def counted_out(reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
-    """Which rows no reason applies to, and how many fall to each reason first."""
-    keep, counts = np.ones(len(next(iter(reasons.values()))), bool), {}
+def left_over(reasons: dict[str, np.ndarray], skipped: Counter[str]) -> np.ndarray:
+    """Which rows no reason applies to. Each other row is counted under its first reason."""
+    keep = np.ones(len(next(iter(reasons.values()))), bool)
     for reason, applies in reasons.items():
-        if count := int((applies & keep).sum()):
-            counts[reason] = count
+        skipped += Counter({reason: int((applies & keep).sum())})
         keep &= ~applies
-    return keep, counts
+    return keep
 
 
-def chosen_measurement(count: int, wanted: int | None, notes: Notes) -> int:
+def chosen_measurement(count: int, wanted: int | None, findings: Findings) -> int:
     if wanted is None:
         if count > 1:
-            notes.warnings.append(
-                f"the file holds {count} measurements and the last was read; see --measurement"
-            )
+            found = f"the file holds {count} measurements and the last was read"
+            findings.warn("several-measurements", found, "see --measurement")
         return count - 1
     if not 0 <= wanted < count:
         raise InputError(f"there is no measurement {wanted}; give --measurement 0 to {count - 1}")

@@ -4,32 +4,33 @@ import re
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 
 _DIRECTIONS = ("read", "phase", "slice")
 # Pulseq's autoLabel.m gives this rotation for the Siemens interpreter's default, "XYZ in TRA".
 _SIEMENS = "read-,phase-,slice-"
 
 
-def sequence_axes(raw: RawFile, given: str | None, notes: Notes) -> np.ndarray:
+def sequence_axes(raw: RawFile, given: str | None, findings: Findings) -> np.ndarray:
     """`(3, 3)`: a row for each of x, y and z, in the file's read, phase and slice directions.
 
     Args:
         raw: The scanner file, whose vendor chooses the default.
         given: The text of `--seq-axes`, such as "read,phase-,slice".
-        notes: Gets a warning if the Siemens default is assumed.
+        findings: Gets a warning if the Siemens default is assumed.
     """
     if given is not None:
         return _parsed(given)
     if not raw.conjugate:
         return np.eye(3)
-    notes.warnings.append(
+    findings.warn(
+        "orientation-assumed",
         'the orientation assumes the default of the Siemens interpreter, "XYZ in TRA". Measured '
-        "scans confirm the phase-encoding axis only, so the readout and slice axes may be "
-        f"mirrored; check them once on a known object, then give --seq-axes {_SIEMENS} or your "
-        "site's directions"
+        "scans confirm the phase-encoding axis only, so the readout and slice axes may be mirrored",
+        f"check them once on a known object, then give --seq-axes {_SIEMENS} or your "
+        "site's directions",
     )
     return _parsed(_SIEMENS)
 

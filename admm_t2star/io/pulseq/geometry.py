@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.formats.encoded_space import EncodedSpace
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.pulseq.echoes import clusters, means
 from admm_t2star.io.pulseq.encoding import Axis, Encoding
 from admm_t2star.io.pulseq.playout import Playout
@@ -25,14 +25,15 @@ def stated_fov(playout: Playout) -> np.ndarray | None:
     return None if len(fov) != 3 else fov / 1e3 if fov.max() > 2 else fov
 
 
-def header_fov(raw: RawFile, playout: Playout, notes: Notes) -> np.ndarray:
+def header_fov(raw: RawFile, playout: Playout, findings: Findings) -> np.ndarray:
     """For a trajectory, whose samples do not tell the field of view that they were meant for."""
     if not raw.space.in_millimetres:
         raise InputError(
             f"neither {playout.path.name} nor {raw.path.name} states a field of view; "
             "add the definition FOV to the sequence"
         )
-    notes.warnings.append("the sequence defines no FOV, so that of the file's header was taken")
+    found = "the sequence defines no FOV, so that of the file's header was taken"
+    findings.warn("fov-assumed", found)
     return np.array(raw.space.recon_fov) / 1e3
 
 

@@ -2,18 +2,19 @@
 
 import numpy as np
 
+from admm_t2star.checks.kspace import is_mirror_image
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.raw_file import RawFile, kept_samples
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.pulseq.order_check import is_out_of_order
 from admm_t2star.io.pulseq.pairing import foreign
 from admm_t2star.io.pulseq.playout import Playout
 from admm_t2star.io.readouts.grouping import batches, rows_per_block, same_shape
-from admm_t2star.io.readouts.reversed_echoes import is_mirrored
+from admm_t2star.io.readouts.reversed_echoes import first_two_echoes
 
 _COUNTERS = {"LIN": "line", "PAR": "partition", "ECO": "echo"}
 
 
-def is_signed(raw: RawFile, playout: Playout, notes: Notes) -> bool:
+def is_signed(raw: RawFile, playout: Playout, findings: Findings) -> bool:
     """Whether the scanner recorded the hash of this very file. Another file's hash is refused."""
     stated = playout.tables.signature
     if raw.signature is None:
@@ -22,15 +23,16 @@ def is_signed(raw: RawFile, playout: Playout, notes: Notes) -> bool:
         return True
     if stated is not None and len(stated) == len(raw.signature) and stated != raw.signature:
         raise foreign(raw, playout, f"the scanner recorded the signature {raw.signature}")
-    notes.warnings.append(
-        f"the text of {playout.path.name} is not what the scanner played; if it was edited, "
-        "check the echo times and the voxel size"
+    findings.warn(
+        "sequence-differs",
+        f"the text of {playout.path.name} is not what the scanner played",
+        "if it was edited, check the echo times and the voxel size",
     )
     return False
 
 
 def compare_headers(
-    raw: RawFile, playout: Playout, rows: np.ndarray, index: np.ndarray, notes: Notes
+    raw: RawFile, playout: Playout, rows: np.ndarray, index: np.ndarray, findings: Findings
 ) -> None:
     """For image rows as the file has them, which are the readouts `index` of the sequence."""
     if np.ptp(rows["echo"]):  # else the scanner ignored the labels, and its counters mean nothing
@@ -41,9 +43,10 @@ def compare_headers(
     stated, played = rows["dwell"], 1e6 * playout.readouts["dwell"][index]
     # Siemens files, also as ISMRMRD, give a dwell time from the header, which is a placeholder.
     if not raw.conjugate and stated.all() and not np.allclose(stated, played, rtol=0.01):
-        notes.warnings.append(
-            f"the file's dwell time is {stated[0]:g} µs and the sequence's {played[0]:g} µs; "
-            "check that --seq is the sequence that was played"
+        findings.warn(
+            "sequence-differs",
+            f"the file's dwell time is {stated[0]:g} µs and the sequence's {played[0]:g} µs",
+            "check that --seq is the sequence that was played",
         )
 
 
@@ -70,7 +73,7 @@ def compare_samples(raw: RawFile, playout: Playout, readouts: np.ndarray, fov: n
         raise foreign(
             raw, playout, "the strongest signal is not where it has the centre of k-space"
         )
-    if raw.trajectories is None and is_mirrored(raw, image):
+    if raw.trajectories is None and is_mirror_image(*first_two_echoes(raw, image)):
         raise foreign(raw, playout, "it reads the second echo in the other direction")
     if raw.trajectories is None and is_out_of_order(raw, first):
         raise foreign(raw, playout, "the central lines do not fit each other in its order")

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import echo_planar, multiband
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.pulseq.axes import sequence_axes
 from admm_t2star.io.pulseq.echoes import SAME_TIME, clusters, means, nearest_approach
@@ -26,7 +26,7 @@ _NEAR_CENTRE = 4
 _NEGLIGIBLE_SHIFT = 0.01
 
 
-def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
+def placed_by_sequence(raw: RawFile, options: ReadOptions, findings: Findings) -> RawFile:
     assert options.seq is not None
     options.refuse(
         "interleaved",
@@ -35,26 +35,25 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
         "trajectory_units",
         because="--seq places every readout",
     )
-    playout, notes = play(options.seq), Notes(dict(raw.skipped), list(raw.warnings))
-    signed = is_signed(raw, playout, notes)
+    playout = play(options.seq)
+    signed = is_signed(raw, playout, findings)
     raw, index, plays = paired(raw, playout)
     table, every = raw.table.copy(), playout.readouts[index]
     times, nearest = nearest_approach(playout, every)
-    _sort_by_kind(table, playout, index, times, notes)
+    raw.skipped["navigator"] += _sort_by_kind(table, playout, index, times)
     used = table["image"] | table["reference"]
     rows, readouts, image = table[used], every[used], table["image"][used]
     _refuse_other_sequences(playout, readouts[image])
     if not signed:
         once = image & (plays[used] == 0)
-        compare_headers(raw, playout, rows[once], index[used][once], notes)
+        compare_headers(raw, playout, rows[once], index[used][once], findings)
     if "DELAYS" in playout.tables.extensions and options.echo_times is None:
-        notes.warnings.append(
-            "the sequence has delays that can be changed at the scanner; if they were, give --te"
-        )
+        found = "the sequence has delays that can be changed at the scanner"
+        findings.warn("adjustable-delays", found, "if they were, give --te")
 
     fov = stated_fov(playout)
     encoding = on_a_grid(readouts, fov) or in_a_plane(
-        playout, readouts, header_fov(raw, playout, notes) if fov is None else fov
+        playout, readouts, header_fov(raw, playout, findings) if fov is None else fov
     )
     encoded = np.zeros(3)
     encoded[[axis.along for axis in encoding.axes]] = [axis.fov for axis in encoding.axes]
@@ -65,7 +64,7 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
     _take_labels(rows, playout, index[used])
     if plays.any():
         rows["repetition"] = labels(plays[used], rows["repetition"])
-    rows["directions"] = sequence_axes(raw, options.seq_axes, notes) @ rows["directions"]
+    rows["directions"] = sequence_axes(raw, options.seq_axes, findings) @ rows["directions"]
     spacing = locate(rows, readouts, encoding)
     space = encoded_space(raw, playout, encoding, fov, spacing)
     _put_on_axes(rows, encoding, space.matrix)
@@ -81,8 +80,6 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
         placeholder_header=False,
         from_sequence=True,
         embedded_reference=embedded,
-        skipped=notes.skipped,
-        warnings=tuple(notes.warnings),
     )
     if encoding.shifts is None:
         plane = [axis.along for axis in encoding.axes[:2]]
@@ -102,10 +99,8 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions) -> RawFile:
     return placed
 
 
-def _sort_by_kind(
-    table: np.ndarray, playout: Playout, index: np.ndarray, times: np.ndarray, notes: Notes
-) -> None:
-    """Sets the flags in place. Those of the file count as well."""
+def _sort_by_kind(table: np.ndarray, playout: Playout, index: np.ndarray, times: np.ndarray) -> int:
+    """Adds the sequence's flags to the file's, in place. Returns the number of navigators."""
     noise, navigator = (kind[index] & (index >= 0) for kind in kinds(playout))
     table["noise"] |= noise
     both = playout.flagged("IMA")[index]
@@ -119,9 +114,9 @@ def _sort_by_kind(
     alike = [echo for echo in echoes if np.ptp(paths[echo], axis=0).max() < 0.05]
     for echo in alike if len(alike) < len(echoes) else []:
         navigator[candidates[echo]] = len(echo) > 1
-    notes.skip("navigator", navigator.sum())
     for name in ("image", "reference"):
         table[name] &= ~table["noise"] & ~navigator
+    return navigator.sum()
 
 
 def _refuse_other_sequences(playout: Playout, readouts: np.ndarray) -> None:

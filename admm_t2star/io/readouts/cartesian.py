@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from admm_t2star.checks.kspace import check_not_mirrored
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, DivisiblePass, Pass
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.io.formats.encoded_space import EncodedSpace, View
 from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
-from admm_t2star.io.notes import Notes
-from admm_t2star.io.readouts.centres import centre_warnings
+from admm_t2star.io.readouts.centres import check_stated_centres
 from admm_t2star.io.readouts.grid_positions import (
     acquired_columns,
     counter_size,
@@ -27,7 +28,7 @@ from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_b
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
 from admm_t2star.io.readouts.reference import separate_reference
-from admm_t2star.io.readouts.reversed_echoes import align_reversed, mirror_warnings
+from admm_t2star.io.readouts.reversed_echoes import align_reversed, first_two_echoes
 from admm_t2star.io.readouts.unsupported import refuse_echo_planar
 from admm_t2star.io.spectra import to_image, to_kspace
 
@@ -35,13 +36,17 @@ _Grid = tuple[int, int, int]
 
 
 def cartesian_scan(
-    raw: RawFile, image: np.ndarray, reference: np.ndarray, times: np.ndarray | None, notes: Notes
+    raw: RawFile,
+    image: np.ndarray,
+    reference: np.ndarray,
+    times: np.ndarray | None,
+    findings: Findings,
 ) -> Scan:
     is_3d = bool(np.ptp(image["partition"]))
     refuse_echo_planar(raw, image)
     if raw.placeholder_header:
         raw = replace(raw, space=_encoding_of_the_data(raw.space, image))
-    notes.warnings += align_reversed(raw, image, times)
+    align_reversed(raw, image, times, findings)
     stated = raw.space.matrix
     grid = (
         readout_size(stated[0], image),
@@ -50,8 +55,10 @@ def cartesian_scan(
     )
     readout = raw.space.view(0, grid[0], interpolate=False)
     scan = _assembled(raw, image, grid, readout.kept)
-    notes.warnings += _coverage_warnings(image, grid, stated)
-    notes.warnings += centre_warnings(raw, image, grid) + mirror_warnings(raw, image)
+    _check_coverage(image, grid, stated, findings)
+    check_stated_centres(raw, image, grid, findings)
+    if not raw.from_sequence:  # a sequence is checked where it is read
+        check_not_mirrored(*first_two_echoes(raw, image), findings)
 
     views = [raw.space.view(axis, grid[axis]) for axis in range(2 + is_3d)]
     # The readout is cropped here, so the geometry has at most its interpolation left to do.
@@ -59,9 +66,10 @@ def cartesian_scan(
     place = labels(image["echo"], image["slice"], image["partition"], image["line"])
     if repeats := len(image) - 1 - int(labels(place, image["average"]).max()):
         fix = "label them with REP" if raw.from_sequence else "give --interleaved or --seq"
-        notes.warnings.append(
-            f"{repeats} readouts repeat another's counters and were averaged with it; "
-            f"if they are no averages, {fix}"
+        findings.warn(
+            "repeated-readouts",
+            f"{repeats} readouts repeat another's counters and were averaged with it",
+            f"if they are no averages, {fix}",
         )
     variance = float(np.median(shares(place)))
     if is_3d:
@@ -70,9 +78,9 @@ def cartesian_scan(
         scan,
         echo_times=times,
         readout_axis=None if is_3d else 0,
-        noise=scaled_noise(raw, image, notes, band=readout.kept / grid[0], variance=variance),
-        reference=_reference(raw, reference, image, grid, readout.kept, notes),
-        geometry=scanner_geometry(raw, image, views, scan.matrix, notes, readout_is_stack=is_3d),
+        noise=scaled_noise(raw, image, findings, band=readout.kept / grid[0], variance=variance),
+        reference=_reference(raw, reference, image, grid, readout.kept, findings),
+        geometry=scanner_geometry(raw, image, views, scan.matrix, findings, readout_is_stack=is_3d),
     )
 
 
@@ -136,36 +144,38 @@ def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpa
     return EncodedSpace(matrix, stated.recon_fov, matrix, stated.recon_fov, stated.in_millimetres)
 
 
-def _coverage_warnings(image: np.ndarray, grid: _Grid, stated: tuple[int, ...]) -> list[str]:
+def _check_coverage(
+    image: np.ndarray, grid: _Grid, stated: tuple[int, ...], findings: Findings
+) -> None:
     start = first_columns(image)
     lopsided = [np.abs(2 * start + lengths(image)).max()]
     lopsided += [
         abs(o.min() + o.max() + 1) for o in (offsets(image, c) for c in ("line", "partition"))
     ]
-    warnings = []
     for axis, name in enumerate(("readout", "lines", "partitions")):
         if grid[axis] > stated[axis] + 1:
-            warnings.append(
+            findings.warn(
+                "matrix-enlarged",
                 f"the header allows {stated[axis]} points along the {name} but the data need "
-                f"{grid[axis]}; check the voxel size, or give --voxel-size"
+                f"{grid[axis]}",
+                "check the voxel size, or give --voxel-size",
             )
         if lopsided[axis] >= max(grid[axis] / 10, 4):
             filled = axis == 0 and grid[2] > 1
-            warnings.append(
+            findings.warn(
+                "partial-fourier",
                 f"k-space is covered on one side more than the other along the {name} (partial "
-                f"Fourier); the rest {'is filled with zeros' if filled else 'counts as unsampled'}"
+                f"Fourier); the rest {'is filled with zeros' if filled else 'counts as unsampled'}",
             )
-    return warnings
 
 
 def _reference(
-    raw: RawFile, rows: np.ndarray, image: np.ndarray, grid: _Grid, kept: int, notes: Notes
+    raw: RawFile, rows: np.ndarray, image: np.ndarray, grid: _Grid, kept: int, findings: Findings
 ) -> Scan | None:
     if rows["image"].all():
         return None
     if (usable := separate_reference(raw, rows, image, grid)) is None:
-        notes.warnings.append(
-            "the reference scan has other coils, slices or readouts than the echoes and is not used"
-        )
+        why = "has other coils, slices or readouts than the echoes"
+        findings.warn("reference-unused", f"the reference scan {why} and is not used")
         return None
     return _assembled(raw, usable, grid, kept)

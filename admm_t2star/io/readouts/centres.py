@@ -4,18 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from admm_t2star.checks.kspace import off_centre_peak, warn_off_centre
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import all_zero
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.readouts.grid_positions import indices, line_energies, most_central, on_grid
 from admm_t2star.io.readouts.grouping import rows_per_block
-from admm_t2star.io.spectra import stray_peak
 
 _CENTRES = {"sample": "centre", "line": "line_centre", "partition": "partition_centre"}
 
 
-def settle_centres(image: np.ndarray, given: Mapping[str, int], notes: Notes) -> None:
+def settle_centres(image: np.ndarray, given: Mapping[str, int], findings: Findings) -> None:
     """In place. A centre of 0 is a field that was never filled in, unless the user gives it."""
     unset = []
     for name, field in _CENTRES.items():
@@ -32,12 +32,13 @@ def settle_centres(image: np.ndarray, given: Mapping[str, int], notes: Notes) ->
             image[field] = image["samples"] // 2 if name == "sample" else (last + 1) // 2
             unset.append(name)
     if unset:
-        notes.warnings.append(
-            f"the file names no central {' or '.join(unset)}; the middle one was taken"
-        )
+        found = f"the file names no central {' or '.join(unset)}; the middle one was taken"
+        findings.warn("centre-guessed", found)
 
 
-def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int]) -> list[str]:
+def check_stated_centres(
+    raw: RawFile, image: np.ndarray, grid: tuple[int, int, int], findings: Findings
+) -> None:
     """Look for the energy peak in an even spread of lines, and around the centre and the best."""
     first = image[image["echo"] == 0]
     budget = max(rows_per_block(first["coils"][0], grid[0]) // 3, 8)
@@ -52,20 +53,14 @@ def centre_warnings(raw: RawFile, image: np.ndarray, grid: tuple[int, int, int])
     if not energy.any():
         raise all_zero()
     best, found = rows[energy.max(1).argmax()], {}
-    if (peak := stray_peak(energy.max(0))) is not None:
+    if (peak := off_centre_peak(energy.max(0))) is not None:
         found["sample"] = best["centre"] + peak - grid[0] // 2, best["centre"]
     for counter, size in zip(("line", "partition"), grid[1:], strict=True):
         profile = np.zeros(size)
         np.maximum.at(profile, indices(rows, counter, size), energy.max(1))
-        if stray_peak(profile) is not None:
+        if off_centre_peak(profile) is not None:
             found[counter] = best[counter], best[f"{counter}_centre"]
-    fix = (
-        "check the shim"
-        if raw.from_sequence
-        else "if the header is wrong, give --kspace-centre {}={}"
-    )
-    return [
-        f"the k-space energy peaks at index {at} along the {name}s, not at the centre {stated}; "
-        + fix.format(name, at)
-        for name, (at, stated) in found.items()
-    ]
+    for name, (at, stated) in found.items():
+        advice = f"if the header is wrong, give --kspace-centre {name}={at}"
+        advice = "check the shim" if raw.from_sequence else advice
+        warn_off_centre(at, stated, f"the {name}s", advice, findings)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.raw_file import RawFile, lengths
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.grouping import groups, labels
 from admm_t2star.io.readouts.reference import are_embedded
@@ -15,29 +15,33 @@ from admm_t2star.io.text.echo_times import checked_echo_times
 _SAME_PLACE_MM = 1e-3
 
 
-def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def select(raw: RawFile, options: ReadOptions, findings: Findings) -> tuple[np.ndarray, np.ndarray]:
     """The image rows, with echoes and slices numbered from 0, and the reference rows."""
     table = raw.table
     if (lengths(table) < 1).any():
         raise damaged(raw.path, "a readout has no samples")
     if not table["image"].any():
         raise InputError(f"{raw.path.name} has no image data here; check the file or --measurement")
-    notes.skip("noise", table["noise"].sum())
+    raw.skipped["noise"] += table["noise"].sum()
     table = table[table["image"] | table["reference"]]
-    counted = _take_echoes_from_another_counter(table, raw, options, notes)
+    counted = _take_echoes_from_another_counter(table, raw, options, findings)
     for counter in ("repetition", "set"):
-        table = _chosen_rows(table, counter, getattr(options, counter), notes)
+        values = table[counter][table["image"]]
+        chosen = _chosen_value(values, counter, getattr(options, counter), findings)
+        raw.skipped[f"other {counter}s"] += (values != chosen).sum()
+        table = _rows_of(table, counter, chosen)
     image, extra = table[table["image"]], table[~table["image"]]
     together = all(np.isin(extra[name], image[name]).all() for name in ("repetition", "set"))
     if together and are_embedded(raw, image, extra):
         table["image"], table["line_centre"] = True, image["line_centre"][0]
         table["partition_centre"] = image["partition_centre"][0]
     image, reference = table[table["image"]], table[table["reference"]]
-    notes.skip("reference scan", (~reference["image"]).sum())
+    raw.skipped["reference scan"] += (~reference["image"]).sum()
     if np.ptp(image["other_gain"] * 1):
-        notes.warnings.append(
-            "some readouts were acquired at another receiver gain, which is not corrected; "
-            "check the maps for ringing"
+        findings.warn(
+            "mixed-receiver-gain",
+            "some readouts were acquired at another receiver gain, which is not corrected",
+            "check the maps for ringing",
         )
     if np.ptp(image["phase"]):
         raise InputError(f"{raw.path.name} holds several cardiac phases; export one of them")
@@ -45,7 +49,7 @@ def select(raw: RawFile, options: ReadOptions, notes: Notes) -> tuple[np.ndarray
         raise damaged(raw.path, "the number of coils changes between readouts")
     limits.check_size("coils", int(image["coils"][0]), limits.MAX_COILS)
     if options.interleaved and not counted:
-        _deinterleave(image, _echo_count(raw, options), raw.trajectories is None, notes)
+        _deinterleave(image, _echo_count(raw, options), raw.trajectories is None, findings)
     else:
         # An echo that is missing from the middle must not shift the later ones onto its time.
         image["echo"] -= image["echo"].min()
@@ -71,7 +75,7 @@ def echo_times_of(raw: RawFile, options: ReadOptions, echoes: int) -> np.ndarray
 
 
 def _take_echoes_from_another_counter(
-    table: np.ndarray, raw: RawFile, options: ReadOptions, notes: Notes
+    table: np.ndarray, raw: RawFile, options: ReadOptions, findings: Findings
 ) -> bool:
     """In place, if the echo counter stands still and another has one value for each echo time."""
     times = raw.echo_times if options.echo_times is None else options.echo_times
@@ -92,16 +96,15 @@ def _take_echoes_from_another_counter(
             if options.interleaved and places.max() + 1 < len(one):
                 continue  # each value holds whole echo trains
             table["echo"], table[counter] = np.searchsorted(values, table[counter]), 0
-            notes.warnings.append(
-                f"the echo counter is unused, so the {echoes} {counter}s were read as the echoes"
-            )
+            taken = f"the {echoes} {counter}s were read as the echoes"
+            findings.warn("counters-guessed", f"the echo counter is unused, so {taken}")
             return True
     return False
 
 
-def _chosen_rows(table: np.ndarray, counter: str, wanted: int | None, notes: Notes) -> np.ndarray:
+def _rows_of(table: np.ndarray, counter: str, value: int) -> np.ndarray:
+    """The rows of one repetition or set, with the reference lines that serve it."""
     values = table[counter]
-    value = _chosen_value(values[table["image"]], counter, wanted, notes)
     spare = values[~table["image"]]  # reference lines are often acquired once, for all repetitions
     own = value if value in spare or not len(spare) else spare.min()
     rows = table[(values == value) | (table["reference"] & (values == own))]
@@ -109,19 +112,19 @@ def _chosen_rows(table: np.ndarray, counter: str, wanted: int | None, notes: Not
     return rows
 
 
-def _chosen_value(counters: np.ndarray, name: str, wanted: int | None, notes: Notes) -> int:
+def _chosen_value(counters: np.ndarray, name: str, wanted: int | None, findings: Findings) -> int:
     present = np.unique(counters).tolist()
     span = f"{present[0]} to {present[-1]}" if len(present) > 1 else f"{present[0]}"
     if wanted is None:
         wanted = present[0]
         if len(present) > 1:
-            notes.warnings.append(
-                f"the file holds {len(present)} {name}s ({span}) and only the first was read; "
-                f"choose with --{name}"
+            findings.warn(
+                "several-repetitions",
+                f"the file holds {len(present)} {name}s ({span}) and only the first was read",
+                f"choose with --{name}",
             )
     elif wanted not in present:
         raise InputError(f"there is no {name} {wanted}; give --{name} {span}")
-    notes.skip(f"other {name}s", int((counters != wanted).sum()))
     return wanted
 
 
@@ -134,7 +137,7 @@ def _echo_count(raw: RawFile, options: ReadOptions) -> int:
     return len(times)
 
 
-def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, notes: Notes) -> None:
+def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, findings: Findings) -> None:
     if len(image) % echoes:
         raise InputError(
             f"{len(image)} readouts do not divide into {echoes} interleaved echoes; check --te"
@@ -147,9 +150,10 @@ def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, notes: Notes)
         for plane in planes:
             image["line"][plane] = np.arange(len(plane)) // echoes
         image["line_centre"] = (image["line"].max() + 1) // 2
-        notes.warnings.append(
+        findings.warn(
+            "counters-guessed",
             "the line counter does not count lines; they were taken as one fully sampled plane, "
-            "acquired from edge to edge"
+            "acquired from edge to edge",
         )
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.raw_file import RawFile, lengths
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.readouts.grouping import same_shape
 from admm_t2star.io.spectra import to_image, to_kspace
 
 
 def scaled_noise(
-    raw: RawFile, image: np.ndarray, notes: Notes, *, band: float, variance: float
+    raw: RawFile, image: np.ndarray, findings: Findings, *, band: float, variance: float
 ) -> np.ndarray | None:
     """`(coil, n)`, or None without usable noise lines.
 
@@ -23,7 +23,7 @@ def scaled_noise(
     rows = everything[everything["coils"] == image["coils"][0]]
     if not len(rows):
         if len(everything):
-            notes.warnings.append("the noise lines come from other coils and are not used")
+            findings.warn("noise-unused", "the noise lines come from other coils and are not used")
         return None
     rows = rows[max(same_shape(rows), key=len)]
     length = int(lengths(rows)[0])
@@ -33,7 +33,7 @@ def scaled_noise(
     if kept < length:
         noise = to_kspace(to_image(noise, kept))
     if not noise.any():
-        notes.warnings.append("the noise lines are all zero and are not used")
+        findings.warn("noise-unused", "the noise lines are all zero and are not used")
         return None
     dwell, own = float(image["dwell"][0]), float(rows["dwell"][0])
     if 0 < dwell < np.inf and 0 < own < np.inf:

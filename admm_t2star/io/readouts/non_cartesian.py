@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Block, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import reading
 from admm_t2star.io.formats.raw_file import RawFile, kept_samples, lengths
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.readouts.grid_positions import counter_size, indices, offsets, shares, summed
 from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
@@ -21,7 +21,11 @@ from admm_t2star.io.trajectory_units import not_planar
 
 
 def spoke_scan(
-    raw: RawFile, image: np.ndarray, times: np.ndarray | None, options: ReadOptions, notes: Notes
+    raw: RawFile,
+    image: np.ndarray,
+    times: np.ndarray | None,
+    options: ReadOptions,
+    findings: Findings,
 ) -> Scan:
     assert raw.trajectories is not None
     options.refuse("bipolar", because="the trajectory already gives each readout's direction")
@@ -30,7 +34,7 @@ def spoke_scan(
     coils, length = int(image["coils"][0]), int(lengths(image).max())
     with reading(raw.path):
         spoke, points = _distinct_spokes(raw.trajectories, image, stacked)
-    trajectory, matrix, views = scaled_trajectory(raw, points, options, notes)
+    trajectory, matrix, views = scaled_trajectory(raw, points, options, findings)
     key = image["echo"] * np.int64(points.shape[1]) + spoke
     mask = np.zeros(points.shape[:3], bool)
     # Shorter readouts, such as the half spokes of an ultrashort first echo, are padded.
@@ -46,7 +50,7 @@ def spoke_scan(
     limits.check_dimensions(len(mask), coils, (slices,), mask[0].size)
     place = key * depth + indices(image, "partition", depth)
     share = shares(labels(image["slice"], place))
-    filled = _filled_share(image, key, place, depth, notes) if stacked else 1.0
+    filled = _filled_share(image, key, place, depth, findings) if stacked else 1.0
 
     def block(batch: np.ndarray) -> Block:
         data = np.zeros((len(batch), coils, length), np.complex64)
@@ -77,8 +81,8 @@ def spoke_scan(
         mask=mask.reshape(len(mask), -1),
         blocks=blocks,
         trajectory=trajectory.reshape(len(mask), -1, 2),
-        noise=scaled_noise(raw, image, notes, band=1, variance=filled * float(np.median(share))),
-        geometry=scanner_geometry(raw, image, views, matrix, notes),
+        noise=scaled_noise(raw, image, findings, band=1, variance=filled * float(np.median(share))),
+        geometry=scanner_geometry(raw, image, views, matrix, findings),
     )
 
 
@@ -111,7 +115,7 @@ def _distinct_spokes(
 
 
 def _filled_share(
-    image: np.ndarray, key: np.ndarray, place: np.ndarray, depth: int, notes: Notes
+    image: np.ndarray, key: np.ndarray, place: np.ndarray, depth: int, findings: Findings
 ) -> float:
     """The share of the partitions that was acquired, which must be one run for every spoke."""
     span = int(np.ptp(offsets(image, "partition"))) + 1
@@ -121,5 +125,6 @@ def _filled_share(
             "separated; every spoke must be acquired in every partition"
         )
     if span < depth:
-        notes.warnings.append(f"{depth - span} of {depth} partitions are filled with zeros")
+        found = f"{depth - span} of {depth} partitions are filled with zeros"
+        findings.warn("partial-fourier", found)
     return span / depth

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry
 from admm_t2star.io.formats.encoded_space import View
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE = 1e-2
@@ -18,7 +18,7 @@ def scanner_geometry(
     image: np.ndarray,
     views: Sequence[View],
     matrix: tuple[int, int],
-    notes: Notes,
+    findings: Findings,
     *,
     readout_is_stack: bool = False,
 ) -> Geometry:
@@ -41,9 +41,8 @@ def scanner_geometry(
         if known:
             thickness = float(np.linalg.norm(steps[2]))
         else:
-            notes.warnings.append(
-                "the slices are not parallel and evenly spaced, so the maps carry no orientation"
-            )
+            found = "the slices are not parallel and evenly spaced"
+            findings.warn("irregular-slices", f"{found}, so the maps carry no orientation")
     affine = None
     if known and np.isfinite(positions).all():
         centre = [view.kept // 2 for view in views] + [0] * (3 - len(views))

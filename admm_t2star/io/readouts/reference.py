@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from admm_t2star.checks.kspace import peak_tolerance
 from admm_t2star.io.formats.raw_file import RawFile, repeat_any
 from admm_t2star.io.readouts.grid_positions import line_energies, offsets, readout_size
-from admm_t2star.io.spectra import peak_reach
 
 
 def are_embedded(raw: RawFile, image: np.ndarray, reference: np.ndarray) -> bool:
@@ -41,7 +41,7 @@ def separate_reference(
         # The scan may count from 0, while the header knows only the centre of the echoes.
         peak, middle = brightest[counter], (rows[counter].min() + rows[counter].max() + 1) // 2
         centre = min(brightest[f"{counter}_centre"], middle, key=lambda at: abs(at - peak))
-        rows[f"{counter}_centre"] = centre if abs(centre - peak) <= peak_reach(size) else peak
+        rows[f"{counter}_centre"] = centre if abs(centre - peak) <= peak_tolerance(size) else peak
         steps = offsets(rows, counter) + size // 2
         inside &= (steps >= 0) & (steps < size)
     return rows[inside]

@@ -2,12 +2,9 @@
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.readouts.grid_positions import (
-    most_central,
-    on_grid,
-    readout_size,
-)
+from admm_t2star.io.readouts.grid_positions import most_central, on_grid, readout_size
 from admm_t2star.io.readouts.grouping import labels, rows_per_block
 from admm_t2star.io.spectra import to_image
 
@@ -15,7 +12,9 @@ from admm_t2star.io.spectra import to_image
 _COHERENT = 0.8
 
 
-def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) -> list[str]:
+def align_reversed(
+    raw: RawFile, image: np.ndarray, times: np.ndarray | None, findings: Findings
+) -> None:
     """Move the centre of reversed echoes, in place, by the whole samples that they are off.
 
     Files differ on whether the centre counts before or after the flip, and for an even length the
@@ -25,7 +24,7 @@ def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) ->
     echoes = image["echo"].max() + 1
     backwards = np.bincount(image["echo"], image["reversed"], echoes) > 0
     if not np.ptp(backwards * 1) or (image["reversed"] != backwards[image["echo"]]).any():
-        return []
+        return
     elapsed = np.arange(echoes) if times is None else times / np.ptp(times)
     design = np.diff(np.stack([backwards * 1.0, elapsed], 1), axis=0)
     sample = image[image["reversed"]][0]
@@ -46,30 +45,14 @@ def align_reversed(raw: RawFile, image: np.ndarray, times: np.ndarray | None) ->
             break
         image["centre"][image["reversed"]] += step
         moved += int(step)
-    return [f"the reversed echoes were moved by {-moved:+d} along the readout"] if moved else []
+    if moved:
+        found = f"the reversed echoes were moved by {-moved:+d} along the readout"
+        findings.warn("echoes-shifted", found)
 
 
-def mirror_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
-    if raw.from_sequence or not is_mirrored(raw, image):  # a sequence is checked where it is read
-        return []
-    return [
-        "the second echo is the mirror image of the first along the readout, so the maps "
-        "will be wrong; add --bipolar, or leave it out if it was given"
-    ]
-
-
-def is_mirrored(raw: RawFile, image: np.ndarray) -> bool:
-    """Whether the second echo looks more like the first when it is mirrored."""
-    for first, second in _neighbours(raw, image[image["echo"] < 2]):
-        if not first.any() or not second.any():
-            break
-        first, second = (np.abs(echo) / np.linalg.norm(echo) for echo in (first, second))
-        direct = np.sum((first - second) ** 2)
-        flipped = second[..., ::-1]
-        mirrored = min(np.sum((first - np.roll(flipped, n, -1)) ** 2) for n in (0, 1))
-        if direct > 2 * mirrored + 1e-3:
-            return True
-    return False
+def first_two_echoes(raw: RawFile, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The central lines that both have, as `(n, coil, x)`; empty if there is no second echo."""
+    return next(iter(_neighbours(raw, image[image["echo"] < 2])), (np.empty(0), np.empty(0)))
 
 
 def _neighbours(raw: RawFile, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.encoded_space import EncodedSpace, View
 from admm_t2star.io.formats.raw_file import RawFile
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions, checked_matrix
 from admm_t2star.io.trajectory_units import in_cycles_per_voxel
 
 
 def scaled_trajectory(
-    raw: RawFile, points: np.ndarray, options: ReadOptions, notes: Notes
+    raw: RawFile, points: np.ndarray, options: ReadOptions, findings: Findings
 ) -> tuple[np.ndarray, tuple[int, int], list[View]]:
     """Cycles per voxel of the solved image, its size, and the views of its two axes.
 
@@ -25,10 +25,10 @@ def scaled_trajectory(
     fov, wanted = np.array(space.recon_fov[:2]), space.recon_matrix[:2]
     encoded_fov, encoded = fov, np.array(wanted)
     if not raw.from_sequence:
-        encoded_fov, encoded = _encoded_plane(space, points.shape, reach, notes)
+        encoded_fov, encoded = _encoded_plane(space, points.shape, reach, findings)
     units = options.trajectory_units or raw.trajectory_units
     if units is None:
-        units = _evident_units(float(reach.max()), float(encoded.max()), notes)
+        units = _evident_units(float(reach.max()), float(encoded.max()), findings)
     if options.matrix is not None:  # the user's word replaces the header's
         matrix = wanted = checked_matrix(options.matrix)
     else:
@@ -38,8 +38,7 @@ def scaled_trajectory(
             points = points * (exact / matrix)
         elif not 0.9 < (2 * reach / exact).max() <= 1.001:  # else it counts in the wanted view
             points = points * (fov / encoded_fov)
-    trajectory, matrix, warnings = in_cycles_per_voxel(points, units, matrix)
-    notes.warnings += warnings
+    trajectory, matrix = in_cycles_per_voxel(points, units, matrix, findings)
     sizes = checked_matrix(np.maximum(matrix, wanted).tolist())
     return (
         trajectory,
@@ -49,7 +48,7 @@ def scaled_trajectory(
 
 
 def _encoded_plane(
-    space: EncodedSpace, shape: tuple[int, ...], reach: np.ndarray, notes: Notes
+    space: EncodedSpace, shape: tuple[int, ...], reach: np.ndarray, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray]:
     """The field of view and the matrix that the two coordinates refer to.
 
@@ -65,9 +64,11 @@ def _encoded_plane(
         # The axes differ at most in oversampling. Only cycles/fov feel that, and reach alike.
         axis = int(np.abs(matrix / 2 - reach.max()).argmin())
         return fov[[axis, axis]], matrix[[axis, axis]]
-    notes.warnings.append(
+    findings.warn(
+        "trajectory-scale-guessed",
         "the trajectory is round but the encoded voxels are not square, so one size was taken for "
-        "both axes; check the size of the object, or give --matrix"
+        "both axes",
+        "check the size of the object, or give --matrix",
     )
     agrees = np.isclose(voxel, wanted_voxel, rtol=0.01)
     if not any(agrees) and (voxel[0] < wanted_voxel[0] / 2 and matrix[0] == shape[2]):
@@ -76,7 +77,7 @@ def _encoded_plane(
     return fov[[axis, axis]], matrix[[axis, axis]]
 
 
-def _evident_units(reach: float, size: float, notes: Notes) -> str | None:
+def _evident_units(reach: float, size: float, findings: Findings) -> str | None:
     """The format has no unit, but a trajectory that ends at the edge in one of them shows it."""
     for units, edge in (
         ("cycles/voxel", 0.5),
@@ -84,7 +85,8 @@ def _evident_units(reach: float, size: float, notes: Notes) -> str | None:
         ("radians/voxel", math.pi),
     ):
         if 0.9 < reach / edge <= 1.0002:
-            notes.warnings.append(f"the trajectory ends at ±{edge:.3g} and was read as {units}")
+            found = f"the trajectory ends at ±{edge:.3g} and was read as {units}"
+            findings.warn("trajectory-units-guessed", found)
             return units
     return None
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import echo_planar
 from admm_t2star.io.formats.raw_file import RawFile
@@ -22,10 +23,10 @@ def refuse_echo_planar(raw: RawFile, image: np.ndarray) -> None:
         raise echo_planar(raw.path)
 
 
-def slab_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
+def refuse_partitions_as_slices(raw: RawFile, image: np.ndarray, findings: Findings) -> None:
     """Refuse a 3D scan that counts its kz planes as slices, as ge_to_ismrmrd writes it."""
     if raw.placeholder_header or raw.space.matrix[2] == 1 or not image["slice"].any():
-        return []
+        return
     first = image[image["echo"] == 0]
     central = [first[group][most_central(first[group], 1)] for group in groups(first["slice"])]
     peaks = np.sqrt([line_energies(raw, row)[0] for row in central])
@@ -37,4 +38,5 @@ def slab_warnings(raw: RawFile, image: np.ndarray) -> list[str]:
             f"{raw.path.name} has the header of a 3D scan but counts its partitions as slices; "
             "export them as kspace_encode_step_2, or, for 2D slices, with an encoded matrix z of 1"
         )
-    return ["the header describes a 3D scan, but the data look like 2D slices and were read so"]
+    found = "the header describes a 3D scan, but the data look like 2D slices and were read so"
+    findings.warn("read-as-2d", found)

@@ -3,6 +3,7 @@
 import re
 
 from admm_t2star.data.field_strength import MHZ_PER_TESLA, imaging_frequency
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 
 _TESLA_PER_UNIT = {"": 1.0, "t": 1.0, "tesla": 1.0, "mt": 1e-3, "mhz": 1 / MHZ_PER_TESLA}
@@ -32,8 +33,8 @@ def stated_frequency(frequency: object, tesla: object, unit: float = 1.0) -> flo
 
     Args:
         frequency: As the header has it, which may be text, or None.
-        tesla: The field strength, likewise.
-        unit: That of `frequency`, in MHz.
+        tesla: The header's field strength, which may also be text or None.
+        unit: The unit of `frequency`, in MHz.
     """
     exact, nominal = _in_tesla(frequency, unit / MHZ_PER_TESLA), _in_tesla(tesla, 1.0)
     if exact and nominal and abs(exact / nominal - 1) > _NOMINAL:
@@ -43,16 +44,18 @@ def stated_frequency(frequency: object, tesla: object, unit: float = 1.0) -> flo
 
 
 def chosen_frequency(
-    stated: float | None, field_strength: float | None, warnings: list[str]
+    stated: float | None, field_strength: float | None, findings: Findings
 ) -> float | None:
-    """In MHz: that of the user's `field_strength` in tesla, or else the file's."""
+    """The imaging frequency in MHz: from the user's `field_strength` in tesla, else `stated`."""
     if field_strength is None:
         return stated
     given = imaging_frequency(field_strength)
     if stated and abs(given / stated - 1) > _SAME:
-        warnings.append(
+        findings.warn(
+            "field-strength-replaced",
             f"the given field strength of {field_strength:.3g} T replaces the input's own "
-            f"{stated / MHZ_PER_TESLA:.3g} T ({stated:.4g} MHz); leave it out unless that is wrong"
+            f"{stated / MHZ_PER_TESLA:.3g} T ({stated:.4g} MHz)",
+            "leave it out unless that is wrong",
         )
     return given
 

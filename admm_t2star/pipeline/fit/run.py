@@ -12,7 +12,7 @@ from torch import Tensor
 
 from admm_t2star.checks.fat import ENOUGH_MAGNITUDES, TissueSample, sample_tissue
 from admm_t2star.checks.maps import Expectation
-from admm_t2star.data.findings import Finding
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
 from admm_t2star.errors import InputError
 from admm_t2star.fitting.fit import fit_slice
@@ -62,12 +62,11 @@ class FitOptions:
 
     def apply(self, images: EchoImages, progress: Progress | None = None) -> Maps:
         """The maps under the chosen signal model."""
-        warnings: list[str] = []
-        frequency = chosen_frequency(images.frequency, self.field_strength, warnings)
+        findings = Findings(images.findings)
+        frequency = chosen_frequency(images.frequency, self.field_strength, findings)
         if self.water_fat is not None and self.weights != Weights():
-            warnings.append("the fit of water and fat has no use for --lambda2, --lambda3")
-        added = (Finding("option", warning) for warning in warnings)
-        images = replace(images, frequency=frequency, findings=(*images.findings, *added))
+            findings.warn("option", "the fit of water and fat has no use for --lambda2, --lambda3")
+        images = replace(images, frequency=frequency, findings=tuple(findings))
         if self.water_fat is not None:
             return separate_images(images, self.water_fat, progress, self.noise_floor)
         return fit_images(images, self.weights, progress, self.noise_floor)

@@ -3,6 +3,7 @@
 import copy
 
 from admm_t2star.data.field_strength import MHZ_PER_TESLA, imaging_frequency
+from admm_t2star.data.findings import Findings, messages
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.text.field_strength import chosen_frequency
@@ -48,7 +49,9 @@ def choose_treatment(
     else:
         signal = given or stored or MonoExponential()
         if isinstance(signal, WaterFat):
-            chosen_frequency(scan.frequency, signal.frequency / MHZ_PER_TESLA, warnings)
+            findings = Findings()
+            chosen_frequency(scan.frequency, signal.frequency / MHZ_PER_TESLA, findings)
+            warnings += messages(findings)
     treatment = treatment_of(signal, scan)
     treatment.check(scan)
     return treatment

@@ -71,7 +71,7 @@ def test_a_volume_and_its_maps_keep_the_spatial_order(axes, transformed):
 def test_scale_changes_nothing_else(scale):
     scan = scan_from_array(SLICE * scale, TE)
     assert_close(dense(scan)[:, :, 0] / scale, SLICE)
-    assert not scan.warnings
+    assert not scan.findings
 
 
 def test_blocks_do_not_share_memory_with_later_passes():

@@ -26,7 +26,7 @@ def test_every_format_gives_the_same_samples(tmp_path, monkeypatch, kind, block_
             assert_close(dense(scan), expected)
         np.testing.assert_array_equal(scan.mask, expected.any((1, 2)))
         np.testing.assert_allclose(scan.echo_times, TE)
-        assert (scan.geometry.axes, scan.geometry.affine, scan.warnings) == (axes, None, ())
+        assert (scan.geometry.axes, scan.geometry.affine, scan.findings) == (axes, None, ())
 
 
 @pytest.mark.parametrize("kind", FORMATS)

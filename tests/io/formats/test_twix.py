@@ -37,7 +37,7 @@ def test_a_3d_scan(tmp_path, vb):
     scan = read_scan(path)
     assert_close(volumes(scan), TRUTH)
     np.testing.assert_allclose(scan.echo_times, TE)
-    assert (scan.skipped, scan.warnings) == ({"feedback": 1, "phase correction": 1}, ())
+    assert (scan.skipped, scan.findings) == ({"feedback": 1, "phase correction": 1}, ())
 
 
 def test_an_oblique_point_lands_at_its_scanner_coordinates(tmp_path):
@@ -132,7 +132,7 @@ def test_the_product_gre_agrees_with_twixtools_but_has_one_echo():
     assert_close(
         (scan.geometry.affine @ [80, 80, 0, 1])[:3], np.multiply(geometry.offset, [-1, -1, 1])
     )
-    assert (scan.coils, scan.warnings) == (2, ())
+    assert (scan.coils, scan.findings) == (2, ())
     with pytest.raises(InputError, match="one echo"):
         require_mappable(scan)
 

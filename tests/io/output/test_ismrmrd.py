@@ -25,4 +25,4 @@ def test_the_writer(tmp_path, readout):
     assert_close(volumes(scan), ifft(kspace, SPACE))
     assert_close(scan.noise, noise)
     assert_close(scan.geometry.affine[:3, :3], np.diag([1, 2, 3]))
-    assert not scan.warnings
+    assert not scan.findings

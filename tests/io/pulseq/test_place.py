@@ -48,7 +48,7 @@ def test_lines_in_any_order_and_direction(read, firsts, steps):
     for echo in scans.plane(scan):
         assert_close(echo, expected, 1e-3)
     assert np.diff(scan.echo_times) == pytest.approx(1.8e-3, abs=6e-5)
-    assert (scan.geometry.voxel_size, scan.warnings) == (pytest.approx((200 / 12, 25, 5)), ())
+    assert (scan.geometry.voxel_size, scan.findings) == (pytest.approx((200 / 12, 25, 5)), ())
 
 
 def test_echoes_half_a_sample_apart_are_brought_onto_one_grid(read):
@@ -134,7 +134,7 @@ def test_spokes_and_spirals(read, make, pieces):
             read(make(), change=split)
         return
     scan = read(make(), change=split)
-    assert (scan.matrix, scan.echoes, scan.warnings) == ((12, 12), 2, ())
+    assert (scan.matrix, scan.echoes, scan.findings) == ((12, 12), 2, ())
     positions = np.pad(scan.trajectory * 12 / FOV, [(0, 0), (0, 0), (0, 1)])
     assert_close(dense(scan)[:, :, 0], signal(positions), 1e-3)
 
@@ -210,7 +210,7 @@ def test_twix_with_the_scanners_own_noise_lines(tmp_path):
     )
     expected = on_grid(np.r_[6, -5:6], np.r_[4, -3:4], 0)  # the far edge is the near one's mirror
     assert_close(scans.plane(scan)[0], expected, 1e-3)
-    assert scan.noise.shape == (1, 64) and len(scan.warnings) == 1
+    assert scan.noise.shape == (1, 64) and len(scan.findings) == 1
 
 
 MONOPOLAR, BIPOLAR = "pulseq-gre/02_GRE_3echoes", "pulseq-gre/03_GRE_3echoes_bipolar"

@@ -31,7 +31,7 @@ def test_oversampling_is_cropped_on_all_axes(read, monkeypatch, shape, block_byt
     lines = reverse_even_echoes(lines_of(fft(resized(truth, encoded), SPACE)))
     scan = read(lines, encoded, recon_matrix=shape)
     assert_close(volumes(scan), truth)
-    assert (scan.geometry.voxel_size, scan.warnings) == ((1, 1, 1), ())
+    assert (scan.geometry.voxel_size, scan.findings) == ((1, 1, 1), ())
 
 
 def test_a_larger_recon_matrix_means_interpolation(read):
@@ -86,7 +86,7 @@ def test_each_line_is_divided_by_its_own_count(read, monkeypatch, block_bytes):
     monkeypatch.setattr(limits, "BLOCK_BYTES", block_bytes)
     scan = read(lines_of(VOLUME) + lines_of(3 * VOLUME[:1], average=1), (16, 7, 6))
     assert_close(dense(scan), ifft(VOLUME, (2,)) * np.reshape([2, 1, 1], (3, 1, 1, 1, 1)))
-    assert not scan.warnings
+    assert not scan.findings
 
 
 def test_noise_has_the_level_of_the_assembled_data(read):

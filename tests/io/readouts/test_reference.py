@@ -24,7 +24,7 @@ ACQUIRED = np.isin(np.arange(11), [0, 3, 4, 5, 6, 7, 9])[:, None]
 def test_embedded_lines_join_their_echoes(read, calibration):
     scan = read(accelerated(PLANE), calibration=calibration)
     assert_close(plane(scan), PLANE * ACQUIRED)
-    assert (scan.reference, scan.skipped, scan.warnings) == (None, {}, ())
+    assert (scan.reference, scan.skipped, scan.findings) == (None, {}, ())
 
 
 def test_embedded_lines_keep_their_place_among_interleaved_echoes(read):

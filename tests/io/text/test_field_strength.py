@@ -40,7 +40,7 @@ def test_ismrmrd_states_it_and_the_option_replaces_it(tmp_path):
     assert read_scan(path).frequency == pytest.approx(127.74)
     scan = read_scan(path, ReadOptions(field_strength=1.5))
     assert scan.frequency == pytest.approx(63.87, abs=0.01)
-    assert any("replaces the input's own 3 T" in warning for warning in scan.warnings)
+    assert any("replaces the input's own 3 T" in warning for warning in map(str, scan.findings))
 
 
 @pytest.mark.parametrize(

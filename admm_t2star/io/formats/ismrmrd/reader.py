@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged, echo_planar, multiband
 from admm_t2star.io.formats.hdf5_checks import check_dataset, check_heaps
@@ -18,10 +19,9 @@ from admm_t2star.io.formats.raw_file import (
     READOUT,
     RawFile,
     chosen_measurement,
-    counted_out,
+    left_over,
     repeat_any,
 )
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 
 _FROM_HEAD = {
@@ -40,13 +40,13 @@ _HEADS_AT_ONCE = 4096
 _RECORDS_AT_ONCE = 64
 
 
-def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
+def read_ismrmrd(path: Path, options: ReadOptions, findings: Findings) -> RawFile | None:
     if not (groups := _groups(path)):
         return None
     check_heaps(path)
-    notes = Notes()
+    skipped = Counter[str]()
     if options.variable is None:
-        group = groups[chosen_measurement(len(groups), options.measurement, notes)]
+        group = groups[chosen_measurement(len(groups), options.measurement, findings)]
     elif (group := options.variable) not in groups:
         raise InputError(f"{path.name} has no group {group!r}; choose one of {', '.join(groups)}")
     with h5py.File(path, "r") as file:
@@ -56,9 +56,8 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         header = parse_header(xml.decode(errors="replace") if isinstance(xml, bytes) else xml)
         records = file[group]["data"]
         limits.check_size("readouts", len(records), limits.MAX_READOUTS)
-        parts = [_rows(heads, start, header, path) for start, heads in _heads(records, path)]
-    table, spaces, dimensions = (np.concatenate([part[n] for part in parts]) for n in range(3))
-    skipped = sum((Counter(part[3]) for part in parts), Counter[str]())
+        parts = [_rows(*batch, header, path, skipped) for batch in _heads(records, path)]
+    table, spaces, dimensions = map(np.concatenate, zip(*parts, strict=True))
 
     if (correction := _surface_coil_scan(table, header)).any():
         skipped["surface coil correction"] = int(correction.sum())
@@ -70,7 +69,8 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
     foreign = (table["image"] & (spaces != space)) | (table["reference"] & ~same_view[spaces])
     if foreign.any():
         skipped["other encoding space"] = int(foreign.sum())
-        notes.warnings.append(f"{foreign.sum()} readouts of another encoding space were left out")
+        found = f"{foreign.sum()} readouts of another encoding space were left out"
+        findings.warn("several-encoding-spaces", found)
     kind = header.trajectories[space].lower()
     if kind == "epi":
         raise echo_planar(path)
@@ -94,8 +94,7 @@ def read_ismrmrd(path: Path, options: ReadOptions) -> RawFile | None:
         frequency=header.frequency,
         conjugate=header.is_siemens,  # converters copy the samples unchanged
         embedded_reference=False if apart else header.embedded_references[space],
-        skipped=dict(skipped),
-        warnings=tuple(notes.warnings),
+        skipped=skipped,
     )
 
 
@@ -140,9 +139,9 @@ def _heads(records: h5py.Dataset, path: Path) -> Iterator[tuple[int, np.ndarray]
 
 
 def _rows(
-    heads: np.ndarray, start: int, header: Header, path: Path
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, int]]:
-    """The usable rows with their encoding spaces and trajectory sizes, and counts of the rest."""
+    start: int, heads: np.ndarray, header: Header, path: Path, skipped: Counter[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The usable rows with their encoding spaces and trajectory sizes. The rest is counted."""
 
     def has(number: int) -> np.ndarray:
         return heads["flags"] & layout.flag(number) != 0
@@ -162,7 +161,7 @@ def _rows(
     reasons: dict[str, np.ndarray] = {}
     for number, reason in layout.NOT_IMAGE.items():
         reasons[reason] = reasons.get(reason, False) | (has(number) & ~rows["noise"])
-    keep, skipped = counted_out(reasons)
+    keep = left_over(reasons, skipped)
     spaces = np.where(keep & ~rows["noise"], heads["encoding_space_ref"], 0)
     if spaces.max() >= len(header.encodings):
         raise damaged(path, "its header lacks an encoding that the readouts refer to")
@@ -173,7 +172,7 @@ def _rows(
         own = heads["idx"]["user"][:, 5:7]
         stated = rows["reference"] & ~rows["image"] & own.any(1)
         rows["line_centre"][stated], rows["partition_centre"][stated] = own[stated].T
-    return rows[keep], spaces[keep], heads["trajectory_dimensions"][keep], skipped
+    return rows[keep], spaces[keep], heads["trajectory_dimensions"][keep]
 
 
 def _field(path: Path, group: str, field: str, rows: np.ndarray) -> np.ndarray:

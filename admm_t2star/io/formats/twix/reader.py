@@ -5,6 +5,7 @@ reads every sample to find the headers, keeps an object per coil and line, and p
 """
 
 import struct
+from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -13,12 +14,12 @@ import numpy as np
 from twixtools import hdr_def, mdh_def
 
 from admm_t2star.data import limits
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged, echo_planar, multiband
 from admm_t2star.io.formats.lazy_array import read_exactly
-from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, counted_out
+from admm_t2star.io.formats.raw_file import READOUT, RawFile, chosen_measurement, left_over
 from admm_t2star.io.formats.twix.header import Header, read_header
-from admm_t2star.io.notes import Notes
 from admm_t2star.io.options import ReadOptions
 
 _BIT = {name: 1 << bit for bit, name in enumerate(mdh_def.mask_id)}
@@ -45,24 +46,24 @@ class _Layout:
         self.per_coil = np.dtype(mdh_def.VB17_header if is_vb else mdh_def.Channel_header).itemsize
 
 
-def read_twix(path: Path, options: ReadOptions) -> RawFile:
+def read_twix(path: Path, options: ReadOptions, findings: Findings) -> RawFile:
     options.refuse("variable", because="twix files have no named arrays (see --measurement)")
-    notes = Notes()
+    skipped = Counter[str]()
     with path.open("rb", buffering=0) as file:
         layout, extents = _measurements(file, path)
-        chosen = chosen_measurement(len(extents), options.measurement, notes)
+        chosen = chosen_measurement(len(extents), options.measurement, findings)
         header = read_header(file, extents[chosen][0], path)
         if header.is_epi:
             raise echo_planar(path)
         if header.is_multiband:
             raise multiband(path)
-        table = _table(file, extents[chosen], layout, header, path, notes)
+        table = _table(file, extents[chosen], layout, header, path, skipped)
         coils = table["coils"][table["image"]][:1]
         for extent in extents[:chosen][::-1]:  # the noise scan is often an earlier adjustment
             if np.isin(table["coils"][table["noise"]], coils).any():
                 break
             adjustment = read_header(file, extent[0], path)
-            rows = _table(file, extent, layout, adjustment, path, Notes())
+            rows = _table(file, extent, layout, adjustment, path, Counter())
             rows["dwell"] = adjustment.dwell
             table = np.concatenate([rows[rows["noise"]], table])
     if not header.is_cartesian and options.seq is None:
@@ -71,9 +72,11 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
             "give its Pulseq file with --seq, or convert it to ISMRMRD with a trajectory"
         )
     if header.is_pulseq and options.seq is None:
-        notes.warnings.append(
+        findings.warn(
+            "placeholder-header",
             "a Pulseq header holds placeholders: the matrix is that of the data, the orientation "
-            "is unknown, and the voxel size is right only without oversampling; give --seq"
+            "is unknown, and the voxel size is right only without oversampling",
+            "give --seq",
         )
     return RawFile(
         path=path,
@@ -87,8 +90,7 @@ def read_twix(path: Path, options: ReadOptions) -> RawFile:
         placeholder_header=header.is_pulseq,
         signature=header.signature,
         embedded_reference=header.embedded_reference,
-        skipped=notes.skipped,
-        warnings=tuple(notes.warnings),
+        skipped=skipped,
     )
 
 
@@ -140,7 +142,7 @@ def _table(
     layout: _Layout,
     header: Header,
     path: Path,
-    notes: Notes,
+    skipped: Counter[str],
 ) -> np.ndarray:
     heads, sources = _heads(file, extent, layout, path)
 
@@ -162,9 +164,7 @@ def _table(
     place = heads["SliceData"]
     rows["position"] = np.stack([place["SlicePos"][axis] for axis in ("Sag", "Cor", "Tra")], 1)
     rows["directions"] = _directions(place["Quaternion"])
-    keep, skipped = counted_out({why: has(*names) for why, names in _NOT_IMAGE.items()})
-    notes.skipped |= skipped
-    return rows[keep]
+    return rows[left_over({why: has(*names) for why, names in _NOT_IMAGE.items()}, skipped)]
 
 
 def _noise_dwell(rows: np.ndarray, layout: _Layout) -> np.ndarray:
