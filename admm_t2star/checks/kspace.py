@@ -1,11 +1,19 @@
 """Whether data look like the centred k-space of a multi-echo scan. The readers run these."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from admm_t2star.data.findings import Findings
 
 # Seconds. A later echo suggests that the times are in another unit.
 _UNUSUALLY_LATE = 0.2
+# The order of lines is judged in this many planes and coil combinations, by patches of this size.
+_PLANES = _COILS = 4
+_PATCH = (3, 2)
+# The strength of the third coil combination beside the first. With less, the rank says too little.
+_LEAST_DIVERSITY = 0.04
+# How far one move of lines, and all moves together, must lower `_log_volume` to count.
+_CLEAR_STEP, _CLEAR_GAIN = 0.01, 0.1
 
 
 def peak_tolerance(size: int) -> int:
@@ -82,3 +90,35 @@ def check_not_mirrored(first: np.ndarray, second: np.ndarray, findings: Findings
 def check_last_echo(seconds: float, findings: Findings) -> None:
     if seconds > _UNUSUALLY_LATE:
         findings.warn("late-echoes", f"the last echo is at {seconds:g} seconds", "check the unit")
+
+
+def are_lines_out_of_order(centre: np.ndarray) -> bool:
+    """Whether lines are misplaced in a 3D scan's fully sampled centre `(coil, ky, kz, x)`.
+
+    Patches of several coils' k-space have a low rank, which a line out of place raises. So the
+    order is wrong if a few moves along the partitions clearly lower it. False if it cannot be told.
+    """
+    planes = np.moveaxis(centre, -1, 0).reshape(centre.shape[-1], len(centre), -1)
+    planes = planes[np.argsort(-np.linalg.norm(planes, axis=(1, 2)))[:_PLANES]]
+    _, weights, patterns = np.linalg.svd(planes, full_matrices=False)
+    if len(centre) < 3 or not (weights[:, 2] > _LEAST_DIVERSITY * weights[:, 0]).all():
+        return False
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    best = (weights[..., None] * patterns)[:, :_COILS].reshape(len(planes), -1, *centre.shape[1:3])
+    line, start = np.arange(centre.shape[1])[:, None], _log_volume(best)
+    choices = [line % 2 == 0, *(line == n for n in line[1:-1]), *(line >= n for n in line[2:-1])]
+    for _ in range(4):
+        moves = (np.where(c, np.roll(best, n, -1), best) for c in choices for n in (-2, -1, 1, 2))
+        if _log_volume(moved := min(moves, key=_log_volume)) > _log_volume(best) - _CLEAR_STEP:
+            break
+        best = moved
+    return start - _log_volume(best) > _CLEAR_GAIN
+
+
+def _log_volume(planes: np.ndarray) -> float:
+    """The mean logarithm of the patches' squared singular values: a smooth measure of rank."""
+    patches = np.moveaxis(sliding_window_view(planes, _PATCH, (2, 3)), 1, 3)
+    patches = patches.reshape(len(planes), -1, np.prod(patches.shape[3:]))
+    size = patches.shape[-1]
+    gram = patches.conj().transpose(0, 2, 1) @ patches + 1e-4 * np.eye(size)
+    return float(np.linalg.slogdet(gram)[1].mean() / size)

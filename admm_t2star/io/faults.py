@@ -40,7 +40,7 @@ def all_zero() -> InputError:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Parsers fail on bad bytes with every kind of exception, so every kind is translated."""
+    """Turns every exception into an `InputError`, as parsers fail on bad bytes in many ways."""
     try:
         yield
     except InputError:
@@ -77,7 +77,7 @@ def as_samples(values: np.ndarray) -> np.ndarray:
 
 
 def are_finite(samples: np.ndarray, axis: tuple[int, ...] | None = None) -> np.ndarray:
-    """Whether all along the axes are. A value that a transform would overflow is not."""
+    """Whether all samples along the axes are finite, and too small to overflow a transform."""
     parts = samples.view(np.float32)
     with np.errstate(invalid="ignore"):
         return (parts.max(axis, initial=0) < 1e33) & (parts.min(axis, initial=0) > -1e33)

@@ -122,7 +122,7 @@ def checked_matrix(sizes: Sequence[float]) -> tuple[int, int]:
 
 
 def _numbers(text: str) -> list[float]:
-    """Empty if any part is not a number, which the caller's check then reports."""
+    """The numbers in `text`; none if a part is no number, which the caller then reports."""
     try:
         return [float(part) for part in re.split(r"[\s,;xX×]+", text.strip())]
     except ValueError:

@@ -16,7 +16,7 @@ from admm_t2star.io.formats.lazy_array import numeric
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.pulseq.place import placed_by_sequence
-from admm_t2star.io.readouts.to_scan import assemble
+from admm_t2star.io.readouts.assemble import assemble
 
 _NO_OPTIONS = ReadOptions()
 _SCANNER_FORMATS = ("ISMRMRD", "Siemens twix")

@@ -11,11 +11,10 @@ from admm_t2star.data import limits
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.axis_order import matching_order
 from admm_t2star.io.faults import finite_samples
 from admm_t2star.io.formats.bart import BART, MAP_SETS
 from admm_t2star.io.formats.detect import open_arrays
-from admm_t2star.io.formats.lazy_array import Stored, numeric
+from admm_t2star.io.formats.lazy_array import Stored, matching_order, numeric
 
 _CANONICAL = ("slice", "coil", "y", "z")
 
@@ -28,16 +27,16 @@ def with_maps_file(scan: Scan, path: Path, findings: Findings, like: Sequence[st
     if maps.shape[MAP_SETS] > 1:
         found = f"{file.path.name} holds {maps.shape[MAP_SETS]} sets of maps; the first is used"
         findings.warn("several-map-sets", found)
-    written = _written(scan)
+    written = _written_axes(scan)
     like = ["y", "z", "coil", "slice"] if maps.shape[13] > 1 else [*written, "coil"]
     return with_maps(scan, maps.keeping([a for a in range(len(maps.shape)) if a != MAP_SETS]), like)
 
 
 def with_maps(scan: Scan, maps: Stored, like: Sequence[str] = ()) -> Scan:
-    """Attach maps whose axes are ordered `like`, or else have the coils first or last."""
+    """Attach maps whose axes are in the order `like`, or else have the coils first or last."""
     maps = numeric(maps, "the array of coil maps").squeezed()
     sizes = dict(zip(_CANONICAL, (scan.slices, scan.coils, *scan.matrix), strict=True))
-    written = _written(scan)
+    written = _written_axes(scan)
     orders = [["coil", *written], [*written, "coil"]]
     order = matching_order(maps.shape, sizes, [like, *orders] if like else orders)
     if order is None:
@@ -63,5 +62,5 @@ def with_maps(scan: Scan, maps: Stored, like: Sequence[str] = ()) -> Scan:
     return replace(scan, maps=lambda index: read_group(index - index % group)[index % group].copy())
 
 
-def _written(scan: Scan) -> list[str]:
+def _written_axes(scan: Scan) -> list[str]:
     return [("slice", "y", "z")[axis] for axis in scan.geometry.axes]

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from admm_t2star.checks.kspace import check_last_echo
-from admm_t2star.data.blocks import changed
+from admm_t2star.data.blocks import Pass, changed
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
@@ -58,13 +58,7 @@ def _sorted_by_echo_time(scan: Scan) -> Scan:
         lambda block: replace(block, positions=moved(block.positions, rank)),
         origin=lambda positions: moved(positions, order),
     )
-    return replace(
-        scan,
-        echo_times=scan.echo_times[order],
-        mask=scan.mask[order],
-        trajectory=None if scan.trajectory is None else scan.trajectory[order],
-        blocks=blocks,
-    )
+    return _with_echoes(scan, order, blocks)
 
 
 def _first_echoes(scan: Scan, count: int) -> Scan:
@@ -75,16 +69,18 @@ def _first_echoes(scan: Scan, count: int) -> Scan:
         )
     keep = scan.mask.copy()
     keep[count:] = False
-    return replace(
-        restricted(scan, keep),
-        echo_times=None if scan.echo_times is None else scan.echo_times[:count],
-        mask=scan.mask[:count],
-        trajectory=None if scan.trajectory is None else scan.trajectory[:count],
-    )
+    return _with_echoes(scan, slice(count), restricted(scan, keep).blocks)
+
+
+def _with_echoes(scan: Scan, echoes: np.ndarray | slice, blocks: Pass) -> Scan:
+    """The scan of these echoes, in this order, whose samples are in `blocks`."""
+    times = None if scan.echo_times is None else scan.echo_times[echoes]
+    points = None if scan.trajectory is None else scan.trajectory[echoes]
+    return replace(scan, echo_times=times, mask=scan.mask[echoes], trajectory=points, blocks=blocks)
 
 
 def _rescaled(scan: Scan, affine: np.ndarray, size: tuple[float, float, float]) -> np.ndarray:
-    """The same directions and the same centre, with other voxels."""
+    """`affine` with voxels of another size, but the same directions and the same centre."""
     centre = np.array(scan.written_shape) // 2
     result = affine.copy()
     result[:3, :3] *= size / np.linalg.norm(affine[:3, :3], axis=0)

@@ -8,9 +8,9 @@ import numpy as np
 from admm_t2star.data.blocks import changed
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.axis_order import matching_order
 from admm_t2star.io.faults import all_zero
 from admm_t2star.io.formats.detect import open_arrays
+from admm_t2star.io.formats.lazy_array import matching_order
 from admm_t2star.io.options import ReadOptions
 
 
@@ -56,6 +56,6 @@ def masked(
 
 
 def restricted(scan: Scan, keep: np.ndarray) -> Scan:
-    """Only the samples in `keep`, which is shaped like `scan.mask` and takes its place."""
+    """The scan with only the samples in `keep`, which takes the place of `scan.mask`."""
     blocks = changed(scan.blocks, lambda block: block.only(keep.ravel()[block.positions]))
     return replace(scan, mask=keep, blocks=blocks)

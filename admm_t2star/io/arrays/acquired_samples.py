@@ -15,7 +15,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.arrays.axes import Layout
 from admm_t2star.io.faults import all_zero, are_finite, as_samples, not_finite
 from admm_t2star.io.formats.lazy_array import Box, Stored
-from admm_t2star.io.spectra import to_image
+from admm_t2star.io.fourier import to_image
 from admm_t2star.parallel.read_ahead import read_side_by_side
 
 # Below this share of non-zero samples, a line has holes rather than the odd exact zero.
@@ -25,13 +25,13 @@ _KEPT_BLOCKS = 8
 
 
 class ArraySamples:
-    """One pass on construction finds the mask and checks the samples; `parts` makes more.
+    """The non-zero samples of an array. It is read once at the start, to find and check them.
 
     Attributes:
         sizes: The echo and plane axes, in the order that positions count them.
-        mask: Bool, of those sizes.
-        not_finite: The same, where some value is NaN or infinite; such samples are left out.
-        coverage: As in `Scan`.
+        mask: Bool, of those sizes: what was acquired.
+        not_finite: Bool, of those sizes: where a value is NaN or infinite, and so is left out.
+        coverage: The share of `mask` that the sparsest slice holds.
         first_echo_energy: The largest squared magnitude at each position of the first echo.
     """
 
@@ -55,7 +55,10 @@ class ArraySamples:
         self._surveyed = True
 
     def parts(self, wanted: np.ndarray | None) -> list[Pass]:
-        """As `DivisiblePass.parts`. Processes could not share every kind of open file."""
+        """The parts of a `DivisiblePass`.
+
+        Samples that stay in the file are one part, since processes cannot share every open file.
+        """
 
         def read(blocks: Callable[[], Iterable[Block]]) -> Iterator[Block]:
             for block in blocks():
@@ -123,7 +126,7 @@ class ArraySamples:
                 yield block
 
     def _non_zero_in(self, box: Box) -> tuple[Block, np.ndarray]:
-        """Also says at which of the positions all values are finite."""
+        """The non-zero samples of a box, and at which of their positions all values are finite."""
         names, stack = self._layout.names, self._layout.stack or ""
         order, values = [*self.sizes, "coil", stack], self._kspace.read(box)
         starts = {name: part.start for name, part in zip(names, box, strict=True)}

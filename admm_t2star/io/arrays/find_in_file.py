@@ -8,8 +8,7 @@ from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.adjust.sampling_mask import mask_option
-from admm_t2star.io.arrays.axes import only_fit, unknown_order, usual_axes
-from admm_t2star.io.arrays.image_axis import with_image_axis_named
+from admm_t2star.io.arrays.axes import unknown_order, usual_axes, with_image_axis_named
 from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
 from admm_t2star.io.formats.bart import BART, bart_axes
 from admm_t2star.io.formats.detect import open_arrays
@@ -30,7 +29,7 @@ _FASTMRI_ECHOES = ["slice,echo,coil,kx,ky", "echo,slice,coil,kx,ky"]
 
 def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -> Scan:
     options.refuse(*_FOR_SCANNER_FILES, because="the input is a plain array")
-    version = _small(file, "format_version")
+    version = _whole(file, "format_version")
     if version is not None and version.item() > FORMAT_VERSION:
         raise InputError(
             f"{file.path.name} has format_version {version.item()}, but this release reads up to "
@@ -42,13 +41,13 @@ def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -
     header = None if xml is None else parse_header(xml)
     times, source = options.echo_times, "--te"
     if times is None:
-        own = _small(file, *_ECHO_TIMES)
+        own = _whole(file, *_ECHO_TIMES)
         if own is None and len(elsewhere := file.nested(*_ECHO_TIMES)) == 1:
             own = file.get(elsewhere[0]).whole()
         times = own.tolist() if own is not None else header.echo_times if header else None
         source = file.path.name
     trajectory, units = _trajectory(file, options)
-    matrix = _small(file, "matrix") if trajectory is not None else None
+    matrix = _whole(file, "matrix") if trajectory is not None else None
 
     kspace, cartesian = file.get(name), trajectory is None
     axes = options.axes
@@ -58,7 +57,7 @@ def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -
     elif axes is None:
         axes = _stated_axes(file, name, kspace, cartesian, header)
     if axes is None:
-        axes = _likely_axes(kspace, cartesian, header, 0 if times is None else np.size(times))
+        axes = _likely_axes(kspace.shape, cartesian, header, 0 if times is None else np.size(times))
         found = f"the axes of the {kspace.shape} array were taken as {axes}"
         findings.warn("axes-guessed", found, "see --axes")
     mask = mask_option(options)
@@ -71,7 +70,7 @@ def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -
         echo_times_source=source,
         maps=file.get(maps) if maps else None,
         mask=mask,
-        noise=_small(file, "noise"),
+        noise=_whole(file, "noise"),
         trajectory=trajectory,
         trajectory_units=units,
         matrix=options.matrix
@@ -100,25 +99,25 @@ def read_array_scan(file: ArrayFile, options: ReadOptions, findings: Findings) -
 
 
 def _frequency(file: ArrayFile, header: Header | None) -> float | None:
-    stated = (_small(file, name) for name in ("imaging_frequency", "field_strength"))
+    stated = (_whole(file, name) for name in ("imaging_frequency", "field_strength"))
     megahertz, tesla = (x.item() if x is not None and x.size == 1 else None for x in stated)
     return stated_frequency(megahertz, tesla) or (header.frequency if header else None)
 
 
-def _small(file: ArrayFile, *names: str) -> np.ndarray | None:
+def _whole(file: ArrayFile, *names: str) -> np.ndarray | None:
     name = file.find(*names)
     return None if name is None else file.get(name).whole()
 
 
 def _text(file: ArrayFile, name: str) -> str | None:
-    if (array := _small(file, name)) is None:
+    if (array := _whole(file, name)) is None:
         return None
     text = array.item()
     return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
 
 
 def _kspace_name(file: ArrayFile, variable: str | None) -> str:
-    """`variable` may name the array, with slashes or with MATLAB's dots, or its struct."""
+    """Which array is the k-space. `variable` may name it or its struct, with slashes or dots."""
     names = list(file.arrays)
     if variable is not None:
         path = variable.strip("/").replace(".", "/")
@@ -145,7 +144,7 @@ def _kspace_name(file: ArrayFile, variable: str | None) -> str:
 
 def _trajectory(file: ArrayFile, options: ReadOptions) -> tuple[np.ndarray | None, str | None]:
     source = file if options.trajectory is None else open_arrays(options.trajectory)
-    points = _small(file, "traj") if source is file else source.only("traj", "trajectory").whole()
+    points = _whole(file, "traj") if source is file else source.only("traj", "trajectory").whole()
     stated = "cycles/fov" if source.format == BART else _text(source, "traj_units")
     return points, options.trajectory_units or stated
 
@@ -153,7 +152,7 @@ def _trajectory(file: ArrayFile, options: ReadOptions) -> tuple[np.ndarray | Non
 def _stated_axes(
     file: ArrayFile, name: str, kspace: Stored, cartesian: bool, header: Header | None
 ) -> str | None:
-    """The order that the kind of file prescribes, if it does."""
+    """The order of the axes, if this kind of file prescribes one."""
     if header is not None:
         return _FASTMRI.get(len(kspace.shape)) if len(header.echo_times or ()) < 2 else None
     is_ours = file.format == "NumPy .npz" or (file.format == "HDF5" and file.find("te"))
@@ -162,21 +161,25 @@ def _stated_axes(
     return None
 
 
-def _likely_axes(kspace: Stored, cartesian: bool, header: Header | None, echoes: int) -> str:
-    candidates = [usual_axes(len(kspace.shape), cartesian=cartesian)]
-    if header is not None:
-        candidates = [*_FASTMRI_ECHOES] if len(kspace.shape) == 5 else []
-    elif len(kspace.shape) == 5:
-        candidates = []  # the third axis could be kx, x or slice, and sizes cannot tell
-    if (axes := only_fit(kspace.shape, candidates, echoes)) is None:
-        raise unknown_order(kspace.shape)
-    return axes
+def _likely_axes(
+    shape: tuple[int, ...], cartesian: bool, header: Header | None, echoes: int
+) -> str:
+    """The usual order that fits the sizes, if they leave no doubt. Else the array is refused."""
+    candidates = [usual_axes(len(shape), cartesian=cartesian)] if header is None else []
+    if len(shape) == 5:  # without a header, the third axis could be kx, x or slice
+        candidates = [] if header is None else [*_FASTMRI_ECHOES]
+    for axes in filter(None, candidates):
+        sizes = dict(zip(axes.split(","), shape, strict=True))
+        encoded = [size for name, size in sizes.items() if name not in ("echo", "coil", "slice")]
+        if shape.count(echoes) == 1 and sizes["echo"] == echoes and sizes["coil"] < min(encoded):
+            return axes
+    raise unknown_order(shape)
 
 
 def _geometry(file: ArrayFile, scan: Scan, header: Header | None, axes: str) -> Geometry:
     if header is not None and axes.replace(" ", "").endswith("kx,ky") and "kz" not in axes:
         return _fastmri_geometry(scan, header)
-    affine = _small(file, "affine")
+    affine = _whole(file, "affine")
     if affine is None:
         return scan.geometry
     is_valid = affine.shape == (4, 4) and affine.dtype.kind in "iuf" and np.isfinite(affine).all()

@@ -11,14 +11,13 @@ from admm_t2star.data.blocks import DivisiblePass
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.axis_order import matching_order
 from admm_t2star.io.adjust.coil_maps import with_maps, with_maps_file
 from admm_t2star.io.adjust.overrides import finished
 from admm_t2star.io.adjust.sampling_mask import masked
 from admm_t2star.io.arrays.acquired_samples import ArraySamples
 from admm_t2star.io.arrays.axes import Layout, named, unknown_order, usual_axes
 from admm_t2star.io.faults import finite_samples
-from admm_t2star.io.formats.lazy_array import Stored, in_memory, numeric
+from admm_t2star.io.formats.lazy_array import Stored, in_memory, matching_order, numeric
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.text.echo_times import checked_echo_times
 from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
@@ -171,7 +170,7 @@ def _noise(noise: np.ndarray, coils: int) -> np.ndarray:
 
 
 def _points(trajectory: np.ndarray, sizes: dict[str, int], like: list[str]) -> np.ndarray:
-    """`(echo, spoke × sample, 2)` from an array with the k-space's axes and one of coordinates."""
+    """A trajectory as `(echo, spoke × sample, 2)`, with its coordinates given first or last."""
     points = numeric(in_memory(trajectory), "the trajectory").whole().squeeze()
     if points.imag.any():
         raise InputError("the trajectory is complex; give its coordinates along an axis of size 2")

@@ -52,7 +52,7 @@ _FORMATS = (
     Format(lambda start: start.startswith(b"MATLAB"), "matlab.open_mat"),
     Format(_is_hdf5, "hdf5.open_hdf5", "ismrmrd.reader.read_ismrmrd"),
     _NIFTI,
-    Format(_is_twix, readouts="twix.reader.read_twix"),
+    Format(_is_twix, readouts="twix.read_twix"),
 )
 
 

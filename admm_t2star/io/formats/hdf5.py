@@ -26,7 +26,7 @@ def open_mat73(path: Path) -> ArrayFile:
 def open_hdf5(path: Path, *, matlab: bool = False) -> ArrayFile:
     arrays: dict[str, Callable[[], Stored]] = {}
 
-    def note(name: str, item: Any) -> None:
+    def register(name: str, item: Any) -> None:
         if name.startswith("#") or not _holds_values(item):
             return
         if matlab and h5py.check_ref_dtype(item.dtype):
@@ -36,7 +36,7 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> ArrayFile:
             arrays[name] = partial(_dataset, path, name, matlab)
 
     with h5py.File(path, "r") as file:
-        file.visititems(note)
+        file.visititems(register)
         for name in {"te", "TE", "traj_units", "format_version"} & file.attrs.keys():
             if (attribute := file.attrs.get_id(name)).dtype.hasobject:
                 check_type(attribute.get_type(), path)
@@ -46,8 +46,11 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> ArrayFile:
 
 
 def _holds_values(item: Any) -> bool:
-    """Data in other files would escape the list of source files. MATLAB's objects, strings among
-    them, and its empty arrays hold only bookkeeping."""
+    """Whether an item is a data set that can be read as an array.
+
+    Data in other files would escape the list of source files. MATLAB's objects, strings among
+    them, and its empty arrays hold only bookkeeping.
+    """
     is_local = isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external)
     return is_local and not any(key in item.attrs for key in _BOOKKEEPING)
 

@@ -15,7 +15,7 @@ _FIRST_WINDOW, _WINDOW = 2**10, 2**16
 
 
 def check_dataset(stored: h5d.DatasetID, path: Path) -> None:
-    """A text's pointer starts with its length, which the library allocates on trust."""
+    """Refuses a bad type, or a text longer than the file, which the library would allocate."""
     check_type(stored.get_type(), path)
     if check_string_dtype(stored.dtype) and stored.dtype.hasobject and stored.get_offset():
         with path.open("rb") as file:
@@ -25,7 +25,7 @@ def check_dataset(stored: h5d.DatasetID, path: Path) -> None:
 
 
 def check_type(stored: h5t.TypeID, path: Path) -> None:
-    """A type of variable length is a string or a sequence; the library assumes no third."""
+    """Refuses a variable-length type that is neither a string nor a sequence."""
     if isinstance(stored, h5t.TypeCompoundID):
         for member in range(stored.get_nmembers()):
             check_type(stored.get_member_type(member), path)
@@ -50,7 +50,7 @@ def check_heaps(path: Path) -> None:
 
 
 def _walk(file: IO[bytes], start: int, size: int, path: Path) -> int:
-    """Where to look for the next heap."""
+    """Checks the objects of one heap, and returns where to look for the next."""
     file.seek(start + len(_SIGNATURE))
     end, position = start + int.from_bytes(file.read(8), "little"), start + _ENTRY.size
     while position + _ENTRY.size <= min(end, size):

@@ -25,7 +25,7 @@ _LONGEST_SPAN = 2**22
 
 @dataclass(frozen=True)
 class Stored:
-    """An array with the axes that its author saw.
+    """An array that is read on demand, with its axes in the order that its author saw.
 
     Attributes:
         read: Takes one `slice(start, stop)` per axis. Several threads may call it at once.
@@ -47,7 +47,7 @@ class Stored:
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
     def keeping(self, axes: Sequence[int]) -> "Stored":
-        """Only these axes, ascending; every other one is held at index 0."""
+        """The array with only these axes, which must ascend. Every other one is held at index 0."""
 
         def read(box: Box) -> np.ndarray:
             parts = dict(zip(axes, box, strict=True))
@@ -96,16 +96,16 @@ class ArrayFile:
         return [name for name in self.arrays if name.rpartition("/")[2].lower() in names]
 
     def beside(self, name: str) -> "ArrayFile":
-        """With the other fields of the struct or group of `name` under their own names, too."""
+        """This file, with the other fields of the struct or group of `name` at its top level."""
         parent = name[: name.rfind("/") + 1]
         fields = {n.removeprefix(parent): a for n, a in self.arrays.items() if n.startswith(parent)}
         return replace(self, arrays=self.arrays | fields)
 
     def of_kind(self, kinds: str, names: Iterable[str]) -> list[str]:
-        """Those of `names` that hold several numbers of one of these NumPy kinds."""
+        """The arrays among `names` that hold several numbers of one of these NumPy kinds."""
         found = []
         for name in names:
-            with suppress(InputError):  # what cannot be read is not what is meant
+            with suppress(InputError):  # an unreadable array is no candidate
                 array = self.get(name)
                 found += [name] * (array.dtype.kind in kinds and array.size > 1)
         return found
@@ -146,7 +146,8 @@ def in_memory(values: np.ndarray) -> Stored:
 def stacked(items: Sequence[dict[str, Stored]]) -> dict[str, Stored]:
     """The arrays of the elements of a MATLAB cell or struct array, which may be one per echo.
 
-    Those that every element has, in one shape, gain a last axis. The rest is numbered from 1.
+    An array that every element has, in one shape, is stacked along a new last axis. Any other
+    gets the number of its element, from 1, in its name.
     """
     if len(items) == 1:
         return items[0]
@@ -173,7 +174,7 @@ def in_file(
     dtype: np.dtype,
     opened: Opener | None = None,
 ) -> Stored:
-    """A row-major array at `offset`. Plain reads, since mapped pages would count as memory."""
+    """A row-major array at `offset`. It is not mapped, as mapped pages count as memory."""
     strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
 
     def read(box: Box) -> np.ndarray:
@@ -205,3 +206,17 @@ def read_exactly(file: Any, start: int, target: np.ndarray, path: Path) -> None:
     file.seek(start)
     if file.readinto(target) != target.nbytes:
         raise damaged(path, "it ends before its data do")
+
+
+def matching_order(
+    shape: tuple[int, ...], sizes: dict[str, int], orders: Sequence[Sequence[str]]
+) -> list[str] | None:
+    """Tells the order of an array's axes from their sizes.
+
+    Returns the first of `orders` that gives `shape`, with the axes of size 1 left out of both.
+    """
+    for order in orders:
+        longer = [name for name in order if sizes.get(name, 1) > 1]
+        if [sizes[name] for name in longer] == [size for size in shape if size != 1]:
+            return longer
+    return None

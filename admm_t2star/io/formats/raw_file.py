@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from admm_t2star.data import limits
 from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import finite_samples, reading
-from admm_t2star.io.formats.encoded_space import EncodedSpace
 
 READOUT = np.dtype(
     [
@@ -27,20 +28,62 @@ READOUT = np.dtype(
 )
 
 
+class View(NamedTuple):
+    """How one axis of the encoded image becomes the written one.
+
+    It is interpolated to one size, its central `kept` voxels stay, and they are `spacing` apart.
+    """
+
+    interpolated: int
+    kept: int
+    spacing: float
+
+
+@dataclass(frozen=True)
+class EncodedSpace:
+    """The acquired and the wanted field of view, along (readout, phase, partition).
+
+    Attributes:
+        matrix: The encoded grid, with oversampling.
+        fov: Its field of view.
+        recon_matrix: The image that the scanner would make.
+        recon_fov: Its field of view.
+        in_millimetres: False if the fields of view are only right relative to each other.
+    """
+
+    matrix: tuple[int, ...]
+    fov: tuple[float, ...]
+    recon_matrix: tuple[int, ...]
+    recon_fov: tuple[float, ...]
+    in_millimetres: bool = True
+
+    def __post_init__(self) -> None:
+        for size in (*self.matrix, *self.recon_matrix):
+            limits.check_size("points along an axis", size, 2**16)
+
+    def view(self, axis: int, size: int, *, interpolate: bool = True) -> View:
+        """The view of an axis whose k-space has `size` points, in steps of 1 / `fov`."""
+        share = min(self.recon_fov[axis] / self.fov[axis], 1)
+        if interpolate:
+            size = max(size, round(self.recon_matrix[axis] * self.fov[axis] / self.recon_fov[axis]))
+            limits.check_size("points along an axis", size, limits.MAX_MATRIX)
+        return View(size, max(round(size * share), 1), self.fov[axis] / size)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RawFile:
-    """One measurement.
+    """One measurement of a scanner file.
 
     Attributes:
         table: One `READOUT` per image, reference or noise line, in the order of acquisition.
-        fetch: The stored `(n, coil, sample)` data of rows that agree in both sizes.
+        fetch: Reads the stored `(n, coil, sample)` data of rows with equal coil and sample counts.
         skipped: How many readouts were left out, by reason. Each later step adds its own.
-        trajectories: Their `(n, sample, dimension)` positions; None for a Cartesian scan.
-        trajectory_units: Their unit in the encoded space, if the file states one.
+        trajectories: Reads such rows' `(n, sample, dimension)` positions; None if Cartesian.
+        trajectory_units: The unit of those positions in the encoded space, if the file states one.
         conjugate: The vendor's Fourier transform has the opposite sign.
         placeholder_header: The header's matrix and directions are not the sequence's.
         signature: The hash of the Pulseq file that was played, if the scanner recorded it.
-        from_sequence: The table and the space come from that file.
+        from_sequence: The table and the space come from a Pulseq file.
         frequency: The imaging frequency in MHz; None if not stated.
         embedded_reference: Whether the reference lines belong to the echoes; None if not stated.
     """
@@ -62,7 +105,7 @@ class RawFile:
     frequency: float | None = None
 
     def samples(self, rows: np.ndarray) -> np.ndarray:
-        """`(n, coil, sample)` of rows of one shape: checked, trimmed and running forwards."""
+        """The `(n, coil, sample)` data of rows of one shape: checked, trimmed and forwards."""
         with reading(self.path):
             stored = self.fetch(rows)[..., kept_samples(rows[0])]
         data = finite_samples(stored[..., ::-1] if rows[0]["reversed"] else stored, self.path.name)

@@ -6,14 +6,8 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.errors import InputError
-from admm_t2star.io.pulseq.echoes import (
-    are_straight,
-    central_samples,
-    clusters,
-    in_batches,
-    means,
-)
-from admm_t2star.io.pulseq.playout import Playout
+from admm_t2star.io.pulseq.playout import Playout, are_straight, central_samples, in_batches
+from admm_t2star.io.readouts.grouping import cluster_means, clusters
 
 # In steps of the grid. Six digits of a gradient's amplitude put a line far closer than this.
 _ON_GRID = 0.05
@@ -43,8 +37,8 @@ class Encoding:
     """The axes that are written as readout, phase and slice.
 
     Attributes:
-        backwards: For Cartesian readouts, which run against their axis; else None.
-        shifts: For those, the fraction of a sample by which each lies past the common grid.
+        backwards: Which readouts run against their axis; None unless Cartesian.
+        shifts: How far each lies past the common grid, in samples; None unless Cartesian.
     """
 
     axes: tuple[Axis, Axis, Axis]
@@ -53,7 +47,7 @@ class Encoding:
 
 
 def on_a_grid(readouts: np.ndarray, fov: np.ndarray | None) -> Encoding | None:
-    """None unless all readouts run along one axis, evenly, and on lines of a grid."""
+    """The Cartesian encoding, if all readouts run evenly along one axis, on a grid's lines."""
     step, samples = readouts["step"], readouts["samples"]
     along = int(np.abs(step[0]).argmax())
     spacing = float(np.median(np.abs(step[:, along])))
@@ -85,7 +79,7 @@ def on_a_grid(readouts: np.ndarray, fov: np.ndarray | None) -> Encoding | None:
 
 
 def in_a_plane(playout: Playout, readouts: np.ndarray, fov: np.ndarray) -> Encoding:
-    """For spokes, spirals and the like, in one plane or in a stack of planes on a grid."""
+    """The encoding of spokes, spirals and the like, in one plane or in a stack of planes."""
     reach, travel = np.zeros(3), np.zeros(3)
     for batch in in_batches(readouts, np.arange(len(readouts))):
         points = playout.positions(readouts[batch])
@@ -112,7 +106,7 @@ def _stepped(
     values: np.ndarray, along: int, fov: np.ndarray | None, tolerance: float
 ) -> Axis | None:
     """The grid of the stated field of view if the values lie on it, else the coarsest that fits."""
-    distinct = means(clusters(values, tolerance), values)
+    distinct = cluster_means(clusters(values, tolerance), values)
     if len(distinct) == 1 and np.ptp(values) <= 2 * tolerance:
         return Axis(along, 0, 1, np.zeros(len(values), np.int64))
     span, least = np.ptp(values), np.diff(distinct).min(initial=np.ptp(values))
@@ -132,7 +126,7 @@ def _stepped(
 
 
 def _size(low: int, high: int) -> int:
-    """On a grid of even size, the step just past the upper edge is the lower edge."""
+    """The grid for the steps `low` to `high`. An even one wraps: step N/2 is step -N/2."""
     if high > 1 - low:  # partial Fourier, which ends where the whole grid would
         return int(2 * high + 2)
     return int(2 * high + 1 if high == -low else 2 * max(-low, high))

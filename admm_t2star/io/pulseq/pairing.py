@@ -10,13 +10,13 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.pulseq.playout import Playout
 
-# Scanners store only longer readouts than this in several pieces.
+# A scanner stores a readout in several pieces only if it has more samples than this.
 _LONGEST_WHOLE = 1000
 # Seconds after an excitation from which a receiver without gradients hears only noise.
 _SILENT_AFTER = 1.0
 
 
-def foreign(raw: RawFile, playout: Playout, reason: str) -> InputError:
+def wrong_sequence(raw: RawFile, playout: Playout, reason: str) -> InputError:
     return InputError(
         f"the sequence {playout.path.name} does not belong to {raw.path.name}: {reason}; "
         "give --seq the file that was played"
@@ -33,11 +33,14 @@ def kinds(playout: Playout) -> tuple[np.ndarray, np.ndarray]:
 
 
 def paired(raw: RawFile, playout: Playout) -> tuple[RawFile, np.ndarray, np.ndarray]:
-    """The file with one row for each readout, whose `source` is its own index; for each row the
-    index in the sequence, or -1 for noise that the scanner added; and for each row the play of the
-    sequence that it belongs to, from 0.
+    """Matches the rows of a file with the readouts of a sequence, by their order and lengths.
 
-    The scanner or a converter may also have left out the noise and the navigators.
+    The scanner or a converter may have left out the noise and the navigators.
+
+    Returns:
+        The file with one row for each readout, whose `source` is its own index.
+        Each row's index in the sequence, or -1 for noise that the scanner added.
+        Which play of the sequence each row belongs to, from 0.
     """
     table, samples = raw.table, playout.readouts["samples"]
     noise, navigator = kinds(playout)
@@ -52,7 +55,7 @@ def paired(raw: RawFile, playout: Playout) -> tuple[RawFile, np.ndarray, np.ndar
         rows["source"] = np.arange(len(rows))
         rows["samples"] = np.where(index >= 0, samples[index], rows["samples"])
         return replace(raw, table=rows, fetch=partial(_joined, raw, kept)), index, plays[kept]
-    raise foreign(
+    raise wrong_sequence(
         raw,
         playout,
         f"it acquires {_counted(samples[~noise & ~navigator])}, and the file holds "
@@ -87,7 +90,7 @@ def _candidates(
 
 
 def _first_pieces(stored: np.ndarray, played: np.ndarray) -> np.ndarray | None:
-    """From the lengths of both, the row at which each readout starts; None if they do not fit."""
+    """The stored row at which each played readout starts; None if their lengths do not fit."""
     if np.array_equal(stored, played):
         return np.arange(len(stored))
     if not len(played) or stored.sum() != played.sum():

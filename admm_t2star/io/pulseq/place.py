@@ -11,19 +11,25 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.faults import echo_planar, multiband
 from admm_t2star.io.formats.raw_file import RawFile
 from admm_t2star.io.options import ReadOptions
-from admm_t2star.io.pulseq.axes import sequence_axes
-from admm_t2star.io.pulseq.echoes import SAME_TIME, clusters, means, nearest_approach
 from admm_t2star.io.pulseq.encoding import Encoding, in_a_plane, on_a_grid
-from admm_t2star.io.pulseq.geometry import encoded_space, header_fov, locate, stated_fov
+from admm_t2star.io.pulseq.geometry import (
+    encoded_space,
+    header_fov,
+    locate,
+    sequence_axes,
+    stated_fov,
+)
 from admm_t2star.io.pulseq.identity import compare_headers, compare_samples, is_signed
 from admm_t2star.io.pulseq.pairing import kinds, paired
-from admm_t2star.io.pulseq.playout import Playout, play
-from admm_t2star.io.readouts.grouping import groups, labels
+from admm_t2star.io.pulseq.playout import Playout, nearest_approach, play
+from admm_t2star.io.readouts.grouping import cluster_means, clusters, groups, labels
 
 _FROM_LABELS = {"average": "AVG", "repetition": "REP", "set": "SET", "phase": "PHS"}
 # Steps of the grid. Every echo of a gradient-echo scan comes at least this near to k = 0.
 _NEAR_CENTRE = 4
 _NEGLIGIBLE_SHIFT = 0.01
+# Seconds. Readouts that are closer in time than this belong to one echo.
+_SAME_TIME = 3e-5
 
 
 def placed_by_sequence(raw: RawFile, options: ReadOptions, findings: Findings) -> RawFile:
@@ -110,7 +116,7 @@ def _sort_by_kind(table: np.ndarray, playout: Playout, index: np.ndarray, times:
     candidates = np.flatnonzero(table["image"] & ~table["noise"] & ~navigator)
     ends = playout.readouts[index[candidates]]
     paths = np.c_[ends["first"], ends["step"] * ends["samples"][:, None]]
-    echoes = groups(clusters(times[candidates], SAME_TIME)) if len(candidates) else []
+    echoes = groups(clusters(times[candidates], _SAME_TIME)) if len(candidates) else []
     alike = [echo for echo in echoes if np.ptp(paths[echo], axis=0).max() < 0.05]
     for echo in alike if len(alike) < len(echoes) else []:
         navigator[candidates[echo]] = len(echo) > 1
@@ -134,21 +140,24 @@ def _refuse_other_sequences(playout: Playout, readouts: np.ndarray) -> None:
 
 
 def _number_echoes(rows: np.ndarray, times: np.ndarray) -> tuple[list[float], bool | None]:
-    """In place. Returns the echo times, and False if the reference lines have other ones."""
+    """Numbers the echoes in place, by their times.
+
+    Returns the echo times, and False if the reference lines have other ones, or else None.
+    """
     image = rows["image"]
-    echo = clusters(times[image], SAME_TIME)
-    echo_times = means(echo, times[image])
+    echo = clusters(times[image], _SAME_TIME)
+    echo_times = cluster_means(echo, times[image])
     rows["echo"][image] = echo
     own = np.searchsorted((echo_times[1:] + echo_times[:-1]) / 2, times[~image])
-    shared = (np.abs(echo_times[own] - times[~image]) <= SAME_TIME).all()
-    rows["echo"][~image] = own if shared else clusters(times[~image], SAME_TIME)
+    shared = (np.abs(echo_times[own] - times[~image]) <= _SAME_TIME).all()
+    rows["echo"][~image] = own if shared else clusters(times[~image], _SAME_TIME)
     return echo_times.round(7).tolist(), None if shared else False
 
 
 def _are_whole_echoes(
     image: np.ndarray, times: np.ndarray, steps: np.ndarray, encoding: Encoding
 ) -> bool:
-    """In EPI, each echo time holds only a band of k-space.
+    """Whether each echo covers the centre of k-space. In EPI, each holds only a band.
 
     Args:
         steps: `(n, 3)`, where each readout is nearest to k = 0, in steps of the grid.
@@ -160,14 +169,14 @@ def _are_whole_echoes(
         if (
             far
             or (one_sided and encoding.shifts is not None)
-            or np.ptp(times[echo]) > 5 * SAME_TIME
+            or np.ptp(times[echo]) > 5 * _SAME_TIME
         ):
             return False
     return True
 
 
 def _take_labels(rows: np.ndarray, playout: Playout, index: np.ndarray) -> None:
-    """The counters that gradients cannot tell, unless they only count the echoes."""
+    """Copies the labels that gradients cannot tell, unless they only count the echoes."""
     for counter, label in _FROM_LABELS.items():
         if label in playout.labels:
             rows[counter] = playout.labels[label][index]
@@ -193,8 +202,10 @@ def _trajectories(
 def _shifted(
     fetch: Callable[[np.ndarray], np.ndarray], shifts: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Each row as it would have been a fraction of a sample earlier. Echoes that lay on
-    different grids would differ by a slope of phase, which reads as a field."""
+    """Each row's samples, moved by a fraction of a sample onto the common grid.
+
+    Echoes on different grids would differ by a slope of phase, which reads as a field.
+    """
     data = fetch(rows)
     slope = np.exp(-2j * np.pi * shifts[rows["source"], None] * np.fft.fftfreq(data.shape[-1]))
     with np.errstate(all="ignore"):  # samples that are not finite are reported later, in words

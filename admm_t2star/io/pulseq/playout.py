@@ -10,9 +10,9 @@ from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import damaged, reading
 from admm_t2star.io.pulseq import waveforms
-from admm_t2star.io.pulseq.extensions import Extensions
-from admm_t2star.io.pulseq.tables import Tables, read_tables
+from admm_t2star.io.pulseq.sections import Extensions, Tables, read_tables
 from admm_t2star.io.pulseq.waveforms import Gradient
+from admm_t2star.io.readouts.grouping import batches, groups, rows_per_block
 
 _LABELS: tuple[str, ...] = ("LIN", "PAR", "ECO", "AVG", "REP", "SET", "PHS")
 _LABELS += ("NAV", "NOISE", "REF", "IMA", "OFF", "ONCE")
@@ -35,6 +35,8 @@ ADC = np.dtype(
         ("rotation", "i4"),
     ]
 )
+# In samples. A readout that strays less than this from a line is straight.
+_STRAIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ class Playout:
     """A sequence as its receiver sees it.
 
     Attributes:
-        readouts: One `ADC` for each, in the order of playing.
-        labels: Those that the sequence uses, with their value at each readout.
+        readouts: One `ADC` record for each readout, in the order of playing.
+        labels: The labels that the sequence uses, with their value at each readout.
         curves: The distinct paths along one axis, from the start of a block.
         rotations: The distinct rotations of a block's gradients.
     """
@@ -56,7 +58,7 @@ class Playout:
     rotations: np.ndarray
 
     def positions(self, readouts: np.ndarray) -> np.ndarray:
-        """`(n, sample, 3)`, for readouts of one length."""
+        """The `(n, sample, 3)` positions in k-space of readouts of one length."""
         paths = np.array([[self.curves[n] for n in axes] for axes in readouts["curves"].tolist()])
         turned = self.rotations[readouts["rotation"]] @ paths
         return turned.transpose(0, 2, 1) + readouts["origin"][:, None]
@@ -195,3 +197,35 @@ def _trace(
     gaps = np.maximum(readouts["samples"] - 1, 1)[:, None]
     readouts["step"] = _rotated(matrices, (last - first)[own]) / gaps
     return curves
+
+
+def are_straight(readouts: np.ndarray) -> np.ndarray:
+    return readouts["bend"] < _STRAIGHT * np.linalg.norm(readouts["step"], axis=1)
+
+
+def central_samples(readouts: np.ndarray) -> np.ndarray:
+    """The fractional sample at which the line between the two ends is nearest to k = 0."""
+    first, step = readouts["first"], readouts["step"]
+    return -(first * step).sum(1) / np.maximum((step * step).sum(1), 1e-30)
+
+
+def nearest_approach(playout: Playout, readouts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """When each readout is nearest to k = 0, in seconds after its excitation, and where."""
+    sample = np.clip(central_samples(readouts), -0.5, readouts["samples"] - 0.5)
+    position = readouts["first"] + sample[:, None] * readouts["step"]
+    bent = np.flatnonzero(~are_straight(readouts))
+    for batch in in_batches(readouts, bent):
+        points, each = playout.positions(readouts[batch]), np.arange(len(batch))
+        nearest = np.linalg.norm(points, axis=2).argmin(1)
+        at = points[each, nearest]
+        heading = points[each, np.minimum(nearest + 1, points.shape[1] - 1)]
+        heading = (heading - points[each, np.maximum(nearest - 1, 0)]) / 2
+        beyond = -(at * heading).sum(1) / np.maximum((heading * heading).sum(1), 1e-30)
+        sample[batch], position[batch] = nearest + np.clip(beyond, -0.5, 0.5), at
+    return readouts["delay"] + sample * readouts["dwell"], position
+
+
+def in_batches(readouts: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
+    """The indices `chosen`, in groups of one length whose positions fit in a block."""
+    alike = [chosen[group] for group in groups(readouts["samples"][chosen]) if len(group)]
+    return [b for g in alike for b in batches(g, rows_per_block(8, readouts["samples"][g[0]]))]

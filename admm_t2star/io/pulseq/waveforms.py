@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.io.pulseq.tables import Tables
+from admm_t2star.io.pulseq.sections import Tables
 
 # Files before version 1.5 do not say what a pulse is for.
 _LEAST_REFOCUSING_DEGREES = 135
@@ -22,7 +22,7 @@ class Gradient:
         return np.interp(times, self.times, self.amplitudes, left=0, right=0)
 
     def area(self, times: np.ndarray | float = np.inf) -> np.ndarray:
-        """Cycles per metre, up to each of `times`."""
+        """The area up to each of `times`, in cycles per metre."""
         means = (self.amplitudes[1:] + self.amplitudes[:-1]) / 2
         whole = np.concatenate([[0], np.cumsum(np.diff(self.times) * means)])
         times = np.clip(times, self.times[0], self.times[-1])
@@ -36,7 +36,7 @@ class Pulse:
     """An RF pulse.
 
     Attributes:
-        start, centre, end: After the event's delay.
+        start, centre, end: Seconds after the event's delay.
         turns: The flip, for an amplitude of 1 Hz.
         bands: How many separate bands of frequencies it excites.
     """
@@ -49,7 +49,7 @@ class Pulse:
 
 
 def gradients(tables: Tables) -> dict[int, Gradient]:
-    """By id, where 0 is none."""
+    """Every gradient event by its id. Id 0 stands for no gradient."""
     found = {0: Gradient(np.zeros(2), np.zeros(2))}
     for number, amplitude, rise, flat, fall, delay in _defined(tables.events["TRAP"]).tolist():
         times = np.cumsum([delay, rise, flat, fall])
@@ -71,7 +71,7 @@ def gradients(tables: Tables) -> dict[int, Gradient]:
 
 
 def pulse(tables: Tables, magnitude: float, phase: float, timing: float) -> Pulse:
-    """From the ids of its three shapes."""
+    """The pulse whose magnitude, phase and sample times are the shapes of these ids."""
     raster = tables.raster("RadiofrequencyRasterTime", 1e-6)
     signal = tables.shape(magnitude) * np.exp(2j * np.pi * tables.shape(phase))
     times = raster * (tables.shape(timing) if timing > 0 else np.arange(len(signal)) + 0.5)
@@ -87,7 +87,7 @@ def role(use: str, degrees: float) -> str:
 
 
 def _bands(times: np.ndarray, signal: np.ndarray) -> int:
-    """Peaks of the spectrum above half its height, with almost nothing between them."""
+    """Counts the spectrum's peaks above half its height, with almost nothing between them."""
     even = np.interp(np.linspace(times[0], times[-1], max(len(times), 64)), times, signal)
     spectrum = np.abs(np.fft.fftshift(np.fft.fft(even, 8 * len(even))))
     high, low = spectrum > spectrum.max() / 2, spectrum < spectrum.max() / 10

@@ -11,9 +11,10 @@ from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, DivisiblePass, Pass
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
-from admm_t2star.io.formats.encoded_space import EncodedSpace, View
-from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
-from admm_t2star.io.readouts.centres import check_stated_centres
+from admm_t2star.io.faults import echo_planar
+from admm_t2star.io.formats.raw_file import EncodedSpace, RawFile, View, first_columns, lengths
+from admm_t2star.io.fourier import to_image, to_kspace
+from admm_t2star.io.readouts.centres import align_reversed, check_stated_centres, first_two_echoes
 from admm_t2star.io.readouts.grid_positions import (
     acquired_columns,
     counter_size,
@@ -28,9 +29,6 @@ from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_b
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
 from admm_t2star.io.readouts.reference import separate_reference
-from admm_t2star.io.readouts.reversed_echoes import align_reversed, first_two_echoes
-from admm_t2star.io.readouts.unsupported import refuse_echo_planar
-from admm_t2star.io.spectra import to_image, to_kspace
 
 _Grid = tuple[int, int, int]
 
@@ -43,7 +41,7 @@ def cartesian_scan(
     findings: Findings,
 ) -> Scan:
     is_3d = bool(np.ptp(image["partition"]))
-    refuse_echo_planar(raw, image)
+    _refuse_echo_planar(raw, image)
     if raw.placeholder_header:
         raw = replace(raw, space=_encoding_of_the_data(raw.space, image))
     align_reversed(raw, image, times, findings)
@@ -74,17 +72,20 @@ def cartesian_scan(
     variance = float(np.median(shares(place)))
     if is_3d:
         variance *= float(np.median(lengths(image))) / grid[0]
+    noise = scaled_noise(raw, image, findings, band=readout.kept / grid[0], variance=variance)
+    separate = separate_reference(raw, reference, image, grid, findings)
     return replace(
         scan,
         echo_times=times,
         readout_axis=None if is_3d else 0,
-        noise=scaled_noise(raw, image, findings, band=readout.kept / grid[0], variance=variance),
-        reference=_reference(raw, reference, image, grid, readout.kept, findings),
+        noise=noise,
+        reference=None if separate is None else _assembled(raw, separate, grid, readout.kept),
         geometry=scanner_geometry(raw, image, views, scan.matrix, findings, readout_is_stack=is_3d),
     )
 
 
 def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
+    """The samples of `rows` on `grid`, with the readout cropped to `kept` voxels."""
     is_3d, echoes, coils = grid[2] > 1, int(rows["echo"].max()) + 1, int(rows["coils"][0])
     matrix = (grid[1], grid[2]) if is_3d else (kept, grid[1])
     slices = kept if is_3d else int(rows["slice"].max()) + 1
@@ -133,7 +134,7 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
 
 
 def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:
-    """The stated one only if the data have its matrix."""
+    """The space of the data's own matrix, for a header that may hold placeholders."""
     counted = (
         max(image[name].max() + 1, 2 * image[f"{name}_centre"].max())
         for name in ("line", "partition")
@@ -169,13 +170,14 @@ def _check_coverage(
             )
 
 
-def _reference(
-    raw: RawFile, rows: np.ndarray, image: np.ndarray, grid: _Grid, kept: int, findings: Findings
-) -> Scan | None:
-    if rows["image"].all():
-        return None
-    if (usable := separate_reference(raw, rows, image, grid)) is None:
-        why = "has other coils, slices or readouts than the echoes"
-        findings.warn("reference-unused", f"the reference scan {why} and is not used")
-        return None
-    return _assembled(raw, usable, grid, kept)
+def _refuse_echo_planar(raw: RawFile, image: np.ndarray) -> None:
+    """Refuses EPI that a header calls Cartesian: only EPI turns around from line to line."""
+    if raw.from_sequence or (raw.placeholder_header and not image["echo"].any()):
+        return  # the echo times are known, or the counters may be placeholders too
+    turns = []
+    for group in groups(labels(image["echo"], image["slice"])):
+        rows = image[group]
+        next_line = np.diff(rows["line"]) != 0
+        turns.append((rows["reversed"][1:] != rows["reversed"][:-1])[next_line])
+    if (found := np.concatenate(turns)).sum() > len(found) / 2:
+        raise echo_planar(raw.path)

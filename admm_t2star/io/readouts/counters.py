@@ -24,7 +24,9 @@ def select(raw: RawFile, options: ReadOptions, findings: Findings) -> tuple[np.n
         raise InputError(f"{raw.path.name} has no image data here; check the file or --measurement")
     raw.skipped["noise"] += table["noise"].sum()
     table = table[table["image"] | table["reference"]]
-    counted = _take_echoes_from_another_counter(table, raw, options, findings)
+    times = raw.echo_times if options.echo_times is None else options.echo_times
+    echoes = 0 if times is None else len(times)
+    counted = echoes > 1 and _take_echoes_from_another_counter(table, echoes, options, findings)
     for counter in ("repetition", "set"):
         values = table[counter][table["image"]]
         chosen = _chosen_value(values, counter, getattr(options, counter), findings)
@@ -49,7 +51,7 @@ def select(raw: RawFile, options: ReadOptions, findings: Findings) -> tuple[np.n
         raise damaged(raw.path, "the number of coils changes between readouts")
     limits.check_size("coils", int(image["coils"][0]), limits.MAX_COILS)
     if options.interleaved and not counted:
-        _deinterleave(image, _echo_count(raw, options), raw.trajectories is None, findings)
+        _deinterleave(image, echoes, raw.trajectories is None, findings)
     else:
         # An echo that is missing from the middle must not shift the later ones onto its time.
         image["echo"] -= image["echo"].min()
@@ -75,13 +77,13 @@ def echo_times_of(raw: RawFile, options: ReadOptions, echoes: int) -> np.ndarray
 
 
 def _take_echoes_from_another_counter(
-    table: np.ndarray, raw: RawFile, options: ReadOptions, findings: Findings
+    table: np.ndarray, echoes: int, options: ReadOptions, findings: Findings
 ) -> bool:
-    """In place, if the echo counter stands still and another has one value for each echo time."""
-    times = raw.echo_times if options.echo_times is None else options.echo_times
-    image, echoes = table[table["image"]], 0 if times is None else len(times)
-    if echoes < 2:
-        return False
+    """Whether another counter has one value per echo time while the echo counter stands still.
+
+    If so, it is moved into the echo counter, in place.
+    """
+    image = table[table["image"]]
     for counter in ("set", "repetition", "phase", "average"):
         values = np.unique(image[counter])
         if len(values) < 2 or getattr(options, counter, None) is not None:
@@ -128,16 +130,12 @@ def _chosen_value(counters: np.ndarray, name: str, wanted: int | None, findings:
     return wanted
 
 
-def _echo_count(raw: RawFile, options: ReadOptions) -> int:
-    times = raw.echo_times if options.echo_times is None else options.echo_times
-    if times is None or len(times) < 2:
+def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, findings: Findings) -> None:
+    """Numbers consecutive readouts as the echoes, in place."""
+    if echoes < 2:
         raise InputError(
             "--interleaved needs the number of echoes; give their times, such as --te 4,9,15ms"
         )
-    return len(times)
-
-
-def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, findings: Findings) -> None:
     if len(image) % echoes:
         raise InputError(
             f"{len(image)} readouts do not divide into {echoes} interleaved echoes; check --te"
@@ -158,7 +156,7 @@ def _deinterleave(image: np.ndarray, echoes: int, cartesian: bool, findings: Fin
 
 
 def _slice_order(image: np.ndarray) -> np.ndarray:
-    """From slice counter to place in the stack, -1 if unused: counters follow time, not space."""
+    """Each slice counter's place in the stack, or -1. Counters follow time, not space."""
     counters, first = np.unique(image["slice"], return_index=True)
     depth = image["position"][first] @ image["directions"][0, 2]
     apart = np.diff(np.sort(depth)).min(initial=np.inf) > _SAME_PLACE_MM

@@ -4,13 +4,13 @@ import numpy as np
 
 from admm_t2star.data import limits
 from admm_t2star.io.formats.raw_file import RawFile, first_columns, lengths
-from admm_t2star.io.readouts.grouping import batches, rows_per_block, same_shape
+from admm_t2star.io.readouts.grouping import same_shape, same_shape_batches
 
 # On a periodic grid, a sample just past one edge is the sample at the other.
 _WRAP = 2
 
 
-def grid_size(stated: int, first: np.ndarray, last: np.ndarray, span: int) -> int:
+def _grid_size(stated: int, first: np.ndarray, last: np.ndarray, span: int) -> int:
     """The stated size, or the smallest one that holds the offsets `first` to `last` from k = 0."""
     low, high = int(first.min()), int(last.max())
     overflow = max(-low - stated // 2, high - (stated - 1) // 2)
@@ -21,17 +21,17 @@ def grid_size(stated: int, first: np.ndarray, last: np.ndarray, span: int) -> in
 
 def readout_size(stated: int, rows: np.ndarray) -> int:
     first, length = first_columns(rows), lengths(rows)
-    return grid_size(stated, first, first + length - 1, int(length.max()))
+    return _grid_size(stated, first, first + length - 1, int(length.max()))
 
 
 def offsets(rows: np.ndarray, counter: str) -> np.ndarray:
-    """Of the "line" or the "partition", from the centre of k-space."""
+    """How far each row's "line" or "partition" counter lies from the centre of k-space."""
     return rows[counter].astype(np.int64) - rows[f"{counter}_centre"]
 
 
 def counter_size(stated: int, rows: np.ndarray, counter: str) -> int:
     steps = offsets(rows, counter)
-    return grid_size(stated, steps, steps, int(np.ptp(steps)) + 1)
+    return _grid_size(stated, steps, steps, int(np.ptp(steps)) + 1)
 
 
 def indices(rows: np.ndarray, counter: str, size: int) -> np.ndarray:
@@ -39,7 +39,7 @@ def indices(rows: np.ndarray, counter: str, size: int) -> np.ndarray:
 
 
 def on_grid(raw: RawFile, rows: np.ndarray, size: int) -> np.ndarray:
-    """`(n, coil, size)`, zero where nothing was acquired."""
+    """The samples of `rows` as `(n, coil, size)`, zero where nothing was acquired."""
     shapes = same_shape(rows)
     if len(shapes) == 1 and (lengths(rows)[0], first_columns(rows)[0]) == (size, -(size // 2)):
         return np.require(raw.samples(rows), requirements="W")
@@ -86,8 +86,6 @@ def most_central(rows: np.ndarray, count: int) -> np.ndarray:
 def line_energies(raw: RawFile, rows: np.ndarray) -> np.ndarray:
     """The largest squared magnitude in each row."""
     energies = np.zeros(len(rows))
-    for group in same_shape(rows):
-        size = rows_per_block(rows["coils"][group[0]], rows["samples"][group[0]])
-        for batch in batches(group, size):
-            energies[batch] = np.abs(raw.samples(rows[batch])).max((1, 2))
+    for batch in same_shape_batches(rows):
+        energies[batch] = np.abs(raw.samples(rows[batch])).max((1, 2))
     return energies**2

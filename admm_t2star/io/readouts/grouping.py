@@ -34,3 +34,21 @@ def rows_per_block(coils: int, samples: int) -> int:
 
 def batches(indices: np.ndarray, size: int) -> Iterator[np.ndarray]:
     return (indices[start : start + size] for start in range(0, len(indices), size))
+
+
+def same_shape_batches(rows: np.ndarray, least_coils: int = 1) -> Iterator[np.ndarray]:
+    """The groups of `same_shape`, cut so that each fits in a block with this many coils or more."""
+    for group in same_shape(rows):
+        row = rows[group[0]]
+        yield from batches(group, rows_per_block(max(row["coils"], least_coils), row["samples"]))
+
+
+def clusters(values: np.ndarray, gap: float) -> np.ndarray:
+    """Numbers the values by cluster, from 0. A gap wider than `gap` starts a new one."""
+    order, numbers = np.argsort(values), np.zeros(len(values), np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(values[order]) > gap)
+    return numbers
+
+
+def cluster_means(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(numbers, values) / np.bincount(numbers)

@@ -5,14 +5,14 @@ import numpy as np
 from admm_t2star.data import limits
 from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.raw_file import RawFile, lengths
+from admm_t2star.io.fourier import to_image, to_kspace
 from admm_t2star.io.readouts.grouping import same_shape
-from admm_t2star.io.spectra import to_image, to_kspace
 
 
 def scaled_noise(
     raw: RawFile, image: np.ndarray, findings: Findings, *, band: float, variance: float
 ) -> np.ndarray | None:
-    """`(coil, n)`, or None without usable noise lines.
+    """The noise samples as `(coil, n)`, or None without usable noise lines.
 
     Args:
         band: The central share of the bandwidth that the data keep. Cutting the same from the

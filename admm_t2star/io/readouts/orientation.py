@@ -6,8 +6,7 @@ import numpy as np
 
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry
-from admm_t2star.io.formats.encoded_space import View
-from admm_t2star.io.formats.raw_file import RawFile
+from admm_t2star.io.formats.raw_file import RawFile, View
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE = 1e-2
@@ -22,9 +21,9 @@ def scanner_geometry(
     *,
     readout_is_stack: bool = False,
 ) -> Geometry:
-    """The volume is written as (read, phase, slice), for which `views` are given.
+    """The geometry of a volume that is written as (read, phase, slice).
 
-    Without a third view, the slices are separate 2D acquisitions.
+    `views` has one entry for each of these axes, or two if the slices are separate 2D scans.
     """
     first = image[np.unique(image["slice"], return_index=True)[1]]
     positions, directions = first["position"].astype(float), first["directions"].astype(float)

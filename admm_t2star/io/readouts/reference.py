@@ -3,6 +3,7 @@
 import numpy as np
 
 from admm_t2star.checks.kspace import peak_tolerance
+from admm_t2star.data.findings import Findings
 from admm_t2star.io.formats.raw_file import RawFile, repeat_any
 from admm_t2star.io.readouts.grid_positions import line_energies, offsets, readout_size
 
@@ -20,9 +21,15 @@ def are_embedded(raw: RawFile, image: np.ndarray, reference: np.ndarray) -> bool
 
 
 def separate_reference(
-    raw: RawFile, rows: np.ndarray, image: np.ndarray, grid: tuple[int, int, int]
+    raw: RawFile,
+    rows: np.ndarray,
+    image: np.ndarray,
+    grid: tuple[int, int, int],
+    findings: Findings,
 ) -> np.ndarray | None:
-    """The first echo of a separate scan, centred on `grid`; None if it cannot serve `image`."""
+    """The first echo of a separate scan, centred on `grid`; None if there is no usable one."""
+    if rows["image"].all():
+        return None
     rows = rows[rows["echo"] == rows["echo"][~rows["image"]].min()]
     rows["echo"] = 0
     if not rows["centre"].any():
@@ -34,6 +41,8 @@ def separate_reference(
         and np.array_equal(np.unique(rows["slice"]), np.unique(image["slice"]))
     )
     if not fits:
+        why = "has other coils, slices or readouts than the echoes"
+        findings.warn("reference-unused", f"the reference scan {why} and is not used")
         return None
     brightest = rows[line_energies(raw, rows).argmax()]
     inside = np.ones(len(rows), bool)

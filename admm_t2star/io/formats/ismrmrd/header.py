@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.formats.encoded_space import EncodedSpace
+from admm_t2star.io.formats.raw_file import EncodedSpace
 from admm_t2star.io.text.field_strength import stated_frequency
 
 _EMBEDDED = {"embedded": True, "separate": False, "external": False}
@@ -22,7 +22,7 @@ class Header:
         encodings: One per encoding space.
         centres: For each of them, the counters of the central line and partition.
         trajectories: For each of them, the schema's name, such as "cartesian" or "epi".
-        embedded_references: For each of them, as in `RawFile`.
+        embedded_references: For each of them, whether reference lines belong to the echoes.
         echo_times: Seconds.
         frequency: The imaging frequency in MHz.
     """
@@ -77,7 +77,7 @@ def _word(element: ElementTree.Element, path: str) -> str:
 
 
 def _echo_times(root: ElementTree.Element, *, is_siemens: bool) -> list[float]:
-    """Siemens keeps a longer list than it plays, with zeros or the times of an earlier protocol."""
+    """The played echo times in seconds. Siemens pads them with zeros or with older times."""
     times = [float(te.text) / 1e3 for te in root.findall("sequenceParameters/TE") if te.text]
     while times and not times[-1]:
         times.pop()
@@ -86,7 +86,7 @@ def _echo_times(root: ElementTree.Element, *, is_siemens: bool) -> list[float]:
 
 
 def _trajectory(root: ElementTree.Element, space: ElementTree.Element) -> str:
-    """Converters call EPI Cartesian, and name it elsewhere."""
+    """The kind of trajectory. Converters call EPI Cartesian, and name it in other fields."""
     names = (
         space.findtext("trajectoryDescription/identifier"),
         root.findtext("sequenceParameters/sequence_type"),
@@ -97,7 +97,7 @@ def _trajectory(root: ElementTree.Element, space: ElementTree.Element) -> str:
 
 
 def _is_multiband(root: ElementTree.Element) -> bool:
-    """The schema's own element is recent; older converters write a user parameter."""
+    """Whether slices were excited together. Older converters say so in a user parameter."""
     factors = [element.text for element in root.iter("multiband_factor")]
     for parameter in (*root.iter("userParameterLong"), *root.iter("userParameterDouble")):
         if re.fullmatch("l?(multi_?band|mb|sms)_?factor", _word(parameter, "name")):

@@ -99,7 +99,7 @@ def read_ismrmrd(path: Path, options: ReadOptions, findings: Findings) -> RawFil
 
 
 def _surface_coil_scan(table: np.ndarray, header: Header) -> np.ndarray:
-    """The rows with flag 29 that are what the flag says, and not lines of the scan itself."""
+    """The rows of a surface coil correction scan. Its flag can also mark lines of the image."""
     flagged = table["other_gain"] & ~table["noise"]
     plain = table[table["image"] & ~flagged]
     if not flagged.any() or not len(plain):
@@ -112,7 +112,11 @@ def _surface_coil_scan(table: np.ndarray, header: Header) -> np.ndarray:
 
 
 def _heads(records: h5py.Dataset, path: Path) -> Iterator[tuple[int, np.ndarray]]:
-    """Asked for one field, HDF5 still loads every sample; the bare chunks hold only pointers."""
+    """The headers of the readouts in batches, each with the index of its first.
+
+    HDF5 loads every sample even when asked for the headers alone. So uncompressed chunks are
+    read directly: they hold only pointers to the samples.
+    """
     head, offset = records.dtype.fields["head"][:2]
     size = records.id.get_type().get_size()
     is_bare = records.chunks and not records.id.get_create_plist().get_nfilters() and offset == 0
@@ -176,7 +180,7 @@ def _rows(
 
 
 def _field(path: Path, group: str, field: str, rows: np.ndarray) -> np.ndarray:
-    """`(n, values)` float32, for rows in the order of the file."""
+    """One field of the records as `(n, values)` float32. The rows must be in the file's order."""
     source = rows["source"]
     with h5py.File(path, "r") as file:
         is_run = source[-1] - source[0] + 1 == len(source)
