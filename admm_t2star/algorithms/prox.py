@@ -33,10 +33,6 @@ class FrameDual:
     image: Tensor
 
 
-def fista_momentum(iteration: int) -> float:
-    return iteration / (iteration + 3)
-
-
 def _ascend(
     frame: WaveletFrame, dual: FrameDual | None, direction: Tensor, limit: Tensor, reuse: bool
 ) -> FrameDual:
@@ -44,39 +40,16 @@ def _ascend(
     return FrameDual(*frame.ascend(details, direction, limit, reuse))
 
 
-def nonnegative_prox(
-    target: Tensor,
-    threshold: Tensor,
-    frame: WaveletFrame,
-    budget: Budget,
-    dual: FrameDual | None,
-    reuse: bool = False,
-) -> tuple[Tensor, FrameDual | None]:
-    """Minimise ½‖x − target‖² + threshold·‖Φx‖₁ over x ≥ 0, by FISTA on the dual.
+def nonnegative_prox_step(
+    target: Tensor, threshold: Tensor, frame: WaveletFrame, dual: FrameDual | None, reuse: bool
+) -> tuple[Tensor, FrameDual]:
+    """One step on the dual of: minimise ½‖x − target‖² + threshold·‖Φx‖₁ over x ≥ 0.
 
-    With `reuse`, the given `dual` may be overwritten.
+    Returns x and the next dual variable. With `reuse`, the given `dual` may be overwritten.
     """
-
-    def primal(point: FrameDual | None) -> Tensor:
-        return (target if point is None else target - point.image).relu()
-
-    extrapolated, solution = dual, primal(dual)
-    for iteration in range(budget.iterations):
-        previous, before = dual, solution
-        direction = solution if extrapolated is dual else primal(extrapolated)
-        dual = extrapolated = _ascend(
-            frame, extrapolated, direction, threshold, reuse and iteration == 0
-        )
-        solution = primal(dual)
-        if iteration + 1 == budget.iterations or budget.met(solution, before):
-            break
-        if previous is not None and iteration > 0:
-            reach = 1 + fista_momentum(iteration)
-            pairs = zip(previous.details, dual.details, strict=True)
-            extrapolated = FrameDual(
-                [old.lerp(new, reach) for old, new in pairs], previous.image.lerp(dual.image, reach)
-            )
-    return solution, dual
+    current = (target if dual is None else target - dual.image).relu()
+    dual = _ascend(frame, dual, current, threshold, reuse)
+    return (target - dual.image).relu(), dual
 
 
 @dataclass(frozen=True)
@@ -105,8 +78,8 @@ class VoxelQuadratic:
     def damped_step(self, damping: float) -> Tensor:
         """A step towards the minimiser, no longer than a linear model of the residual holds for.
 
-        Each map is measured by its effect on a slice's residual beside that of the first map, so
-        the step does not depend on their units. In those terms it is shorter than 1.
+        Each map is scaled so that it changes a slice's residual as much as the first map does, so
+        the step does not depend on their units. In that scale it is shorter than 1.
         """
         effects = self.matrix.diagonal(0, 1, 2).mean((1, 2))[..., None, None] + 1e-20
         units = (effects / effects[:, :1]).clamp(min=1e-8).rsqrt()

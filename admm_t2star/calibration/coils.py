@@ -39,12 +39,12 @@ def outer_samples(radius: Tensor, acquired: Tensor) -> Tensor:
 
 
 def noise_level(outer_covariance: Tensor) -> float:
-    """The standard deviation that `noise_variance` stands for."""
+    """The standard deviation of the noise in one sample: the root of `noise_variance`."""
     return float(noise_variance(outer_covariance).clamp(min=0).sqrt())
 
 
 def noise_variance(outer_covariance: Tensor) -> Tensor:
-    """That of one sample, from the coil covariance of `outer_samples`.
+    """The variance of the noise in one sample, from the coil covariance of `outer_samples`.
 
     Their weak signal fills only the strongest virtual coils, so the median one holds noise. With
     few coils the estimate includes fine texture and errs high.

@@ -25,9 +25,9 @@ class Eigenmaps:
     Attributes:
         operator: `(y, z, coil, coil)`, of the kernels above the usual cut alone. Motion and
             correlated noise make weaker kernels too, which would pass for a second set of maps.
-        sharpened: A power of it.
-        vectors: `(y, z, coil)`, in the phase that makes `image` real.
-        eigenvalues: Theirs, `(y, z)`.
+        sharpened: A power of the operator, in which the leading eigenvectors stand out.
+        vectors: The first eigenvectors `(y, z, coil)`, in the phase that makes `image` real.
+        eigenvalues: The first eigenvalues, `(y, z)`.
         image: `(y, z, coil)`, the blurred first echo.
     """
 
@@ -37,17 +37,17 @@ class Eigenmaps:
     eigenvalues: Tensor
     image: Tensor
 
-    def maps(self, shape: tuple[int, int], crop: float) -> Tensor:
-        """`(coil, y, z)`, zero where the eigenvalue is below `crop`."""
+    def maps(self, shape: tuple[int, int], crop: float = CROP) -> Tensor:
+        """Unit-norm sensitivities `(coil, y, z)`, zero where the eigenvalue is below `crop`."""
         coarse = self.vectors.permute(2, 0, 1)
         fine = interpolate(torch.cat([coarse.real, coarse.imag, self.eigenvalues[None]]), shape)
         return unit(torch.complex(*fine[:-1].chunk(2)), 0) * (fine[-1] > crop)
 
 
-def espirit(
-    calibration: Tensor, shape: tuple[int, int], noise: float = 0.0, crop: float = CROP
-) -> Tensor:
-    """Unit-norm sensitivities `(coil, y, z)`, zero where no signal comes from.
+def eigenmaps(
+    calibration: Tensor, shape: tuple[int, int], noise: float = 0.0, cut: float = SINGULAR_VALUE_CUT
+) -> Eigenmaps:
+    """Runs ESPIRiT. The result's `maps` are the sensitivities.
 
     Their phase makes a blurred first echo real. That depends smoothly on the data alone, so
     neighbouring slices agree, and it has no singularity inside tissue.
@@ -56,13 +56,8 @@ def espirit(
         calibration: `(echo, coil, cy, cz)`, the fully sampled centre of k-space.
         shape: Size of the image.
         noise: Standard deviation of one sample; kernels that hold only noise are left out.
-        crop: Voxels whose eigenvalue is lower are outside the support.
+        cut: So are kernels whose singular value is a smaller share of the largest.
     """
-    return eigenmaps(calibration, shape, noise, SINGULAR_VALUE_CUT).maps(shape, crop)
-
-
-def eigenmaps(calibration: Tensor, shape: tuple[int, int], noise: float, cut: float) -> Eigenmaps:
-    """The arguments are those of `espirit`, and the `cut` on the kernels' singular values."""
     grid = (min(shape[0], _GRID), min(shape[1], _GRID))
     projectors = _signal_projectors(calibration, noise, sorted({cut, max(cut, SINGULAR_VALUE_CUT)}))
     operators = torch.stack([_image_space_operator(projector, grid) for projector in projectors])

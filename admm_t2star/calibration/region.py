@@ -19,14 +19,15 @@ class Region:
     echoes: tuple[int, ...]
 
     def cut(self, kspace: Tensor) -> Tensor:
-        """From `(echo, coil, ky, kz)`."""
+        """This rectangle of these echoes, out of `(echo, coil, ky, kz)` k-space."""
         return resize_centred(kspace, self.shape)[list(self.echoes)]
 
 
 def find_region(mask: Tensor) -> Region | None:
     """The largest calibration region of an `(echo, ky, kz)` mask, up to 24×24; None below 8×8.
 
-    A thinner axis counts if all of it is there. Eight mirrored lines leave seven about N//2.
+    A shorter axis must be acquired in full. Seven lines pass too, because a block of eight has
+    only seven that are centred on N//2 once its axis is reversed.
     """
     rows, columns = (range(min(n, SMALLEST - 1), min(n, LARGEST) + 1) for n in mask.shape[1:])
     centre = resize_centred(mask, (LARGEST, LARGEST))

@@ -24,7 +24,7 @@ def holds_signal(centre: Tensor, outer_covariance: Tensor) -> bool:
 
 
 def tissue_level(magnitudes: Tensor) -> float:
-    """`signal_median` as a number."""
+    """The typical magnitude of tissue: `signal_median`, as a float."""
     return float(signal_median(magnitudes))
 
 

@@ -5,15 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.centre import CALIBRATION_ECHOES
-from admm_t2star.calibration.coil_sets import coil_sets
 from admm_t2star.calibration.coils import covariance, noise_variance, outer_samples
-from admm_t2star.calibration.espirit import CROP, eigenmaps
-from admm_t2star.calibration.region import LARGEST, require_region
+from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, signal_median
+from admm_t2star.calibration.sensitivities import sensitivities
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
-from admm_t2star.operators.elementwise import power, scaled
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
@@ -85,25 +82,15 @@ def _slice(
         outer = outer_samples(grid_radius(matrix).to(times), acquired)
         variance = noise_variance(covariance(measured.transpose(0, 1)[:, outer]))
         noise = variance.clamp(min=1e-300).sqrt().to(times)  # the root has no gradient at zero
-    noise, sets = noise / scale, None
-    if maps is None:
-        # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
-        block = require_region(acquired).cut(centre / scale)[:CALIBRATION_ECHOES].detach()
-        found = eigenmaps(block, matrix, float(noise.detach()), LOW_SINGULAR_VALUE_CUT)
-        maps = found.maps(matrix, CROP)
-        sets, units = coil_sets(found, matrix, maps[0].ne(0)), scale.view(1, 1)
-    else:
-        # The model is the same with unit-norm maps: their norm moves into the image, and out again.
-        energy = power(maps / maps.detach().abs().max()).sum(0)
-        support = energy > 1e-12
-        inverse = torch.where(support, energy, 1).rsqrt() * support / maps.detach().abs().max()
-        maps, units = scaled(maps, inverse), scale * inverse
+    noise, cut = noise / scale, LOW_SINGULAR_VALUE_CUT
+    maps, factor, sets = sensitivities(maps, centre / scale, acquired, matrix, noise.item(), cut)
+    units = scale * factor if sets is None else scale.view(1, 1)
     samples, encoding = kspace * mask[:, None] / scale, CartesianSense(maps[None], mask[None])
     return Problem(samples[None], encoding, times, noise[None], sets, units[None])
 
 
 def _complex(values: Any, name: str, axes: str, dimensions: int) -> Tensor:
-    """With a batch axis."""
+    """Checks that the values are complex and finite, and adds a batch axis if there is none."""
     values = torch.as_tensor(values)
     if not values.is_complex() or values.ndim not in (dimensions - 1, dimensions):
         raise InputError(f"got {name} as {values.dtype} {tuple(values.shape)}; give complex {axes}")
@@ -115,7 +102,7 @@ def _complex(values: Any, name: str, axes: str, dimensions: int) -> Tensor:
 def _expanded(
     values: Tensor, name: str, axes: str, shape: tuple[int, ...], exact: int = 0
 ) -> Tensor:
-    """Only axes before the `exact` last ones may be missing, or of size 1."""
+    """Broadcasts the values to `shape`, whose last `exact` axes they must have in full."""
     pairs = list(enumerate(zip(values.shape[::-1], shape[::-1], strict=False)))
     fits = all(have == want or (have == 1 and axis >= exact) for axis, (have, want) in pairs)
     if not (fits and exact <= values.ndim <= len(shape)):

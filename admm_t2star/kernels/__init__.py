@@ -1,1 +1,1 @@
-"""The compiled kernels and how they are called. Each has an equal in torch."""
+"""The compiled kernels and how they are called. Each has a torch version too."""

@@ -1,4 +1,4 @@
-"""The kernels in native/, where they were built. Each has an equal in torch."""
+"""Calls the C kernels of native/ if they were built, and their torch versions otherwise."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -49,7 +49,7 @@ def run(kernel: str, *arguments: Any) -> None:
 def with_kernel(
     kernel: Callable[..., Any],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Decorates a torch function with a compiled equal that takes the same arguments.
+    """Gives a torch function a compiled version, which takes the same arguments.
 
     The kernel runs where it was built, the tensors suit it and no gradient is needed.
     """
@@ -70,7 +70,7 @@ def with_kernel(
 
 
 def like(tensor: Tensor) -> Tensor:
-    """Room for a kernel's result."""
+    """An empty, contiguous tensor of this shape and type, for a kernel's result."""
     return tensor.new_empty(tensor.shape)
 
 
@@ -84,7 +84,7 @@ def voxelwise(
     """Applies one of the formulas that native/instruction_set.h lists.
 
     Args:
-        numbers: Its constants; tensors have a batch axis, which may be of size one.
+        numbers: The formula's constants; tensors have a batch axis, which may be of size one.
         arrays: What it reads and writes. The first is `(batch, plane, ...)`, and sets the voxels.
         n: With `m`, the sizes that the formula leaves open, such as the number of echoes.
     """

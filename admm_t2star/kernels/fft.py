@@ -12,7 +12,7 @@ _RADICES = (8, 4, 2, *range(3, 128, 2))
 
 
 def modulated_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) -> Tensor:
-    """The arguments are those of its namesake in fourier.py."""
+    """The compiled `modulated_fft` of operators/fourier.py, which explains the arguments."""
     operands = (values, before, after)
     batch, *sizes, rows, columns = shape = np.broadcast_shapes(*(x.shape for x in operands))
     if not (plan(rows) and plan(columns) and all(x.is_complex() for x in operands)):

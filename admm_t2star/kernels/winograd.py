@@ -23,7 +23,7 @@ def layer(
     stride: int,
     leak: float,
 ) -> Tensor:
-    """The arguments are those of `_layer` in solvers/priors/refiner.py."""
+    """The compiled `_layer` of solvers/priors/refiner.py, which explains the arguments."""
     (batch, _, rows, columns), (outputs, size, _, inputs) = features.shape, kernel.shape
     fits = all(compiled.lanes <= count <= MOST_PLANES for count in (inputs, outputs))
     if (size, stride) != (3, 1) or not fits:

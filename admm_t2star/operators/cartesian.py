@@ -88,7 +88,7 @@ class CartesianSense(Encoding):
 
     @property
     def _ramp(self) -> Tensor:
-        """Folded into the maps and the gains, it spares shifting each coil's image."""
+        """The phase that centres the FFT. In the maps and gains, it saves a shift of each image."""
         return centring_ramp(self.maps.shape[-2:], self.maps.dtype, self.maps.device)
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "CartesianSense":

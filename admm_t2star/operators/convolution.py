@@ -22,7 +22,7 @@ class Factors:
 
     @cached_property
     def strips(self) -> np.ndarray:
-        """As the kernel reads them: `(set, term, strip, y, real or imaginary, lane)`."""
+        """The values in the kernel's layout: `(set, term, strip, y, real or imaginary, lane)`."""
         sets, terms, rows, columns = self.values.shape
         shape = (sets, terms, -(-columns // compiled.lanes), rows, 2, compiled.lanes)
         strips = compiled.memory(self.values.real.new_empty(shape))
@@ -54,7 +54,7 @@ class Convolution:
         return self._run("convolve", factors, images, echo, images.new_empty(images.shape))
 
     def energy(self, factors: Factors, images: Tensor, echo: Literal["image", "term"]) -> Tensor:
-        """The inner product of `images` with their `between`, which needs only half its work."""
+        """The inner product of `images` with the result of `between`, for half the work."""
         if not self._is_compiled(factors, images):
             product = self.between(factors, images, echo)
             return torch.vdot(images.detach().flatten(), product.flatten()).real
@@ -87,17 +87,17 @@ class Convolution:
 
     @cached_property
     def _scattered(self) -> np.ndarray:
-        """As the kernel reads it: `(echo, strip of ky, kz, lane)`, in digit-reversed order."""
+        """`transfer` in the kernel's digit-reversed layout: `(echo, strip of ky, kz, lane)`."""
         scaled = compiled.memory(self.transfer.flatten(1) / self.transfer[0].numel())
         return scaled.take(_scattering(*self._grid, compiled.lanes), 1)
 
     @cached_property
     def _conjugating(self) -> Tensor:
-        """With the 1/N of both transforms, and signs that conjugate the spectrum."""
+        """`transfer` with the 1/N of both transforms, and signs that conjugate the spectrum."""
         return torch.stack([self.transfer, -self.transfer], -1) / self.transfer[0].numel()
 
     def _in_torch(self, factors: Tensor, images: Tensor, by_term: bool) -> Tensor:
-        # The conjugate of the result takes the same factors and transform, still in cache.
+        # Computing the conjugate of the result reuses the factors and the FFT plan in the cache.
         terms, rows, columns = factors.shape[1:]
         block = terms
         if images.is_cpu:

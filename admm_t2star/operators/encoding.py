@@ -83,7 +83,7 @@ class Encoding(ABC):
 
     @abstractmethod
     def reweighted(self, maps: Tensor, radius: float) -> tuple["Encoding", Tensor]:
-        """With other maps, and each sample scaled by 1/√(the samples within `radius` grid steps).
+        """A copy with other maps, and each sample scaled by 1/√(samples within `radius` steps).
 
         Also returns those factors, shaped like `mask`, for the data to be scaled alike.
         """

@@ -1,6 +1,5 @@
 """Unitary Fourier transforms centred at N//2, and the resampling built on them."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -73,13 +72,6 @@ def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
 def samples_nearby(mask: Tensor, radius: float) -> Tensor:
     """How many samples of a complex `mask` lie around each point, weighted by a Gaussian."""
     return gaussian_blur(mask, radius).real * 2 * torch.pi * radius**2
-
-
-def plus_blur(
-    linear_map: Callable[[Tensor], Tensor], gain: Tensor | float, sigma: float
-) -> Callable[[Tensor], Tensor]:
-    """The map of complex images that adds `gain` times their blur to what `linear_map` gives."""
-    return lambda images: linear_map(images) + gain * gaussian_blur(images, sigma)
 
 
 def grid_radius(shape: tuple[int, int]) -> Tensor:

@@ -52,7 +52,7 @@ class Trajectory:
             vars(self).pop(stale, None)
 
     def thinned(self, radius: float) -> tuple["Trajectory", Tensor]:
-        """With each weight divided by the sum of those within `radius`; also 1/√(those sums)."""
+        """A copy with each weight divided by the sum of those within `radius`, and 1/√(sums)."""
         if radius not in self._thinned:
             y, z = (torch.exp(-2 * (torch.pi * radius * axis) ** 2) for axis in self._offsets())
             window = 2 * torch.pi * radius**2 * y[:, None] * z
@@ -129,14 +129,17 @@ class Trajectory:
         return y[self.shape[0] :], z
 
     def _neighbours(self, spread: Tensor, window: Tensor) -> Tensor:
-        """The weights behind `spread`, convolved with the transform of `window`; at least 1."""
+        """At each sample, the summed weight of its neighbours, and at least 1.
+
+        `spread` is the point spread of the weights. The transform of `window` says which are near.
+        """
         halves = torch.stack((spread * window).chunk(2, 2), 1).split(1)
         sums = torch.cat([t.forward(x) for t, x in zip(self._transforms, halves, strict=True)])
         return (sums * self._shifts.conj()).real.sum(1).clamp(min=1)
 
 
 def _transforms(points: Tensor, shape: tuple[int, int]) -> list[OffGridFourier]:
-    """One for each echo; echoes along the same path share theirs."""
+    """A transform for each echo. Echoes with the same points share one."""
     firsts = [next(n for n, other in enumerate(points) if other.equal(at)) for at in points]
     own = {
         echo: OffGridFourier(points[echo], shape, count * points.shape[1] <= _MOST_PRECOMPUTED)
@@ -169,9 +172,7 @@ class NufftSense(Encoding):
         return torch.stack(per_echo, 1)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return sum_over_coils(
-            [self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))], self.maps
-        )
+        return sum_over_coils(self.coil_images(samples).unbind(1), self.maps)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["NufftSense", Tensor]:
         trajectory, factors = self.trajectory.thinned(radius)

@@ -49,7 +49,7 @@ class Subspace:
 
     def scaling(self, gains: Tensor, kept: Tensor) -> Callable[[Tensor], Tensor]:
         """The map from x to `expand(gains · project(x), x, kept)`."""
-        factors: list[Tensor] = []  # as torch multiplies them soonest; made on first use
+        factors: list[Tensor] = []  # in the layout that torch multiplies fastest; made on first use
 
         def scale(echoes: Tensor) -> Tensor:
             if self._is_compiled(echoes, gains, kept):

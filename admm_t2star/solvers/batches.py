@@ -27,7 +27,7 @@ class MixedBatch:
     problems: tuple[Problem, ...]
 
     def to(self, *arguments: Any, **named: Any) -> "MixedBatch":
-        """As `Problem.to`."""
+        """Moves or converts each problem, as `Problem.to` does."""
         return MixedBatch(tuple(problem.to(*arguments, **named) for problem in self.problems))
 
     def slices(self) -> list[Problem]:
@@ -63,10 +63,10 @@ def solve_batch(solve: Callable[[Problem], Solution], batch: Problem | MixedBatc
     if not isinstance(batch, Problem | MixedBatch):
         raise InputError("a model takes a Problem; make one with Problem.from_tensors or prepare")
     problems = batch.problems if isinstance(batch, MixedBatch) else [batch]
-    return _joined([_checked(solve(problem), problem) for problem in problems])
+    return _joined([_in_callers_units(solve(problem), problem) for problem in problems])
 
 
-def _checked(solution: Solution, problem: Problem) -> Solution:
+def _in_callers_units(solution: Solution, problem: Problem) -> Solution:
     if problem.scale is None:
         peak = solution.echoes.detach()[:, 0].abs().amax((1, 2))
         if ((peak > 30) | ((peak < 0.02) & problem.kspace.flatten(1).any(1))).any():
@@ -76,7 +76,7 @@ def _checked(solution: Solution, problem: Problem) -> Solution:
 
 
 def _joined(items: Sequence[Any]) -> Any:
-    """Along the batch axis, which each tensor here already has."""
+    """Concatenates items along the batch axis, which each of their tensors already has."""
     first: Any = items[0]
     if len(items) == 1 or any(item is None for item in items):
         return first if len(items) == 1 else None

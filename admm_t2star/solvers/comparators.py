@@ -15,7 +15,7 @@ from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
 from admm_t2star.solvers.signals.log_linear import log_linear_fit, relative_times
 from admm_t2star.solvers.weights import Weights
 
-# Its λ2 acts on R2* with no λ in front, so it has to be smaller than in the joint recovery.
+# The model-based λ2 acts on R2* with no λ in front, so it is smaller than in the joint recovery.
 MODEL_BASED_WEIGHTS = Weights(lambda2=3e-4)
 
 
@@ -56,7 +56,10 @@ class ModelBasedRecovery(DecoupledRecovery):
 
 
 class _DecayProx(nn.Module):
-    """Remembers S0 and R2* × the mean TE, and their dual variable. `ratio` is λ2/λ1."""
+    """The prox of Eq. 47 as a prior: it replaces the magnitudes by a regularised decay.
+
+    Its memory holds S0 and R2* × the mean TE, and their dual variable. `ratio` is λ2/λ1.
+    """
 
     def __init__(self, ratio: float) -> None:
         super().__init__()

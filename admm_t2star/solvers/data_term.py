@@ -20,7 +20,7 @@ class DataTerm:
     Attributes:
         encoding: A.
         zero_filled: AᴴY, `(batch, echo, y, z)`.
-        coil_images: The same before the coils are combined, `(batch, echo, coil, y, z)`.
+        coil_images: AᴴY before the coils are combined, `(batch, echo, coil, y, z)`.
         energy: ‖Y‖² in double precision, `(batch, 1, 1, 1)`.
         mixing: `(batch, coil, coil)`, what was applied to the coils of both A and Y.
         white_response: ‖AᴴA n‖² for white noise n of unit size, `(batch, 1, 1, 1)`.
@@ -35,7 +35,7 @@ class DataTerm:
 
     @classmethod
     def of(cls, encoding: Encoding, samples: Tensor, mixing: Tensor) -> "DataTerm":
-        """From A and Y, to which `mixing` has been applied."""
+        """The data term of A and Y, to both of which `mixing` has been applied."""
         images, slices = encoding.coil_images(samples), len(samples)
         zero_filled = sum_over_coils(images.unbind(1), encoding.maps)
         generator = torch.Generator().manual_seed(0)
@@ -56,11 +56,11 @@ class DataTerm:
         return (energy / self.white_response + SIGNAL_FLOOR**2).sqrt().flatten()
 
     def unmixed(self, maps: Tensor) -> Tensor:
-        """Maps such as those of `encoding`, in the coils that measured the samples."""
+        """Undoes `mixing`: turns maps back into the coils that measured the samples."""
         return (torch.linalg.inv(self.mixing) @ maps.flatten(2)).view_as(maps)
 
     def with_maps(self, maps: Tensor) -> "DataTerm":
-        """With slightly different sensitivities, given in the coils that measured the samples."""
+        """A copy with slightly different maps, given in the coils that measured the samples."""
         encoding = self.encoding.with_maps((self.mixing @ maps.flatten(2)).view_as(maps))
         zero_filled = sum_over_coils(self.coil_images.unbind(1), encoding.maps)
         return replace(self, encoding=encoding, zero_filled=zero_filled)
@@ -84,8 +84,8 @@ class EqualisedWeighting(Part):
     so that a few conjugate-gradient steps reach the data.
 
     Args:
-        typical_error: That of an estimate, beside tissue of 1. A coil that sees less of it than of
-            noise has nothing to add, and is not raised.
+        typical_error: The typical error of estimated echoes, where tissue is 1. A coil that sees
+            more noise than error has nothing to add, and is not raised.
         weakest_coil: No coil is raised by more than one with this share of the energy would be.
     """
 

@@ -70,7 +70,7 @@ class ExactADMM(ADMM):
         super().__init__()
         if max_iterations < 1:
             raise InputError(f"max_iterations is {max_iterations}; give at least 1")
-        # The dual variable is as large as the weights, so a step in proportion converges soonest.
+        # The dual variable is as large as the weights, so a step in proportion converges fastest.
         step = min(max(5 * (weights.lambda2 * weights.lambda3) ** 0.5, 1e-3), 1)
         self.prior = prior or MagnitudePrior(in_place=True)
         self.signal = signal or MonoExponential()
@@ -111,7 +111,7 @@ class ExactADMM(ADMM):
         }
 
     def final_maps(self, state: State, stage: Stage) -> Tensor:
-        """The final fit takes steps of another length, so it does not carry on from the last."""
+        """The maps of the last echoes. The final fit has its own step size, so it starts anew."""
         fresh = replace(state, maps=None, memory={})
         return self.final_fit(self.signal.observed(state.echoes), fresh, stage)
 
@@ -150,7 +150,7 @@ class ExactADMM(ADMM):
 
 
 def stationarity(before: State, state: State) -> Tensor:
-    """As FISTA measured it; for another echo update, the relative change of the echoes."""
+    """The relative length of FISTA's last step; for another update, the change of the echoes."""
     if "stationarity" in state.memory:
         return state.memory["stationarity"]
     return relative_norm(state.echoes - before.echoes, state.echoes)

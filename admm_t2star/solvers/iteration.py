@@ -34,6 +34,10 @@ class State:
         split: E, `(batch, echo, y, z)`.
         dual: B, of the same shape.
         memory: What the updates leave for later iterations by name, such as their warm starts.
+        prior_error: `(batch,)`: how far the prior's estimate is from the acquired samples. An echo
+            update gives it by calling `Stage.measure_prior_error`; until then it is None. The
+            default model's weights, number of stages, final fit and uncertainty follow it.
+        estimate: The prior's estimate of the echoes, whose error that is.
     """
 
     echoes: Tensor
@@ -41,6 +45,15 @@ class State:
     split: Tensor | None = None
     dual: Tensor | None = None
     memory: dict[str, Any] = field(default_factory=dict)
+
+    # These two live in `memory`, where updates written for earlier releases read and write them.
+    @property
+    def prior_error(self) -> Tensor | None:
+        return self.memory.get("prior_error")
+
+    @property
+    def estimate(self) -> Tensor:
+        return self.memory.get("estimate", self.echoes)
 
     def coupling(self, rho: Tensor) -> Coupling:
         """The terms of Eq. 16 that tie X to E. The first iteration has none, and so is Eq. 8."""
@@ -87,6 +100,12 @@ class Stage:
         estimate = estimate if isinstance(estimate, PriorEstimate) else PriorEstimate(estimate)
         state.memory["prior"] = estimate.memory
         return estimate
+
+    def measure_prior_error(self, estimate: Tensor, state: State) -> Tensor:
+        """Sets the `estimate` and the `prior_error` of `state`, and returns Aᴴ(Y − A·estimate)."""
+        descent = self.data.zero_filled - self.data.encoding.normal(estimate)
+        state.memory.update(estimate=estimate, prior_error=self.data.error_size(descent))
+        return descent
 
 
 class ADMM(nn.Module):

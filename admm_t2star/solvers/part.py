@@ -9,7 +9,7 @@ from admm_t2star.errors import InputError
 
 @dataclass(eq=False)
 class Part(nn.Module):
-    """A module whose subclasses are dataclasses, so each setting is declared and printed once."""
+    """A module whose subclasses are dataclasses, so that each setting is declared only once."""
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)

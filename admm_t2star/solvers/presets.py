@@ -6,7 +6,7 @@ from typing import Any
 
 from admm_t2star.errors import InputError
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT, CoilRefinement
-from admm_t2star.solvers.control.features import FEATURES, ScanFeatures
+from admm_t2star.solvers.control.features import FEATURES, FIRST_FEATURES, ScanFeatures
 from admm_t2star.solvers.control.schedules import WeightSchedules
 from admm_t2star.solvers.control.stages import AdaptiveStageSchedule, StageSchedule
 from admm_t2star.solvers.data_term import (
@@ -17,7 +17,6 @@ from admm_t2star.solvers.data_term import (
 )
 from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
 from admm_t2star.solvers.priors.convolutional import ConvolutionalPrior
-from admm_t2star.solvers.priors.interface import FIRST_FEATURES
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.signals.mono_exponential import MonoExponential
 from admm_t2star.solvers.uncertainty import GapUncertaintyHead, UncertaintyHead
@@ -26,6 +25,15 @@ from admm_t2star.solvers.updates.split import DualUpdate, RobustSplitUpdate, Spl
 from admm_t2star.solvers.weights import Weights
 
 Parts = dict[str, Any]
+# Before training, each weight is in proportion to these powers of the scan's features. So the
+# priors fade as k-space fills, since nothing should hold the answer back from complete data.
+POWERS = {
+    "lambda1": {"prior_error": 0.3, "missing": 0.6},
+    "lambda2": {"prior_error": 0.5, "missing": 1.2},
+    "lambda3": {"prior_error": 0.5, "missing": 1.2},
+    "penalty": {"prior_error": -0.4, "missing": 0.6},
+    "floor": {"decay": -1.35, "missing": 0.5},
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Settings:
     adaptive: bool = True
 
     def schedules(self, features: int, powers: Any = None, **others: Any) -> WeightSchedules:
-        """Of the five weights and of `others`."""
+        """The learned schedules of the paper's five weights, and of `others`."""
         stages = self.stages if self.per_stage else 1
         return WeightSchedules(
             asdict(self.weights) | others, stages, features * self.adaptive, powers
@@ -47,8 +55,30 @@ class Settings:
 
     @property
     def penalty(self) -> float | tuple[float, float]:
-        """It starts out growing from stage to stage, as the prior's estimate gets better."""
+        """The first `penalty`. It grows from stage to stage, as the prior's estimate improves."""
         return (10**-1.3, 10**-0.5) if self.per_stage else 0.1
+
+
+def default(settings: Settings) -> Parts:
+    """The shipped model. It adapts its weights, its stages and its coil maps to the scan."""
+    return {
+        "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive, steered=True),
+        "signal": MonoExponential(),
+        "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations),
+        "parameter_update": parameters.FloorCorrectedParameterUpdate(),
+        "split_update": RobustSplitUpdate(),
+        "dual_update": DualUpdate(),
+        "final_fit": parameters.ContrastRestoringFit(distinct=0.3, gain=1.0),
+        "log_weights": settings.schedules(
+            len(FEATURES), POWERS, penalty=settings.penalty, floor=0.2
+        ),
+        "features": ScanFeatures(),
+        "weighting": EqualisedWeighting(),
+        "start": ZeroFilledStart(),
+        "stage_schedule": AdaptiveStageSchedule(to_repeat=0.045, line_gain=2.0),
+        "coil_refinement": CoilRefinement(singular_value_cut=LOW_SINGULAR_VALUE_CUT),
+        "uncertainty": GapUncertaintyHead(),
+    }
 
 
 def paper(settings: Settings) -> Parts:
@@ -71,41 +101,58 @@ def paper(settings: Settings) -> Parts:
     }
 
 
-def version1(settings: Settings) -> Parts:
-    """The model of weights of format version 1: a learned prior, and conjugate gradients."""
-    return paper(settings) | {
-        "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive),
+def modl(settings: Settings) -> Parts:
+    """A baseline after MoDL (Aggarwal et al., IEEE TMI 38:394, 2019): a plain CNN and CG steps."""
+    return {
+        "prior": ConvolutionalPrior(),
+        "signal": MonoExponential(),
         "echo_update": echoes.ConjugateGradientEchoUpdate(settings.iterations),
         "parameter_update": parameters.RestartedParameterUpdate(),
+        "split_update": SplitUpdate(),
+        "dual_update": DualUpdate(),
         "final_fit": parameters.TruncatedFit(2, wavelets=(1, 2)),
         "log_weights": settings.schedules(FIRST_FEATURES, penalty=settings.penalty),
+        "features": ScanFeatures(least_noise=0.003),
         "weighting": EqualisedWeighting(),
         "start": ZeroFilledStart(),
+        "stage_schedule": StageSchedule(),
+        "coil_refinement": None,
+        "uncertainty": None,
     }
 
 
-def modl(settings: Settings) -> Parts:
-    """A baseline after MoDL (Aggarwal et al., IEEE TMI 38:394, 2019): a plain CNN and CG steps."""
-    return version1(settings) | {"prior": ConvolutionalPrior()}
+def version1(settings: Settings) -> Parts:
+    """The model of weights of format version 1: a learned prior, and conjugate gradients."""
+    return {
+        "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive),
+        "signal": MonoExponential(),
+        "echo_update": echoes.ConjugateGradientEchoUpdate(settings.iterations),
+        "parameter_update": parameters.RestartedParameterUpdate(),
+        "split_update": SplitUpdate(),
+        "dual_update": DualUpdate(),
+        "final_fit": parameters.TruncatedFit(2, wavelets=(1, 2)),
+        "log_weights": settings.schedules(FIRST_FEATURES, penalty=settings.penalty),
+        "features": ScanFeatures(least_noise=0.003),
+        "weighting": EqualisedWeighting(),
+        "start": ZeroFilledStart(),
+        "stage_schedule": StageSchedule(),
+        "coil_refinement": None,
+        "uncertainty": None,
+    }
 
 
 def version2(settings: Settings) -> Parts:
-    """That of format version 2, which adapts its weights, stages and coil maps to the scan."""
-    # With all samples acquired, nothing should hold the answer back from the data.
-    powers = {
-        "lambda1": {"prior_error": 0.3, "missing": 0.6},
-        "lambda2": {"prior_error": 0.5, "missing": 1.2},
-        "lambda3": {"prior_error": 0.5, "missing": 1.2},
-        "penalty": {"prior_error": -0.4, "missing": 0.6},
-        "floor": {"decay": -1.35, "missing": 0.5},
-    }
-    return paper(settings) | {
+    """The model of weights of format version 2, which takes no account of fat or of wide gaps."""
+    return {
         "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive, steered=True),
+        "signal": MonoExponential(),
         "echo_update": echoes.SequentialEchoUpdate(settings.iterations),
         "parameter_update": parameters.FloorCorrectedParameterUpdate(),
+        "split_update": SplitUpdate(),
+        "dual_update": DualUpdate(),
         "final_fit": parameters.ContrastRestoringFit(),
         "log_weights": settings.schedules(
-            len(FEATURES), powers, penalty=settings.penalty, floor=0.2
+            len(FEATURES), POWERS, penalty=settings.penalty, floor=0.2
         ),
         "features": ScanFeatures(),
         "weighting": EqualisedWeighting(),
@@ -113,18 +160,6 @@ def version2(settings: Settings) -> Parts:
         "stage_schedule": AdaptiveStageSchedule(),
         "coil_refinement": CoilRefinement(),
         "uncertainty": UncertaintyHead(),
-    }
-
-
-def default(settings: Settings) -> Parts:
-    """The shipped model. It also knows where the signal model fails, and where k-space has gaps."""
-    return version2(settings) | {
-        "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations),
-        "split_update": RobustSplitUpdate(),
-        "final_fit": parameters.ContrastRestoringFit(distinct=0.3, gain=1.0),
-        "stage_schedule": AdaptiveStageSchedule(to_repeat=0.045, line_gain=2.0),
-        "coil_refinement": CoilRefinement(singular_value_cut=LOW_SINGULAR_VALUE_CUT),
-        "uncertainty": GapUncertaintyHead(),
     }
 
 

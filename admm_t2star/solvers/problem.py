@@ -55,7 +55,7 @@ class Problem:
     def from_tensors(
         kspace: Any, echo_times: Any, *, maps: Any = None, mask: Any = None, noise: Any = None
     ) -> "Problem":
-        """Cartesian data at any scale. The graph is kept, and results come in the caller's units.
+        """Calibrates Cartesian data at any scale. Gradients flow, and results keep its units.
 
         Args:
             kspace: Complex `([batch,] echo, coil, ky, kz)`, centred at N//2.
@@ -78,7 +78,7 @@ class Problem:
         return problem_from_tensors(kspace, echo_times, maps, mask, noise)
 
     def to(self, device: Any = None, dtype: Any = None, non_blocking: bool = False) -> "Problem":
-        """On another device, or in the precision of a real dtype such as `torch.float64`."""
+        """A copy on another device, or in the precision of a real dtype such as `torch.float64`."""
         device, dtype = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
         if dtype not in (None, torch.float32, torch.float64):
             raise InputError(f"a problem cannot be {dtype}; give torch.float32 or torch.float64")
@@ -132,7 +132,7 @@ class Solution:
 
     @staticmethod
     def of(signal: SignalModel, maps: Tensor, echoes: Tensor, echo_times: Tensor) -> "Solution":
-        """From a signal model's `maps` and the complex echoes that they were fitted to."""
+        """The solution of a signal model's `maps`, and of the echoes that they were fitted to."""
         named = {name: values[:, 0] for name, values in signal.named(maps, echo_times).items()}
         observed = signal.observed(echoes)
         left, whole = (
@@ -157,7 +157,7 @@ class Solution:
         )
 
     def scaled(self, scale: Tensor | None) -> "Solution":
-        """With its signals times the `scale` of a problem."""
+        """A copy whose S0 and echoes are multiplied by the `scale` of a problem."""
         if scale is None:
             return self
         return replace(self, s0=self.s0 * scale, echoes=self.echoes * scale[:, None])

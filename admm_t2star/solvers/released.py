@@ -1,7 +1,7 @@
 """The arguments and attributes of earlier releases, in terms of today's parts.
 
-Programs and weights files that use them keep working through this file. Only the earlier names
-of `PriorContext` and the `steered` argument of `PhaseCoherentPrior` stand with their classes.
+Programs and weights files that use them keep working through this file. `priors/released.py` does
+the same for priors.
 """
 
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ def released_arguments(
     if "preset" in given and (solver == "fista" or steered is not None):
         raise InputError("steered and solver='fista' each choose a preset; leave out those or it")
     if "preset" not in given:
-        # These choices of a preset all came with the same defaults.
+        # `steered` and `solver` imply the plain `Settings`, not those of the preset they choose.
         implied |= vars(Settings())
         given["preset"] = "paper" if solver == "fista" else "version2" if steered else "version1"
     if solver == "fista" and "prior" not in given:
@@ -99,7 +99,7 @@ def _alias(part: str, name: str) -> Any:
 
 
 class ReleasedAttributes:
-    """Mixed into `UnrolledADMM`."""
+    """The attributes that `UnrolledADMM` had in earlier releases, each read from a part."""
 
     phase_gradient = _alias("gradients", "exact")
     constant_stages = _alias("gradients", "constant_stages")

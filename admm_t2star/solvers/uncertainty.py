@@ -17,11 +17,11 @@ _LEAK = 0.15
 
 
 class UncertaintyHead(nn.Module):
-    """Scales the spread of R2* that the prior's error would cause, by signs of where errors gather.
+    """Predicts R2*'s error: the spread that the prior's error would cause, times a learned map.
 
     Training fits it to the 90% quantile of the error. It reads the reconstruction as a constant, so
     a loss on the uncertainty reaches only its own parameters. It gives None after an echo update
-    that measures no `prior_error`.
+    that does not measure `State.prior_error`.
 
     Args:
         width: Channels of its hidden layers.
@@ -30,6 +30,7 @@ class UncertaintyHead(nn.Module):
     """
 
     inputs = 8
+    without_prior_error = "there is no uncertainty"
 
     def __init__(self, width: int = 16, fold_share: float = 0.5) -> None:
         super().__init__()
@@ -44,7 +45,7 @@ class UncertaintyHead(nn.Module):
 
     def forward(self, solution: Solution, output: StageOutput) -> Tensor | None:
         """The half-width `(batch, y, z)` in 1/s, from the solution and the last stage's output."""
-        if "prior_error" not in output.state.memory:
+        if output.state.prior_error is None:
             return None
         slices = len(solution.r2star)
         with torch.no_grad():
@@ -70,10 +71,7 @@ class UncertaintyHead(nn.Module):
         echoes, rate, signal = solution.echoes, solution.r2star, output.stage.signal
         state, echo_times, own = output.state, output.stage.problem.echo_times, slice(len(rate))
         magnitudes, times = magnitude(echoes), echo_times.view(-1, 1, 1)
-        error, estimate = (
-            state.memory["prior_error"].view(-1, 1, 1) + 1e-4,
-            state.memory["estimate"][own],
-        )
+        error, estimate = _prior_error(output), state.estimate[own]
         weights = magnitudes**2 + 1e-6
         centred = times - (weights * times).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
         expected = 0.5 * error * (weights * centred**2).sum(1).rsqrt()
@@ -104,9 +102,7 @@ class GapUncertaintyHead(UncertaintyHead):
     Whole lines leave gaps that the coils cannot bridge. The aliasing from them looks like anatomy,
     so the prior keeps it, and the samples do not show the error.
 
-    Args:
-        width: As in `UncertaintyHead`.
-        fold_share: Likewise.
+    Args, beside those of `UncertaintyHead`:
         gap_margin: Measured anatomy hides more in such gaps than simulated anatomy does. So outside
             training, the interval widens by this many times their share of k-space.
     """
@@ -133,8 +129,7 @@ class GapUncertaintyHead(UncertaintyHead):
         self, solution: Solution, output: StageOutput
     ) -> tuple[Tensor, list[Tensor]]:
         expected, signs = super().signs_of_error(solution, output)
-        error = output.state.memory["prior_error"].view(-1, 1, 1) + 1e-4
-        encoding = output.stage.problem.encoding
+        error, encoding = _prior_error(output), output.stage.problem.encoding
         gaps, in_lines = sampling_gaps(encoding), line_share(encoding).view(-1, 1, 1)
         spectra, brightness = fft2c(solution.echoes[:, [0, -1]]), signs[0]
 
@@ -147,3 +142,9 @@ class GapUncertaintyHead(UncertaintyHead):
         overall = ((hidden * brightness).mean((1, 2)) / brightness.mean((1, 2))).view(-1, 1, 1)
         ratios = [energy.sqrt() / error + 0.1 for energy in (filled, nearby, overall)]
         return expected, signs + [x.expand_as(expected) for x in (*ratios, (2 * in_lines).exp())]
+
+
+def _prior_error(output: StageOutput) -> Tensor:
+    """The prior's error as `(batch, 1, 1)`, raised a little so that it can be divided by."""
+    assert output.state.prior_error is not None
+    return output.state.prior_error.view(-1, 1, 1) + 1e-4

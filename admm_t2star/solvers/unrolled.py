@@ -1,5 +1,6 @@
 """The joint ADMM unrolled into stages, as a differentiable module."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from admm_t2star.errors import ReconstructionWarning
 from admm_t2star.operators.elementwise import relative_norm
 from admm_t2star.solvers.batches import MixedBatch, collate, solve_batch
 from admm_t2star.solvers.control.coils import CoilRefinement
@@ -52,8 +54,8 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
             holds the prior's estimate against the data, and `floor`, the multiple of the noise
             that is taken out of the magnitudes before they are fitted.
         features: `ScanFeatures`, which the weights and the prior follow.
-        weighting: From a problem to its `DataTerm`.
-        start: From a problem to the first echoes.
+        weighting: Makes a problem's `DataTerm`, and decides how much each sample counts in it.
+        start: Makes the first echoes from a problem.
         stage_schedule: Which stages run.
         coil_refinement: A `CoilRefinement`, or None to keep the coil maps.
         uncertainty: An `UncertaintyHead`, or None.
@@ -158,6 +160,8 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
                     closing = self._run_stage(closing, stage(closing.state, opening + n, first + n))
                     yield closing, ending if n + 1 == CLOSING_STAGES else []
                 if not (running := going_on).any():
+                    if closing.state.prior_error is None:
+                        self._warn_of_no_prior_error()
                     return
             index = self.stage_schedule.index(iteration, opening)
             output = self._run_stage(output, stage(output.state, index, iteration))
@@ -171,7 +175,18 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
         earlier = (*before.earlier[-2:], before.state.echoes) if stage.iteration else ()
         return StageOutput(state, stage, earlier)
 
+    def _warn_of_no_prior_error(self) -> None:
+        """Names the parts that did less, because the echo update measured no prior's error."""
+        parts: tuple[Any, ...] = (self.stage_schedule, self.final_fit, self.uncertainty)
+        if effects := [x.without_prior_error for x in parts if hasattr(x, "without_prior_error")]:
+            message = (
+                f"the echo update does not measure the prior's error, so {', and '.join(effects)}; "
+                "give an echo_update that calls stage.measure_prior_error(estimate, state)"
+            )
+            warnings.warn(message, ReconstructionWarning, stacklevel=2)
+
     def _finish(self, state: State, stage: Stage) -> State:
+        """The last stage: the echo update, then the final fit in place of Eqs. 17 to 19."""
         state = replace(state, memory=dict(state.memory))
         echoes = self.echo_update(state, stage)
         maps = self.final_fit(self.signal.observed(echoes), replace(state, maps=None), stage)

@@ -3,7 +3,7 @@ import torch
 from scipy.optimize import lsq_linear
 
 from admm_t2star import WaveletFrame
-from admm_t2star.algorithms.prox import Budget, nonnegative_prox
+from admm_t2star.algorithms.prox import nonnegative_prox_step
 from tests.support import detail_matrix, scalar
 
 
@@ -18,8 +18,12 @@ def test_prox_matches_a_bounded_least_squares_solver():
     expected = target.flatten().numpy() - columns @ dual
 
     frame = WaveletFrame(target, orders)
-    found, _ = nonnegative_prox(target, scalar(threshold), frame, Budget(3000, 1e-10), None)
+    one_shrinkage, ours = nonnegative_prox_step(target, scalar(threshold), frame, None, False)
+    for _ in range(3000):
+        before = ours.image
+        found, ours = nonnegative_prox_step(target, scalar(threshold), frame, ours, True)
+        if (ours.image - before).abs().max() < 1e-9:
+            break
     np.testing.assert_allclose(found.flatten(), expected, atol=1e-4)
     assert (found == 0).any()
-    one_shrinkage, _ = nonnegative_prox(target, scalar(threshold), frame, Budget(1), None)
     assert np.abs(one_shrinkage.flatten().numpy() - expected).max() > 0.01

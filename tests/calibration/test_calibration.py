@@ -7,8 +7,9 @@ import torch
 from admm_t2star import Simulation
 from admm_t2star.calibration.centre import gridded_centre
 from admm_t2star.calibration.coils import compression_matrix, covariance, whitening_matrix
-from admm_t2star.calibration.espirit import espirit
+from admm_t2star.calibration.espirit import eigenmaps
 from admm_t2star.calibration.region import find_region
+from admm_t2star.calibration.sensitivities import sensitivities
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.operators.fourier import fft2c, resize_centred
 from admm_t2star.pipeline.recon.survey import survey_scan
@@ -27,7 +28,8 @@ def test_espirit_agrees_with_sigpy_on_measured_coils():
 
         theirs = sigpy.mri.app.EspiritCalib(kspace, 20, max_iter=30, show_pbar=False).run()
     kspace = torch.tensor(kspace / np.abs(kspace).max())[None]
-    ours = espirit(find_region(kspace.ne(0).any(1)).cut(kspace), kspace.shape[-2:]).numpy()
+    block, shape = find_region(kspace.ne(0).any(1)).cut(kspace), kspace.shape[-2:]
+    ours = eigenmaps(block, shape).maps(shape).numpy()
     inside = np.abs(theirs).sum(0) > 0
     agreement = np.abs((ours * theirs.conj()).sum(0))[inside]
     assert inside.mean() > 0.5 and np.median(agreement) > 0.999
@@ -38,7 +40,7 @@ def test_espirit_agrees_with_sigpy_on_measured_coils():
 def test_espirit_finds_simulated_coils_without_holes(shape):
     phantom, maps = make_phantom(shape, 1), torch.tensor(coil_maps(shape, 8, 1))
     echoes = torch.tensor(phantom.echoes([0.004, 0.01]))
-    found = espirit(resize_centred(fft2c(echoes[:, None] * maps), (24, 24)), shape)
+    found = eigenmaps(resize_centred(fft2c(echoes[:, None] * maps), (24, 24)), shape).maps(shape)
     agreement = (found * maps.conj()).sum(0).abs()
     assert agreement[phantom.brain].min() > 0.999 and agreement[phantom.s0 > 0].min() > 0.9
     assert (found[:, 0, 0] == 0).all()
@@ -87,3 +89,13 @@ def test_the_centre_of_a_radial_scan_is_regridded():
     expected, known = resize_centred(fft2c(torch.tensor(image)), (24, 24)), found[0, 0] != 0
     assert min(find_region(known[None]).shape) >= 10 and not known.all()
     assert (found[0, 0] - expected)[known].norm() < 0.02 * expected[known].norm()
+
+
+@pytest.mark.parametrize("scale", [0, 1e-25, 1, 1e25])
+def test_given_sensitivities_of_any_size_get_unit_norm_inside_their_support(scale):
+    unit = torch.tensor(coil_maps((12, 10), 4, 1), dtype=torch.complex64)
+    unit = unit / unit.norm(dim=0) * (torch.arange(10) > 1) * bool(scale)
+    given = scale * torch.linspace(0.1, 2, 10) * unit
+    maps, factor, sets = sensitivities(given, None, None, (12, 10), noise=0.0, cut=0.01)
+    torch.testing.assert_close((maps, given * factor), (unit, unit))
+    assert sets is None and not factor[:, :2].any()

@@ -1,6 +1,9 @@
 """The arguments and attributes of earlier releases."""
 
+import copy
+import pickle
 import runpy
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -12,6 +15,7 @@ from admm_t2star import (
     PhaseCoherentPrior,
     PriorContext,
     PriorEstimate,
+    ReconstructionWarning,
     UnrolledADMM,
     load_model,
 )
@@ -59,7 +63,8 @@ def test_an_echo_solver_of_ones_own(steered):
     expected = start = problem.encoding.adjoint(problem.kspace)
     for _ in range(3):
         expected = expected + start - problem.encoding.normal(expected)
-    solution = model(problem)
+    with pytest.warns(ReconstructionWarning, match="prior's error") if steered else nullcontext():
+        solution = model(problem)
     torch.testing.assert_close(solution.echoes, expected)
     solution.s0.sum().backward()
     assert model.solver.step.grad.abs() > 0
@@ -111,6 +116,21 @@ def test_the_attributes_and_the_summary_are_the_releases(arguments, attributes, 
     assert model.summary() == f"{summary}, PhaseCoherentPrior"
     assert (model.phase_gradient, model.checkpointing) == (True, False)
     assert (model.extra_stages, model.constant_stages) == (None, 0)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("width", [0, 4])
+def test_the_first_prior_can_be_subclassed_copied_and_pickled(width):
+    class Mine(PhaseCoherentPrior):
+        def shrink(self, *arguments):
+            return 0 * super().shrink(*arguments)
+
+    prior, problem = PhaseCoherentPrior(2, width), disc_problem()[0].to(torch.float32)
+    assert not prior.steered and prior.log_phase.response.shape == (2, 3, 5)
+    assert not [name for name in prior.state_dict() if "brightness" in name or "common" in name]
+    priors = prior, copy.deepcopy(prior), pickle.loads(pickle.dumps(prior)), Mine(2, width)
+    plain, copied, pickled, mine = (UnrolledADMM(x, stages=2)(problem).echoes for x in priors)
+    assert plain.equal(copied) and plain.equal(pickled) and not torch.allclose(plain, mine)
 
 
 def test_an_unknown_solver_is_refused():

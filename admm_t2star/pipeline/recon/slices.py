@@ -11,9 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.coil_sets import coil_sets
-from admm_t2star.calibration.espirit import eigenmaps
-from admm_t2star.calibration.region import require_region
+from admm_t2star.calibration.sensitivities import sensitivities
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
@@ -110,7 +108,11 @@ def calibrate(
         raise InputError("an echo has no samples; leave it out of the data and the echo times")
     kspace = grid.view(1, echoes, coils, *shape)
 
-    maps, gain, sets = _sensitivities(data, crop, cut, device)
+    centre = torch.tensor(data.centre, device=device)
+    given = None if data.maps is None else torch.tensor(data.maps, device=device)
+    known = centre.ne(0).any(1)
+    maps, factor, sets = sensitivities(given, centre, known, data.matrix, data.noise, cut, crop)
+    maps, gain = maps.to(torch.complex64), torch.where(factor > 0, 1 / factor, 0).float()
     encoding: Encoding
     if data.trajectory is None:
         encoding = CartesianSense(maps[None], mask[None])
@@ -123,24 +125,6 @@ def calibrate(
     # The survey has scaled the whole scan, so a dim slice is no sign of unscaled data.
     problem = Problem(kspace, encoding, times, noise, sets, scale=noise.new_ones(1, 1, 1))
     return CalibratedSlice(problem, gain)
-
-
-def _sensitivities(
-    data: SliceData, crop: float, cut: float, device: str
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The maps, their gain, and if they are estimates, the sets for a model to refine."""
-    if data.maps is None:
-        centre = torch.tensor(data.centre, device=device)
-        region = require_region(centre.ne(0).any(1))
-        found = eigenmaps(region.cut(centre), data.matrix, data.noise, cut)
-        maps = found.maps(data.matrix, crop)
-        support = maps[0].ne(0)
-        return maps, support.float(), coil_sets(found, data.matrix, support)
-    # The same model as with the maps as given: their norm moves into the image, and out again.
-    given = torch.tensor(data.maps, device=device)
-    gain = torch.linalg.vector_norm(given, dim=0)
-    gain = gain * (gain > 1e-6 * gain.max())
-    return torch.where(gain > 0, given / gain, 0).to(torch.complex64), gain.float(), None
 
 
 # Weights and kernels of the last trajectory, which the slices of a stack of stars share.

@@ -31,12 +31,13 @@ class CoilRefinement:
     without `coil_sets` keeps its maps as they were given.
 
     Args:
-        cosines: The most along each axis.
+        cosines: The largest number of cosines along each axis.
         iterations: The most conjugate-gradient steps of one refit.
         every: The maps may be refitted after every so many stages.
         settled: Echoes that a stage changes by a larger share still hold aliasing, which the maps
             would take up.
-        least_centre: So would the maps of a slice with a smaller share of the centre of k-space.
+        least_centre: A slice with a smaller share of the centre of k-space keeps some aliasing,
+            and is never refitted.
         least_gain: A step that explains a smaller share of the samples' energy only fits the
             errors of the echoes, and is not taken.
         gain_to_repeat: The share that a refit must explain for another to be tried.
@@ -81,7 +82,7 @@ class CoilRefinement:
         return data, torch.where(due, gain > self.gain_to_repeat, pending)
 
     def refit(self, data: DataTerm, echoes: Tensor, due: Tensor) -> tuple[DataTerm, Tensor]:
-        """With better maps in the `due` slices; also the share of the energy that they explain."""
+        """The data term with better maps in the `due` slices, and the share of energy gained."""
         maps = data.encoding.maps
         support = power(maps).sum(1, keepdim=True) > 0
         echoes, (y, z) = echoes * support, (self._basis(size, maps) for size in maps.shape[-2:])
@@ -102,7 +103,7 @@ class CoilRefinement:
         return data, (gain / data.energy).flatten()
 
     def _basis(self, size: int, like: Tensor) -> Tensor:
-        """`(size, order)`, the higher orders weaker, so that smooth corrections come first."""
+        """Cosines `(size, order)`. Higher orders are weaker, so smooth corrections come first."""
         order = torch.arange(min(self.cosines, max(size // 4, 2)), device=like.device)
         position = (torch.arange(size, device=like.device)[:, None] + 0.5) / size
         basis = torch.cos(torch.pi * position * order)

@@ -1,6 +1,7 @@
 """The measures of a scan that a model's learned values follow."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -8,9 +9,11 @@ from torch import Tensor
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, power
 from admm_t2star.operators.fourier import resize_centred
 from admm_t2star.solvers.gradients import side_input
-from admm_t2star.solvers.iteration import State
 from admm_t2star.solvers.part import Part
 from admm_t2star.solvers.problem import Problem
+
+if TYPE_CHECKING:
+    from admm_t2star.solvers.iteration import State
 
 # The lowest, a typical and the highest value of each, in the order of their columns. The limits are
 # those of the shipped weights' training, so that no learned response is extrapolated.
@@ -27,15 +30,17 @@ FEATURES = {
     "prior_error": (0.005, 0.05, 0.4),  # as the echo update last measured it
 }
 COLUMN = {name: index for index, name in enumerate(FEATURES)}
+# The simpler models follow this many of the features, from the first on.
+FIRST_FEATURES = 5
 
 
 def feature(features: Tensor, name: str) -> Tensor:
-    """One of the measures itself, within its limits, as `(batch, 1, 1, 1)`."""
+    """One feature in its own unit (not its logarithm), within its limits, as `(batch, 1, 1, 1)`."""
     return FEATURES[name][1] * features[:, COLUMN[name]].exp().view(-1, 1, 1, 1)
 
 
 def missing_share(features: Tensor) -> Tensor:
-    """`(batch,)`: how much of k-space is missing, beside a typical scan."""
+    """`(batch,)`: the missing share of k-space, over that of a typical scan."""
     return features[:, COLUMN["missing"]].exp()
 
 
@@ -56,7 +61,7 @@ class ScanFeatures(Part):
     first_error: float = 0.1
 
     def of_scan(self, problem: Problem) -> Tensor:
-        """The first eight, `(batch, 8)`, which stay the same in all stages."""
+        """The first eight features, `(batch, 8)`, which stay the same in all stages."""
         encoding, ones = problem.encoding, torch.ones_like(problem.noise)
         is_cartesian = encoding.mask.ndim == 4
         ghost, centre = _mask_pattern(encoding.mask.to(ones)) if is_cartesian else (0 * ones, ones)
@@ -71,11 +76,13 @@ class ScanFeatures(Part):
             centre=centre,
         ).to(ones)
 
-    def forward(self, of_scan: Tensor, state: State) -> Tensor:
-        """All ten, `(batch, 10)`, for the stage that starts from `state`."""
+    def forward(self, of_scan: Tensor, state: "State") -> Tensor:
+        """All ten features, `(batch, 10)`, for the stage that starts from `state`."""
         echoes = state.echoes[: len(of_scan)]  # without the image of a second set of coil maps
         first, last = (power(echoes[:, index]).mean((1, 2)) + SIGNAL_FLOOR for index in (0, -1))
-        error = state.memory.get("prior_error", torch.full_like(first, self.first_error))
+        error = state.prior_error
+        if error is None:
+            error = torch.full_like(first, self.first_error)
         measured = _logarithms(decay=(last / first).sqrt(), prior_error=error)
         return side_input(torch.cat([of_scan, measured], 1)).expand(len(state.echoes), -1)
 
@@ -87,6 +94,7 @@ def _logarithms(**values: Tensor) -> Tensor:
 
 
 def _mask_pattern(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The features "ghost" and "centre" of a Cartesian mask."""
     rows, columns = mask.shape[-2:]
     response = torch.fft.fft2(mask[:, 0]).abs()
     y, z = (torch.fft.fftfreq(size, device=mask.device).abs() for size in (rows, columns))

@@ -1,6 +1,7 @@
 """Which of an unrolled model's stages run on a slice."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ class StageOutput:
 
     Attributes:
         state: The ADMM variables.
-        stage: What that stage read.
+        stage: The inputs of that stage.
         earlier: The echoes of up to three stages before it, the oldest first.
     """
 
@@ -40,7 +41,7 @@ class StageSchedule:
         Args:
             iteration: How many stages have run.
             opening: How many stages the model has before its closing ones.
-            output: That of the last stage.
+            output: The output of the stage that ran last.
         """
         return iteration < opening
 
@@ -53,9 +54,9 @@ class StageSchedule:
 class AdaptiveStageSchedule(StageSchedule):
     """Skips stages on an easy slice, and repeats some on a hard one, two at a time.
 
-    A slice goes on while the last two stages changed its smooth magnitudes by enough beside the
-    prior's error. That error alone levels off too soon, as it hardly sees the gaps of k-space. A
-    model of fewer than `least` + 4 stages runs each once.
+    A slice goes on while the last two stages changed its smooth magnitudes by enough, relative to
+    the prior's error. That error alone levels off too soon, as it hardly sees the gaps of k-space.
+    A model of fewer than `least` + 4 stages, or with no `State.prior_error`, runs each once.
 
     Args:
         extra: Fixes how many stages are repeated, or below zero skipped; None lets the scan decide.
@@ -64,7 +65,7 @@ class AdaptiveStageSchedule(StageSchedule):
         to_go_on: The change that is worth two more of the trained stages.
         to_repeat: The change that is worth repeating two.
         to_repeat_again: A slice that has proved hard goes on until the change is this small.
-        blur: Over this many voxels, what each stage's own wavelet changes averages out.
+        blur: The change is blurred over this many voxels, since each stage's wavelet alters detail.
         slack: Added to the prior's error, which can be so small that any change would look large.
         line_gain: Whole lines leave gaps that fill slowly but steadily, so under such a mask a
             change counts for this many times more.
@@ -79,21 +80,22 @@ class AdaptiveStageSchedule(StageSchedule):
     blur: float = 8.0
     slack: float = 0.02
     line_gain: float = 0.0
+    without_prior_error: ClassVar = "the number of stages does not adapt"
 
     def goes_on(self, iteration: int, opening: int, output: StageOutput) -> Tensor | bool:
-        beyond = iteration - opening
+        beyond, error = iteration - opening, output.state.prior_error
         if opening < self.least + 2:
             return beyond < 0
-        if self.extra is not None or "prior_error" not in output.state.memory:
+        if self.extra is not None or error is None:
             return beyond < (self.extra or 0)
         if iteration < self.least or beyond % 2:
             return True
         enough = self.to_go_on if beyond < 0 else self.to_repeat_again if beyond else self.to_repeat
-        return beyond < self.most_extra and self._progress(output) > enough
+        return beyond < self.most_extra and self._progress(output, error) > enough
 
     @torch.no_grad()
-    def _progress(self, output: StageOutput) -> Tensor:
-        error = output.state.memory["prior_error"]
+    def _progress(self, output: StageOutput, error: Tensor) -> Tensor:
+        """How much the last two stages changed the smooth magnitudes, over the prior's error."""
         change = magnitude(output.state.echoes) - magnitude(output.earlier[-2])
         smooth = blur_coarse(coarsen(change), self.blur).reshape(len(error), -1)
         # Further stages only fill the gaps of k-space, so they gain less where there are few.

@@ -17,6 +17,8 @@ from admm_t2star.solvers.gradients import side_input
 # Leading decay components are treated one by one, each as a real and an imaginary channel. The
 # rest hold little signal and share one set of values, so any number of echoes fits.
 CHANNELS = 2 * COMPONENTS
+# The refiner reads and writes three images for each channel, and two for what those leave out.
+REFINER_CHANNELS = 3 * CHANNELS + 2
 # The typical error of a component, which sets the scale of the refiner's inputs and outputs.
 ERROR_SCALE = 0.05
 INPUT_GAINS = (0.8, 1 / (3 * ERROR_SCALE), 1 / (3 * ERROR_SCALE), 1.0)
@@ -26,10 +28,10 @@ class Channels(NamedTuple):
     """The echoes as the shrinkage and the refiner take them.
 
     Attributes:
-        components: Those of the echoes.
-        correction: Those of what the data last added.
+        components: The decay components of the echoes.
+        correction: The decay components of what the data last added to the prior's estimate.
         extrapolated: The components, moved on along the correction.
-        gain: How much larger detail is here than in typical tissue. Those three are divided by it.
+        gain: The local size of detail, over that in typical tissue. It divides the three above.
         extras: Further inputs of the refiner: the brightness, and what the components leave out.
     """
 
@@ -80,11 +82,11 @@ def apply_refinement(
     """The estimate, then its covariance: each as channels and a factor of the whole echoes.
 
     Args:
-        output: The refiner's. For each channel it holds a gate and an offset of the shrinkage and a
-            change of the variance; then changes of `kept` and of the variance of the rest.
+        output: The refiner's output. For each channel: a gate and an offset of the shrinkage, and a
+            change of the variance. Then the changes of `kept` and of the variance of the rest.
         removed: What the shrinkage would take out of `extrapolated`.
         kept: The share that stays of what the components leave out.
-        log_variance: That of each channel, then of the rest.
+        log_variance: The log-variance of each channel, then of what the components leave out.
     """
     gate, offset, by_channel, by_rest = output.split([CHANNELS] * 3 + [2], 1)
     removed = torch.addcmul(removed, removed, gate).add_(offset, alpha=error_scale)

@@ -16,14 +16,16 @@ from admm_t2star.solvers.priors.channels import (
     CHANNELS,
     ERROR_SCALE,
     INPUT_GAINS,
+    REFINER_CHANNELS,
     Channels,
     apply_refinement,
     normalise_channels,
     refiner_input,
 )
-from admm_t2star.solvers.priors.interface import FIRST_FEATURES, PriorContext, PriorEstimate
-from admm_t2star.solvers.priors.phase import aligned_phase, pooled_phase
+from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
+from admm_t2star.solvers.priors.phase import aligned_phase
 from admm_t2star.solvers.priors.refiner import Refiner
+from admm_t2star.solvers.priors.released import turn_into_version1
 from admm_t2star.solvers.priors.shrinkage import JointShrinkage
 
 # The Daubechies wavelet of each iteration in turn. Long and short filters alternate.
@@ -52,9 +54,8 @@ class PhaseCoherentPrior(nn.Module):
         width: Channels of a small network that adapts the shrinkage and the uncertainty to each
             voxel; 0 leaves it out.
         adaptive: Whether the values follow the features of the scan.
-        steered: Whether it is the shipped model's prior, not that of weights version 1. It then
-            takes out each echo's own smooth phase and the local brightness, follows all ten
-            features, and keeps what no decay explains where its network says so.
+        steered: True gives the shipped model's prior, which this class describes. False gives the
+            simpler prior of weights of format version 1, from `priors/released.py`.
     """
 
     def __init__(
@@ -62,25 +63,27 @@ class PhaseCoherentPrior(nn.Module):
     ) -> None:
         super().__init__()
         self.stages, self.width, self.adaptive, self.steered = stages, width, adaptive, steered
-        features = adaptive * (len(FEATURES) if steered else FIRST_FEATURES)
 
         def schedule(initial: Tensor) -> Schedule:
-            return Schedule(initial.expand(stages, *initial.shape), features, common=steered)
+            stacked = initial.expand(stages, *initial.shape)
+            return Schedule(stacked, adaptive * len(FEATURES), common=True)
 
         # Real parts of components 1 to 4, their imaginary parts, then the remaining components.
         log_variance = torch.tensor([1, 0.3, 0.05, 0.02, 0.2, 0.2, 0.05, 0.02, 0.01]).log()
         by_level = -0.5 * torch.arange(LEVELS)[:, None].expand(LEVELS, CHANNELS)
-        self.estimate_phase: Callable[..., Tensor] = aligned_phase if steered else pooled_phase
+        self.estimate_phase: Callable[..., Tensor] = aligned_phase
         # The blurs and the pooling that `estimate_phase` takes.
-        self.log_phase = schedule(torch.tensor([1.2, 2.0, 0.5, 10.0][: 3 + steered]).log())
+        self.log_phase = schedule(torch.tensor([1.2, 2.0, 0.5, 10.0]).log())
         self.log_threshold = schedule(by_level)
         self.log_variance = schedule(log_variance)
         self.momentum = schedule(torch.full((CHANNELS,), 0.5))
         self.remainder = schedule(torch.tensor(0.5))
         # The blur of the local brightness, and the power of it that the channels are divided by.
-        self.log_brightness = schedule(torch.tensor([4.0, 0.4]).log()) if steered else None
+        self.log_brightness = schedule(torch.tensor([4.0, 0.4]).log())
         self.shrinkage: nn.Module = JointShrinkage(CHANNELS)
-        self.refiner = Refiner(3 * CHANNELS + 2 * steered, width, schedule) if width else None
+        self.refiner = Refiner(REFINER_CHANNELS, width, schedule) if width and steered else None
+        if not steered:
+            turn_into_version1(self)
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
         """Better echoes `(batch, echo, y, z)`, with their covariance and the refiner's memory."""
@@ -123,10 +126,6 @@ class PhaseCoherentPrior(nn.Module):
         self, echoes: Tensor, subspace: Subspace, momentum: Tensor, context: PriorContext
     ) -> Channels:
         components, correction = subspace.project(echoes), subspace.project(context.correction)
-        if self.log_brightness is None:
-            extrapolated = components.addcmul(momentum, correction)
-            gain = torch.ones_like(components[:, :1])
-            return Channels(components, correction, extrapolated, gain, components[:, :0])
         # Dividing by the local brightness keeps dim tissue from being taken for noise.
         blur, exponent = self.log_brightness(context.stage, context.features).exp().unbind(1)
         levels = zip(coarsen(magnitude(side_input(echoes[:, :1]))), blur, strict=True)
@@ -138,11 +137,9 @@ class PhaseCoherentPrior(nn.Module):
     def _refine(
         self, channels: Channels, removed: Tensor, context: PriorContext
     ) -> tuple[Tensor, Tensor | None]:
-        """The refiner's output and memory. Outputs that this prior has no network for are zero."""
-        output, memory = removed[:, :0], None
-        if self.refiner is not None:
-            groups = (channels.extrapolated, removed, channels.correction, channels.extras)
-            images = refiner_input(INPUT_GAINS, *groups)
-            output, memory = self.refiner(images, context.memory, context.stage, context.features)
-        absent = 3 * CHANNELS + 2 - output.shape[1]
-        return nn.functional.pad(output, (0, 0, 0, 0, 0, absent)) if absent else output, memory
+        """The refiner's output and memory. With no refiner the output is zero: no change."""
+        if self.refiner is None:
+            return removed.new_zeros(len(removed), REFINER_CHANNELS, *removed.shape[2:]), None
+        groups = (channels.extrapolated, removed, channels.correction, channels.extras)
+        images = refiner_input(INPUT_GAINS, *groups)
+        return self.refiner(images, context.memory, context.stage, context.features)

@@ -1,4 +1,4 @@
-"""What an echo prior is told, and what it answers."""
+"""The input and the output of an echo prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,27 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from admm_t2star.solvers.gradients import is_exact
-
-# The simpler models follow this many of the features, from the first on.
-FIRST_FEATURES = 5
+from admm_t2star.solvers.priors.released import with_released_names
 
 
-def _released_names(cls: Any) -> Any:
-    """`turn` and `conditions` stay as other names of `iteration` and of the first `features`."""
-    initialise = cls.__init__
-
-    def __init__(self: Any, **given: Any) -> None:
-        for old, new in (("turn", "iteration"), ("conditions", "features")):
-            given |= {new: given.pop(old)} if old in given else {}
-        initialise(self, **given)
-
-    cls.__init__ = __init__
-    cls.turn = property(lambda self: self.iteration)
-    cls.conditions = property(lambda self: self.features[:, :FIRST_FEATURES])
-    return cls
-
-
-@_released_names
+@with_released_names
 @dataclass(frozen=True, kw_only=True)
 class PriorContext:
     """What a prior may know beside the echoes.
@@ -55,7 +38,7 @@ class PriorContext:
 
 @dataclass(frozen=True)
 class PriorEstimate:
-    """A prior's answer. One that has only echoes to give may return the bare tensor.
+    """A prior's output. A prior with no memory and no covariance may return just the echoes.
 
     Attributes:
         echoes: `(batch, echo, y, z)` complex.

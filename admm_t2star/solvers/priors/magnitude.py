@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from admm_t2star.algorithms.prox import Budget, nonnegative_prox
+from admm_t2star.algorithms.prox import nonnegative_prox_step
 from admm_t2star.operators.elementwise import magnitude, scaled
 from admm_t2star.operators.wavelets import WaveletFrame
 from admm_t2star.solvers.part import Part
@@ -26,8 +26,7 @@ class MagnitudePrior(Part):
 
     def forward(self, echoes: Tensor, context: PriorContext) -> PriorEstimate:
         magnitudes = magnitude(echoes)
-        frame, threshold = WaveletFrame(magnitudes), context.threshold
-        shrunk, dual = nonnegative_prox(
-            magnitudes, threshold, frame, Budget(1), context.memory, self.in_place
+        shrunk, dual = nonnegative_prox_step(
+            magnitudes, context.threshold, WaveletFrame(magnitudes), context.memory, self.in_place
         )
         return PriorEstimate(scaled(echoes, shrunk / magnitudes), dual)

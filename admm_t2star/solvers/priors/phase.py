@@ -1,4 +1,4 @@
-"""Estimates of the echoes' phase that vary smoothly in space and with the echo time.
+"""An estimate of the echoes' phase that varies smoothly in space and with the echo time.
 
 The phase step between neighbouring echoes is the blurred product of the two, which needs no
 unwrapping. Steps over equal gaps are pooled, which makes the phase linear in TE. Odd and even steps
@@ -11,32 +11,9 @@ from torch import Tensor
 from admm_t2star.kernels import formulas
 from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.coarse import blur_coarse, coarsen, spread
-from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power, unit
+from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, unit
 from admm_t2star.operators.fourier import gaussian_blur
 from admm_t2star.operators.subspace import mix_echoes
-
-
-def pooled_phase(
-    echoes: Tensor, echo_times: Tensor, step_blur: Tensor, offset_blur: Tensor, pooling: Tensor
-) -> Tensor:
-    """Phase factors `(batch, echo, y, z)`, which settle on zero phase and fade out in air.
-
-    Args:
-        echoes: `(batch, echo, y, z)` complex.
-        echo_times: `(echo,)` seconds.
-        step_blur: Width in voxels of the blur of the steps.
-        offset_blur: Width in voxels of the blur of the phase that all echoes share.
-        pooling: Weight of the other steps beside a step's own.
-    """
-
-    def factor(values: Tensor, floor: float) -> Tensor:
-        values = values + 1e-4
-        return values * power(values).clamp(min=floor**2).rsqrt()
-
-    mixing = _mixing(_equal_gaps(echo_times), pooling)
-    pooled = gaussian_blur(mix_echoes(mixing, _steps(echoes)), step_blur)
-    evolution, shared = _accumulated(echoes, factor(pooled, AIR_LEVEL**2))
-    return evolution * factor(gaussian_blur(shared, offset_blur), 2 * AIR_LEVEL)
 
 
 def aligned_phase(
@@ -48,51 +25,60 @@ def aligned_phase(
     alignment_blur: Tensor,
     darkest: float = 0.005,
 ) -> Tensor:
-    """As `pooled_phase`, for echoes that each have a smooth phase of their own.
+    """Phase factors `(batch, echo, y, z)`, for echoes that each have a smooth phase of their own.
 
     Those phases, which eddy currents give, are taken out of the steps while they are pooled. Air is
     not drawn towards zero phase here, because the result would then depend on them.
 
     Args:
+        echoes: `(batch, echo, y, z)` complex.
+        echo_times: `(echo,)` seconds.
+        step_blur: Width in voxels of the blur of the steps.
+        offset_blur: Width in voxels of the blur of the phase that all echoes share.
+        pooling: Weight of the other steps beside a step's own.
         alignment_blur: Width in voxels over which an echo's own phase is smooth.
         darkest: Signal down to this level keeps its phase.
     """
-    equal = _equal_gaps(echo_times)
+    equal = equal_gaps(echo_times)
     offsets = _own_offsets(echoes, equal.int().argmax(1), alignment_blur, darkest)
-    pooled = gaussian_blur(_pooled_steps(echoes, offsets, _mixing(equal, pooling)), step_blur)
+    pooled = gaussian_blur(
+        _pooled_steps(echoes, offsets, pooling_matrix(equal, pooling)), step_blur
+    )
     evolution, shared = _chained(echoes, pooled, offsets, darkest**2)
     return evolution * unit(gaussian_blur(shared, offset_blur), darkest)
 
 
-def _equal_gaps(echo_times: Tensor) -> Tensor:
+def equal_gaps(echo_times: Tensor) -> Tensor:
     """Bool `(step, step)`: the pairs of steps with the same gap and parity."""
     gaps = echo_times.diff()
     parity = torch.arange(len(gaps), device=gaps.device) % 2
     return ((gaps - gaps[:, None]).abs() < 0.01 * gaps) & (parity == parity[:, None])
 
 
-def _mixing(equal: Tensor, pooling: Tensor) -> Tensor:
+def pooling_matrix(equal: Tensor, pooling: Tensor) -> Tensor:
+    """`(step, step)`: adds to each step `pooling` times the others that are `equal` to it."""
     own = torch.eye(len(equal), dtype=pooling.dtype, device=pooling.device)
     return own + pooling * (equal.to(own) - own)
 
 
-def _steps(echoes: Tensor) -> Tensor:
+def phase_steps(echoes: Tensor) -> Tensor:
+    """Each echo times the conjugate of the one before."""
     return echoes[:, 1:] * echoes[:, :-1].conj()
 
 
 @with_kernel(formulas.pooled_steps)
 def _pooled_steps(echoes: Tensor, offsets: Tensor, mixing: Tensor) -> Tensor:
-    return mix_echoes(mixing, _steps(echoes) * offsets.conj())
+    return mix_echoes(mixing, phase_steps(echoes) * offsets.conj())
 
 
 @with_kernel(formulas.chained)
 def _chained(
     echoes: Tensor, pooled: Tensor, offsets: Tensor, floor: float
 ) -> tuple[Tensor, Tensor]:
-    return _accumulated(echoes, unit(pooled * offsets, floor))
+    return accumulated_phase(echoes, unit(pooled * offsets, floor))
 
 
-def _accumulated(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+def accumulated_phase(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     """The phase that the steps add up to at each echo, and the sum of the echoes without it."""
     chain = [torch.ones_like(steps[:, 0])]
     for step in steps.unbind(1):
@@ -104,7 +90,7 @@ def _accumulated(echoes: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
 @with_kernel(formulas.relative_steps)
 def _relative_steps(echoes: Tensor, references: Tensor, floor: float) -> Tensor:
     """Each step without the phase of its reference, the first step that it is pooled with."""
-    steps = _steps(echoes)
+    steps = phase_steps(echoes)
     return steps * unit(steps, floor).conj()[:, references]
 
 

@@ -10,12 +10,12 @@ from admm_t2star.kernels import formulas, winograd
 from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.solvers.control.schedules import Schedule
 
-# With one example a step, plain ReLUs die.
+# The slope of the ReLUs below zero. In training on one example a step, plain ReLUs die.
 _LEAK = 0.15
 
 
 class _Convolution(nn.Module):
-    """Holds its kernel as a matrix, the form in which the Muon optimiser takes it."""
+    """A convolution that holds its kernel as a matrix, as the Muon optimiser needs it."""
 
     def __init__(
         self, inputs: int, outputs: int, size: int, stride: int = 1, gain: float = 1.4
@@ -45,7 +45,7 @@ class Refiner(nn.Module):
     Its half-resolution features pass from each stage to the next. It starts out returning zeros.
 
     Args:
-        channels: Those of its input, and of its output.
+        channels: The number of channels of its input, and of its output.
         width: Channels at full resolution. The coarser levels have twice as many.
         schedule: Makes the `Schedule` of values that start out the same in all stages.
     """
@@ -125,5 +125,5 @@ def _layer(
 
 @with_kernel(formulas.mix_channels)
 def _mixed(features: Tensor, matrix: Tensor) -> Tensor:
-    """As a matrix product, this returns to one plane per channel without a copy."""
+    """A 1 × 1 convolution. As a matrix product, it undoes channels-last without a copy."""
     return matrix.bmm(features.flatten(2)).unflatten(2, features.shape[2:])

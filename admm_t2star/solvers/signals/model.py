@@ -22,7 +22,7 @@ class FreeParameter(NamedTuple):
     Attributes:
         start: Where the fit begins. The echoes must change with the parameter there.
         low: The least value that the model can take.
-        high: The largest.
+        high: The largest value that it can take.
         scale: A change that alters the echoes about as much as a factor of e in S0 does.
             λ3 regularises the parameter over this.
     """

@@ -3,6 +3,7 @@
     minimise ‖Y − AU‖² + λ1‖ΦX‖₁ + B(X − E) + (ρ/2)‖X − E‖²
 
 Each part here is called as `echo_update(state, stage)`, and returns `(batch, echo, y, z)` echoes.
+The conjugate-gradient updates also measure `State.prior_error`.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,6 @@ import torch
 from torch import Tensor
 
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
-from admm_t2star.algorithms.prox import fista_momentum
 from admm_t2star.operators.coarse import coarsen, spread
 from admm_t2star.operators.elementwise import (
     AIR_LEVEL,
@@ -36,7 +36,7 @@ class FistaEchoUpdate(Part):
 
     Args:
         iterations: FISTA steps in each ADMM iteration.
-        most_momentum: With more, the small errors of a warm-started prox build up.
+        most_momentum: The limit on the momentum. With more, the errors of an inexact prox build up.
     """
 
     iterations: int = 8
@@ -46,7 +46,7 @@ class FistaEchoUpdate(Part):
         return self.steps(state, stage, state.echoes, 0)[0]
 
     def steps(self, state: State, stage: Stage, point: Tensor, done: int) -> tuple[Tensor, Tensor]:
-        """From the extrapolated `point` after `done` steps, to the echoes and the next point."""
+        """Carries FISTA on from `point`, after `done` steps. Returns the echoes and next point."""
         encoding, coupling = stage.data.encoding, state.coupling(stage.weights["rho"])
         kappa = 2 * encoding.norm_squared.clamp(min=SIGNAL_FLOOR).view(-1, 1, 1, 1)
         step, echoes = 1 / (kappa + coupling.rho), state.echoes
@@ -56,7 +56,7 @@ class FistaEchoUpdate(Part):
             target = phase_input(coupling.pull(descended, coupling.rho * step))  # Eqs. 26 and 30
             before, start = echoes, point
             echoes = stage.denoise(target, step, state).echoes  # Eq. 29
-            momentum = min(fista_momentum(count), self.most_momentum)
+            momentum = min(count / (count + 3), self.most_momentum)
             point = echoes.add(echoes - before, alpha=momentum)
         state.memory["stationarity"] = relative_norm(echoes - start, echoes)
         return echoes, point
@@ -83,8 +83,8 @@ class ConjugateGradientEchoUpdate(Part):
         minimise ‖Y − AU‖² + penalty·(U − estimate)ᴴC⁻¹(U − estimate) + (ρ/2)‖X − anchor‖²
 
     C is the prior's `covariance`. This gets much further for each product with AᴴA than FISTA. It
-    leaves in the memory the prior's `estimate`, the `correction` that the data added to that, and
-    the `prior_error` `(batch,)`: the error of the estimate, as the samples measure it.
+    measures the prior's error, and leaves in the memory the `correction` that the data added to
+    the estimate.
 
     Args:
         iterations: Conjugate-gradient steps for each set of coil maps.
@@ -107,8 +107,7 @@ class ConjugateGradientEchoUpdate(Part):
     ) -> tuple[Tensor, LinearMap, Tensor]:
         """The prior's estimate, its covariance, and Aᴴ(Y − A·estimate)."""
         answer = stage.denoise(echoes, 1 / (2 * self._penalty(stage)), state)
-        descent = stage.data.zero_filled - stage.data.encoding.normal(answer.echoes)
-        state.memory.update(estimate=answer.echoes, prior_error=stage.data.error_size(descent))
+        descent = stage.measure_prior_error(answer.echoes, state)
         return answer.echoes, stage.signal.covariance(answer.covariance), descent
 
     def correction(
@@ -136,15 +135,13 @@ class ConjugateGradientEchoUpdate(Part):
 class SequentialEchoUpdate(ConjugateGradientEchoUpdate):
     """Eq. 16 one term at a time: the coupling to E, then the prior, then the data.
 
-    In `ConjugateGradientEchoUpdate` the coupling acts after the prior, and so drags its estimate
-    back to the aliasing that it has just removed. Here it acts before, as in the paper's step.
+    In `ConjugateGradientEchoUpdate` the coupling acts after the prior, and so puts back aliasing
+    that the prior has just removed. Here it acts before, as in the paper's step.
 
-    Args:
-        iterations: Conjugate-gradient steps for each set of coil maps.
-        penalty: How firmly the estimate holds against the data, if the model learns no `penalty`.
+    Args, beside those of `ConjugateGradientEchoUpdate`:
         air_level: The coupling fades out below this magnitude.
-        largest_correction: Bounds the correction that the prior is told of, after the first. The
-            prior extrapolates along it, and a bright voxel could otherwise swing ever wider.
+        largest_correction: Bounds the `correction` that the prior is given, from the second
+            iteration on. The prior extrapolates along it, so a bright voxel could oscillate.
     """
 
     air_level: float = AIR_LEVEL
@@ -166,13 +163,9 @@ class SmoothErrorEchoUpdate(SequentialEchoUpdate):
     """A `SequentialEchoUpdate` in which the data may also move each echo by any smooth image.
 
     The prior's covariance is the same at all spatial frequencies, but its errors are largest at
-    the lowest. Those are also the best sampled, so the data should have the last word on them.
+    the lowest. Those are also the best sampled, so the data should decide them.
 
-    Args:
-        iterations: As in `SequentialEchoUpdate`.
-        penalty: Likewise.
-        air_level: Likewise.
-        largest_correction: Likewise.
+    Args, beside those of `SequentialEchoUpdate`:
         smooth_variance: What is added to the covariance of images that vary over several voxels.
     """
 

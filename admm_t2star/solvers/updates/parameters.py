@@ -8,6 +8,7 @@ X, and returns the maps `(batch, parameter, y, z)`. A model's `final_fit` is cal
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ class ParameterUpdate(Part):
     Args:
         iterations: Primal-dual steps.
         wavelets: The orders of the Daubechies wavelets in Φ.
-        step: That of the dual variable. Much more than the default throws air far from its start.
+        step: The step size of the dual variable. A much larger one makes the maps of air overshoot.
         tolerance: If above zero, the steps end once the maps change by a smaller share.
     """
 
@@ -70,11 +71,7 @@ class ParameterUpdate(Part):
 class RestartedParameterUpdate(ParameterUpdate):
     """Eq. 17 solved afresh, for an echo update that moves too far for a warm start to help.
 
-    Args:
-        iterations: Primal-dual steps.
-        wavelets: The orders of the Daubechies wavelets in Φ.
-        step: As in `ParameterUpdate`.
-        tolerance: Likewise.
+    Args, beside those of `ParameterUpdate`:
         air_level: Darker echoes are raised to this, or their fit would disturb the tissue nearby.
     """
 
@@ -93,11 +90,7 @@ class FloorCorrectedParameterUpdate(RestartedParameterUpdate):
 
     E lags one iteration behind X, which is harmless near convergence but not in ten stages.
 
-    Args:
-        iterations: Primal-dual steps.
-        wavelets: The orders of the Daubechies wavelets in Φ.
-        step: As in `ParameterUpdate`.
-        tolerance: Likewise.
+    Args, beside those of `ParameterUpdate`:
         air_level: Air is raised to this. In tissue the bound is far lower, to spare late echoes.
         floor: The noise floor in units of the noise, if the model learns no `floor`.
     """
@@ -119,11 +112,8 @@ class FloorCorrectedParameterUpdate(RestartedParameterUpdate):
 class TruncatedFit(ParameterUpdate):
     """A final fit: Eq. 17 for X itself, without the late echoes that are in the noise floor.
 
-    Args:
+    Args, beside those of `ParameterUpdate`:
         iterations: Primal-dual steps. They carry on from `ParameterUpdate`, if that ran before.
-        wavelets: The orders of the Daubechies wavelets in Φ.
-        step: As in `ParameterUpdate`.
-        tolerance: Likewise.
         floor: A voxel's echoes end before the first that is below this many times the noise.
     """
 
@@ -142,14 +132,10 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
     An l1 norm shrinks small lesions. Errors of the complex echoes make them read low too, as they
     inflate both the late magnitudes and their weights in the fit. Taking out a floor of √2 times
     the error cancels both, to second order. No echo is left out, since fat may cancel one briefly.
+    The contrast is restored only after an echo update that measures `State.prior_error`.
 
-    Args:
-        iterations: Primal-dual steps.
-        wavelets: The orders of the Daubechies wavelets in Φ.
-        step: As in `ParameterUpdate`.
-        tolerance: Likewise.
-        floor: The noise floor in units of the noise, if the model learns no `floor`.
-        distinct: R2* × the mean TE that stands out from its surroundings by more is seldom noise.
+    Args, beside those of `FloorCorrectedParameterUpdate`:
+        distinct: A lesion is where R2* × the mean TE differs from its surroundings by this much.
         gain: The prior takes a share of a lesion's contrast that grows with its error. This
             many times the error is given back.
     """
@@ -159,14 +145,15 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
     step: float = 0.1
     distinct: float = 0.4
     gain: float = 0.0
+    without_prior_error: ClassVar = "the contrast of lesions is not restored"
 
     def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
         signal = self.corrected(observed, stage)
         maps = self.solve(signal, state, stage)[0]
-        if "prior_error" not in state.memory:
+        if state.prior_error is None:
             return maps
         # The data remove more of the prior's error as the gaps in k-space close.
-        error = (state.memory["prior_error"] * missing_share(stage.features)).view(-1, 1, 1, 1)
+        error = (state.prior_error * missing_share(stage.features)).view(-1, 1, 1, 1)
         rate, first = maps[:, 1:2], signal[:, :1].abs() + SIGNAL_FLOOR
         signal = stage.signal.without_floor(signal, 2**0.5 * error * first.clamp(max=1))
         voxelwise = stage.signal.fit(signal, stage.problem.echo_times, None, maps)[0]

@@ -34,8 +34,8 @@ class RobustSplitUpdate(Part, SplitUpdate):
     prior's error would leave. Beyond that E moves to X + B/ρ, which is Eq. 18 for λ = 0.
 
     Args:
-        tolerance: The residual, over the prior's error, at which the model has half its say.
-        line_tolerance: The same under a mask of whole lines, whose samples show less of the error.
+        tolerance: The residual, over the prior's error, at which the constraint is half as strong.
+        line_tolerance: The tolerance under whole lines, whose samples show less of the error.
     """
 
     tolerance: float = 0.5

@@ -59,6 +59,7 @@ def test_every_preset_comes_back(preset, tmp_path):
         save_model(small_model(preset), tmp_path / "weights")
 
 
+@pytest.mark.filterwarnings("ignore:the echo update does not measure")
 def test_parts_that_were_swapped_or_changed_come_back(tmp_path):
     model = small_model(echo_update=t2.FistaEchoUpdate(1), signal=Stretched())
     model.final_fit, model.uncertainty = t2.TruncatedFit(3, wavelets=(2,)), None
@@ -80,6 +81,7 @@ def test_a_part_that_does_not_keep_its_arguments_must_be_brought(tmp_path):
         load_model(tmp_path / "weights", trusted="tests.parts.Forgetful")
 
 
+@pytest.mark.filterwarnings("ignore:the echo update does not measure")
 def test_a_model_with_released_settings_comes_back(tmp_path):
     class Idle(torch.nn.Module):
         def forward(self, task):

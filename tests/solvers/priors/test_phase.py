@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from admm_t2star.solvers.field_map import field_map
-from admm_t2star.solvers.priors.phase import pooled_phase
+from admm_t2star.solvers.priors.released import pooled_phase
 from tests.support import scalar
 
 

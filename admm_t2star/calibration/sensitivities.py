@@ -1,16 +1,19 @@
-"""Sensitivities for tissue at the edge of the image, and for tissue that has folded across it.
+"""The coil sensitivities of a slice: the user's, or ESPIRiT's, with a second set where it folds.
 
-ESPIRiT takes the image as periodic, so in both places it finds two eigenvectors and mixes them.
-Here the first set continues the maps of the interior outwards. What is left over becomes a second
-set if it holds signal: a shallow fold cannot be told from tissue at the edge, where it is harmless.
+ESPIRiT takes the image as periodic. So in tissue at the edge of the image, or folded across it, it
+finds two eigenvectors and mixes them. Here the first set continues the maps of the interior
+outwards. What is left over becomes a second set if it holds signal: a shallow fold cannot be told
+from tissue at the edge, where a second set is harmless.
 """
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from admm_t2star.calibration.espirit import Eigenmaps, interpolate, unit
-from admm_t2star.operators.elementwise import polar, power
+from admm_t2star.calibration.centre import CALIBRATION_ECHOES
+from admm_t2star.calibration.espirit import CROP, Eigenmaps, eigenmaps, interpolate, unit
+from admm_t2star.calibration.region import require_region
+from admm_t2star.operators.elementwise import polar, power, scaled
 
 _SECOND_EIGENVALUE = 0.7
 # With fewer coils, a second image would use up all that they know about the first.
@@ -19,7 +22,45 @@ _LEAST_COILS = 4
 _FOLDED_ENERGY = 3e-4
 
 
-def coil_sets(found: Eigenmaps, shape: tuple[int, int], support: Tensor) -> Tensor:
+def sensitivities(
+    given: Tensor | None,
+    centre: Tensor,
+    acquired: Tensor,
+    matrix: tuple[int, int],
+    noise: float,
+    cut: float,
+    crop: float = CROP,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Normalises the `given` sensitivities `(coil, y, z)`, or else estimates them by ESPIRiT.
+
+    Args:
+        centre: `(echo, coil, cy, cz)`, the centre of k-space.
+        acquired: Bool `(echo, ky, kz)`: the samples of k-space, or of its centre, that are known.
+        matrix: Size of the image.
+        noise: Standard deviation of one sample.
+        cut: ESPIRiT's bound on the singular values of its kernels.
+        crop: Voxels whose eigenvalue is lower are outside the support.
+
+    Returns:
+        Unit-norm maps; the factor `(y, z)` that normalised them, which is 0 outside their support;
+        and, for estimated maps, the sets that a model may refine.
+    """
+    if given is None:
+        # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
+        block = require_region(acquired).cut(centre)[:CALIBRATION_ECHOES].detach()
+        found = eigenmaps(block, matrix, noise, cut)
+        maps = found.maps(matrix, crop)
+        support = maps[0].ne(0)
+        return maps, support.float(), _coil_sets(found, matrix, support)
+    # The model is the same with unit-norm maps: their norm moves into the image, and out again.
+    peak = given.detach().abs().max().clamp(min=1e-37)
+    energy = power(given / peak).sum(0)
+    support = energy > 1e-12 * energy.max()
+    factor = torch.where(support, energy, 1).rsqrt() * support / peak
+    return scaled(given, factor), factor, None
+
+
+def _coil_sets(found: Eigenmaps, shape: tuple[int, int], support: Tensor) -> Tensor:
     """One or two sets of unit-norm maps `(set, coil, y, z)`, zero outside `support`."""
     second, value = _second_eigenvector(found)
     shared = (value > _SECOND_EIGENVALUE) & (found.vectors.shape[-1] >= _LEAST_COILS)
@@ -58,10 +99,7 @@ def _continued_outwards(basis: Tensor) -> Tensor:
     free, depth = power(basis[..., 1, :]).sum(-1) > 0, _depth(weights[..., 0])
     chosen = functional.pad(basis[..., 0, :], (0, 0, 1, 1, 1, 1))
     depths = functional.pad(depth, (1, 1, 1, 1), value=-1)
-    dy, dz = (
-        torch.arange(9, device=basis.device).div(3, rounding_mode="floor"),
-        torch.arange(9, device=basis.device) % 3,
-    )
+    dy, dz = torch.cartesian_prod(*[torch.arange(3, device=basis.device)] * 2).T
     for level in depth[free].unique().flip(0):
         y, z = torch.nonzero(free & (depth == level), as_tuple=True)
         around = (y[:, None] + dy, z[:, None] + dz)
