@@ -2,6 +2,7 @@
 from ._version import __version__ as __version__
 from .calibration.tensors import fit_signal as fit_signal
 from .data.evaluation import Evaluation as Evaluation
+from .data.findings import Finding as Finding
 from .data.maps import Maps as Maps
 from .errors import InputError as InputError
 from .errors import ReconstructionWarning as ReconstructionWarning

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from admm_t2star import Maps, ReconstructionWarning, Simulation, load_model, reconstruct
+from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.evaluation.scores import coverage, error_contrast
 from admm_t2star.pipeline.maps.files import RunOutput
 from admm_t2star.solvers.unrolled import UnrolledADMM
@@ -105,7 +106,7 @@ def _seconds_to_write(maps: Maps) -> float:
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
             start = time.process_time()
-            RunOutput(Path(folder), Path("scan"), None, overwrite=False).write(maps, None)
+            RunOutput(ModelOutputs(), Path(folder), Path("scan"), None, False).write(maps, None)
             seconds.append(time.process_time() - start)
     return min(seconds)
 

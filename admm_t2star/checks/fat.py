@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admm_t2star.data.field_strength import MHZ_PER_TESLA
+from admm_t2star.data.findings import Findings
 from admm_t2star.voxelwise.blocks import average_echoes, block_sum
 from admm_t2star.voxelwise.model import EchoModel, phasor, power
 from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.sample import at, best_fit, bright_voxels, sample_indices
-from admm_t2star.water_fat.spectrum import FatSpectrum, water_fat_model
+from admm_t2star.water_fat.spectrum import water_fat_model
 
 _USUAL_TESLA = (0.35, 0.55, 1.0, 1.5, 2.89, 3.0, 4.7, 7.0, 9.4)
 _MOST_VOXELS, _FEWEST_VOXELS, _MOST_SLICES = 600, 30, 6
@@ -39,7 +40,7 @@ class TissueSample:
 
     Attributes:
         echoes: `(echo, voxel)`, complex or magnitudes, in one scale.
-        inner: `(voxel,)` bool, those away from the body's rim.
+        inner: `(voxel,)` bool, the voxels away from the body's rim.
         weight: `(voxel,)`, how much tissue each stands for.
     """
 
@@ -53,33 +54,34 @@ class FatEvidence:
     """The outcome of `detect_fat`.
 
     Attributes:
-        share: Of the tissue, from 0 to 1, that fits water and fat far better.
-        inner_share: The same, of the tissue away from the rim.
-        frequency: The imaging frequency in MHz that fitted best, which need not be the scan's.
+        share: The share of the tissue, from 0 to 1, that fits water and fat far better.
+        inner_share: The same share among the tissue away from the rim.
     """
 
     share: float
     inner_share: float
-    frequency: float | None
 
-    @property
-    def warning(self) -> str | None:
-        """For fat within the body."""
-        if self.inner_share < _WARN:
-            return None
-        return (
-            f"about {self.share:.0%} of the tissue fits water and fat far better than one "
-            "exponential, so R2* is wrong there; use --signal water-fat"
+
+def check_fat(
+    samples: Sequence[TissueSample],
+    echo_times: ArrayLike,
+    frequency: float | None,
+    findings: Findings,
+) -> None:
+    """Warns of fat within the body, and notes fat at its rim. See `detect_fat` for the rest."""
+    evidence = detect_fat(samples, echo_times, frequency)
+    if evidence.inner_share >= _WARN:
+        findings.warn(
+            "fat",
+            f"about {evidence.share:.0%} of the tissue fits water and fat far better than one "
+            "exponential, so R2* is wrong there",
+            "use --signal water-fat",
         )
-
-    @property
-    def note(self) -> str | None:
-        """For fat at the rim alone, such as a scalp."""
-        if self.warning or self.share < _NOTE:
-            return None
-        return (
-            "the rim of the object, such as a scalp, seems to hold fat; if R2* matters there, use "
-            "--signal water-fat"
+    elif evidence.share >= _NOTE:
+        findings.note(
+            "fat-at-the-rim",
+            "the rim of the object, such as a scalp, seems to hold fat",
+            "if R2* matters there, use --signal water-fat",
         )
 
 
@@ -116,7 +118,6 @@ def detect_fat(
     samples: Sequence[TissueSample],
     echo_times: ArrayLike,
     frequency: float | None = None,
-    spectrum: FatSpectrum | None = None,
 ) -> FatEvidence:
     """The share of tissue that fits water and fat far better than one exponential.
 
@@ -126,11 +127,10 @@ def detect_fat(
         samples: From `sample_tissue`, one for a volume or one for each slice.
         echo_times: `(echo,)` seconds.
         frequency: The imaging frequency in MHz. Without it, the usual field strengths are tried.
-        spectrum: That of fat.
     """
     count = sum(len(sample.inner) for sample in samples)
     if count < _FEWEST_VOXELS:
-        return FatEvidence(0.0, 0.0, frequency)
+        return FatEvidence(0.0, 0.0)
     weight = np.concatenate([sample.weight for sample in samples])
     # Systematic resampling, so that each slice counts by its tissue.
     ranks = (np.arange(min(count, _MOST_VOXELS)) + 0.5) / min(count, _MOST_VOXELS)
@@ -138,23 +138,22 @@ def detect_fat(
     echoes = np.concatenate([sample.echoes for sample in samples], 1)[:, chosen]
     inner = np.concatenate([sample.inner for sample in samples])[chosen]
     if len(echoes) < (3 if np.iscomplexobj(echoes) else 4):
-        return FatEvidence(0.0, 0.0, frequency)
+        return FatEvidence(0.0, 0.0)
     echoes = echoes / abs(echoes).max()
     frequencies = [frequency] if frequency else [MHZ_PER_TESLA * tesla for tesla in _USUAL_TESLA]
-    models = [water_fat_model(echo_times, trial, spectrum) for trial in frequencies]
+    models = [water_fat_model(echo_times, trial) for trial in frequencies]
     plain = EchoModel.one_exponential(echo_times)
     # A field gradient across a voxel bends its decay too, by a sinc, and that is no sign of fat.
     dephasing = abs(np.sinc(_DEPHASING[:, None] * plain.times / plain.times[-1]))
     misfit = _magnitude_residuals(echoes, dephasing, plain)
     # Magnitudes are proof against errors of phase, but a short train has too few of them.
     if np.iscomplexobj(echoes) and len(echoes) < ENOUGH_MAGNITUDES:
-        model, fatty = _by_complex_fit(echoes, plain, models)
+        fatty = _by_complex_fit(echoes, plain, models)
     else:
-        found = [(model, _by_magnitudes(echoes, misfit, model)) for model in models]
-        model, fatty = max(found, key=lambda pair: pair[1].sum())
+        fatty = max((_by_magnitudes(echoes, misfit, model) for model in models), key=np.sum)
     fatty &= misfit > _LEAST_MISFIT * power(echoes).sum(0)
     inner_share = fatty[inner].sum() / max(inner.sum(), _FEWEST_VOXELS)
-    return FatEvidence(float(fatty.mean()), float(inner_share), model.frequency)
+    return FatEvidence(float(fatty.mean()), float(inner_share))
 
 
 def _far_better(before: np.ndarray, after: np.ndarray, freedom: int) -> np.ndarray:
@@ -168,10 +167,8 @@ def _by_magnitudes(echoes: np.ndarray, misfit: np.ndarray, model: EchoModel) -> 
     return _far_better(misfit, _magnitude_residuals(echoes, mixtures, model), len(echoes) - 3)
 
 
-def _by_complex_fit(
-    echoes: np.ndarray, plain: EchoModel, models: list[EchoModel]
-) -> tuple[EchoModel, np.ndarray]:
-    """The model, under either sign of precession, that suits a part of the sample best."""
+def _by_complex_fit(echoes: np.ndarray, plain: EchoModel, models: list[EchoModel]) -> np.ndarray:
+    """The fatty voxels, under the model and the sign of precession that suit the sample best."""
     trials = []
     for grid in map(ResidualGrid, models):
         for signed in (echoes, echoes.conj()):
@@ -179,7 +176,7 @@ def _by_complex_fit(
     _, grid, signed = min(trials, key=lambda trial: trial[0])
     fit = best_fit(signed, grid)
     before = best_fit(echoes, ResidualGrid(plain)).squared_residual
-    return grid.model, _far_better(before, fit.squared_residual, fit.degrees_of_freedom)
+    return _far_better(before, fit.squared_residual, fit.degrees_of_freedom)
 
 
 def _magnitude_residuals(echoes: np.ndarray, shapes: np.ndarray, model: EchoModel) -> np.ndarray:

@@ -8,12 +8,14 @@ from tqdm import tqdm
 
 from admm_t2star.calibration.region import find_region
 from admm_t2star.data.field_strength import MHZ_PER_TESLA
+from admm_t2star.data.findings import messages
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.kernels import instruction_set
 from admm_t2star.pipeline.maps.files import RunOutput
-from admm_t2star.pipeline.recon.run import Progress, sampling_rate
+from admm_t2star.pipeline.progress import Progress
+from admm_t2star.pipeline.recon.run import sampling_rate
 
 SOME_FAILED = 3
 
@@ -50,11 +52,6 @@ def show_missing_kernels() -> None:
         print(f"admm-t2star: note: {instruction_set.NO_KERNELS}", file=sys.stderr)
 
 
-def show_warnings(maps: Maps) -> None:
-    for message in maps.warnings:
-        print(f"admm-t2star: warning: {message}", file=sys.stderr)
-
-
 def describe_scan(scan: Scan) -> str:
     def listed(counts: dict[str, int]) -> str:
         return ", ".join(f"{count} {reason}" for reason, count in counts.items()) or "none"
@@ -78,7 +75,7 @@ def describe_scan(scan: Scan) -> str:
         "orientation": "unknown" if scan.geometry.affine is None else "known",
         "lines skipped": listed(scan.skipped),
     }
-    rows = [*facts.items(), *(("warning", message) for message in scan.warnings)]
+    rows = [*facts.items(), *((each.level, each) for each in scan.findings)]
     return "\n".join(f"{name:15}{value}" for name, value in rows)
 
 
@@ -102,7 +99,9 @@ def _calibration(scan: Scan) -> str:
 
 
 def report_run(maps: Maps, folder: Path, output: RunOutput) -> int:
-    show_warnings(maps)
+    for level in ("note", "warning"):
+        for message in messages(maps.findings, level):
+            print(f"admm-t2star: {level}: {message}", file=sys.stderr)
     print(f"Wrote {folder / output.prefix}_*.nii.gz and {folder / output.report}")
     if output.regions is not None:
         print(f"Wrote {folder / output.prefix}{REGIONS}")

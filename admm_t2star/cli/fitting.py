@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 from admm_t2star.cli.flags import TE_HELP, add_weights, given
 from admm_t2star.cli.reading import reading_options
-from admm_t2star.cli.signal import add_field_strength, add_signal, water_fat_options
+from admm_t2star.cli.signal import add_field_strength, add_signal, signal_option
 
 if TYPE_CHECKING:
-    from admm_t2star.pipeline.fit.run import FitOptions
+    from admm_t2star.pipeline.fit.options import FitOptions
 
 
 def add_fitting(parser: ArgumentParser) -> None:
@@ -28,10 +28,9 @@ def add_fitting(parser: ArgumentParser) -> None:
 
 def fitting_options(options: Namespace) -> "FitOptions":
     from admm_t2star import Weights
-    from admm_t2star.pipeline.fit.run import FitOptions
+    from admm_t2star.pipeline.fit.options import FitOptions
+    from admm_t2star.pipeline.models.mapping import mapping_of
 
-    weights, tesla = (
-        Weights(**given(options, Weights)),
-        reading_options(options).get("field_strength"),
-    )
-    return FitOptions(weights, options.noise_floor, tesla, water_fat_options(options))
+    weights = Weights(**given(options, Weights))
+    tesla = reading_options(options).get("field_strength")
+    return FitOptions(weights, options.noise_floor, tesla, mapping_of(signal_option(options)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from admm_t2star.data.findings import Finding
 from admm_t2star.data.scan import Geometry
 
 
@@ -26,7 +27,8 @@ class Trial:
         uncertainty: The median half-width of the interval, in 1/s.
         misfit: The energy of the k-space misfit over that of the noise.
         trained_on_scan: Whether the weights were tuned on this very scan, which flatters them.
-        warnings: Those that `reconstruct` would have given.
+        warnings: The warnings that `reconstruct` would have given, as text.
+        findings: Its warnings and notes, with their codes.
         r2star: `(slice, y, z)` in 1/s, like `Evaluation.reference`.
         regional_means: R2* in 1/s, by label.
         failed_slices: The reason for each slice that could not be solved, and is scored as 0.
@@ -51,6 +53,7 @@ class Trial:
     regional_means: dict[int, float]
     failed_slices: dict[int, str]
     fat_fraction_error: float | None = None
+    findings: tuple[Finding, ...] = ()
 
     @property
     def solver(self) -> str:
@@ -75,7 +78,8 @@ class Evaluation:
         regional_means: The reference's R2* by label.
         regional_voxels: How many voxels each of those means holds.
         geometry: Where the scan's slices lie.
-        warnings: What casts doubt on the comparison itself.
+        warnings: What casts doubt on the comparison itself, as text.
+        findings: The same, with their codes.
         provenance: The options, as JSON values.
     """
 
@@ -88,3 +92,4 @@ class Evaluation:
     geometry: Geometry = field(repr=False)
     warnings: tuple[str, ...]
     provenance: dict[str, Any]
+    findings: tuple[Finding, ...] = ()

@@ -41,6 +41,10 @@ class Findings(list[Finding]):
         """Adds a note. `Finding` explains the arguments."""
         self.add([Finding(code, evidence, advice, tuple(map(int, slices)), "note")])
 
+    def withdraw(self, code: str) -> None:
+        """Removes the findings with this code, once a later step has explained them."""
+        self[:] = [each for each in self if each.code != code]
+
     def add(self, findings: Iterable[Finding]) -> None:
         """Adds those that are not in the list yet."""
         self.extend(each for each in findings if each not in self)

@@ -1,9 +1,12 @@
 """The one type that every reconstruction returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from admm_t2star.data.findings import Finding, messages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,9 +14,9 @@ class Maps:
     """Quantitative maps, all of one spatial shape, finite, and zero outside `support`.
 
     Attributes:
-        r2star: 1/s.
+        r2star: The rate of decay in 1/s.
         s0: Signal at TE = 0, in the units of the input.
-        s0_by_weighting: In a multi-parameter protocol, that of each weighting, by its label.
+        s0_by_weighting: In a multi-parameter protocol, the S0 of each weighting, by its label.
         field_hz: Off-resonance in Hz, unwrapped in space; None for a fit of magnitudes.
         residual: Norm of the residual of the signal model over the norm of the echoes.
         support: Bool, the voxels that were reconstructed.
@@ -25,9 +28,9 @@ class Maps:
             0 and 100. Like the next four, it is None unless water and fat were separated.
         fat_fraction_uncertainty: Half-width in percent of its 90% interval, if the method has one.
         water: W at TE = 0, in the units of the input. `s0` is W + F.
-        fat: F, likewise.
+        fat: F at TE = 0, in the units of the input.
         ambiguous: Bool, the regions in which water and fat may be swapped.
-        parameters: The further maps of a user's signal model, by name and in its own units.
+        parameters: The further maps of any other signal model, by name and in its own units.
         affine: `(4, 4)`, voxel indices to RAS millimetres; None if unknown.
         voxel_size: Millimetres; None if unknown.
         converged: Whether exact mode met its tolerance in every slice; None in unrolled mode.
@@ -36,8 +39,9 @@ class Maps:
         decay_fits: Unless the model is one exponential, its magnitude in each of those voxels, by
             a description of the voxel. The points are evenly spaced from the first to the last TE.
         failed_slices: The reason, by slice index, for each slice that could not be solved.
-        warnings: Everything the user should know before trusting the maps.
-        notes: What is worth saying but casts no doubt, such as why there is no uncertainty.
+        findings: Every warning and note, with its code and the slices that it concerns.
+        warnings: The findings to read before trusting the maps, as lines of text.
+        notes: The findings that cast no doubt, such as why there is no uncertainty, as text.
         provenance: Method, weights, options and overrides, as JSON values.
     """
 
@@ -64,6 +68,7 @@ class Maps:
     decay_samples: np.ndarray | None = None
     decay_fits: dict[str, np.ndarray] = field(default_factory=dict)
     failed_slices: dict[int, str] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -72,3 +77,9 @@ class Maps:
     def t2star(self) -> np.ndarray:
         """Seconds, capped at 1 where there is next to no decay."""
         return np.where(self.support, 1 / np.maximum(self.r2star, 1), 0).astype(np.float32)
+
+
+def with_findings(maps: Maps, findings: Sequence[Finding]) -> Maps:
+    """The maps with these findings, and with the `warnings` and `notes` that spell them out."""
+    warnings, notes = messages(findings), messages(findings, "note")
+    return replace(maps, findings=tuple(findings), warnings=warnings, notes=notes)

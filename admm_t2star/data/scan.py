@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from admm_t2star.data.blocks import Block as Block
-from admm_t2star.data.findings import Finding, messages
+from admm_t2star.data.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,6 @@ class Scan:
     @property
     def echoes(self) -> int:
         return self.mask.shape[0]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The warnings among `findings`, as text."""
-        return messages(self.findings)
 
     @property
     def written_shape(self) -> tuple[int, ...]:

@@ -13,7 +13,9 @@ class ScanRecord:
         prefix: Of its output files, relative to the derivative data set.
         verdict: "no warnings", "check", "incomplete" if some slices failed, or "failed".
         messages: Its warnings, or why it failed.
-        median_r2star: In 1/s, over the tissue mask; None without one.
+        codes: The codes of its warnings.
+        median_r2star: The median rate of decay over the tissue mask, in 1/s; None without one.
+        rate: The name of that rate, such as R2*.
         tissue_voxels: The size of that mask.
         files: Its output files, relative to the derivative data set.
         inputs: A checksum of its images, their sidecars and its label image.
@@ -23,7 +25,9 @@ class ScanRecord:
     prefix: str
     verdict: str
     messages: tuple[str, ...] = ()
+    codes: tuple[str, ...] = ()
     median_r2star: float | None = None
+    rate: str = "R2*"
     tissue_voxels: int | None = None
     files: tuple[str, ...] = ()
     inputs: str = ""

@@ -15,7 +15,7 @@ from admm_t2star.calibration.espirit import CROP
 from admm_t2star.data.evaluation import Evaluation
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
-from admm_t2star.evaluation.candidates import GivenWeights, contenders, short_names
+from admm_t2star.evaluation.candidates import GivenWeights, candidates, shared_mapping, short_names
 from admm_t2star.evaluation.masks import (
     SAMPLINGS,
     drawn_mask,
@@ -29,9 +29,9 @@ from admm_t2star.evaluation.tables import regions_csv, trials_csv
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
-from admm_t2star.pipeline.models.choice import GivenSignal
+from admm_t2star.pipeline.models.mapping import GivenSignal
+from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.method import Settings, Stopping
-from admm_t2star.pipeline.recon.run import Progress
 from admm_t2star.report.evaluation_page import render_evaluation
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
@@ -84,10 +84,10 @@ def evaluate(
         seed: Chooses the masks that are drawn.
         prior: The class, from outside this package, that a weights file may import.
         overwrite: Replace the results of an earlier evaluation.
-        progress: Hears of each slice that is solved.
+        progress: Is told of each slice that is solved.
 
     Raises:
-        InputError: The input cannot be used. Doubts about the comparison come as
+        InputError: The input cannot be used. Warnings about the comparison come as
             `ReconstructionWarning`; those about one map are in its `Trial.warnings`.
     """
     for flag, count, least in (("--slices", slices, 1), ("--seed", seed, 0)):
@@ -103,7 +103,7 @@ def evaluate(
         scheduler=scheduler,
     )
     methods = list(dict.fromkeys(_several(method))) or ["unrolled"]
-    compared = contenders(methods, _several(weights), shared)
+    compared = candidates(methods, _several(weights), shared)
     given, kinds = _several(mask), list(dict.fromkeys(_several(sampling)))
     if unknown := [kind for kind in kinds if kind not in SAMPLINGS]:
         raise InputError(f"unknown --sampling {unknown[0]!r}; use one of {', '.join(SAMPLINGS)}")
@@ -121,15 +121,18 @@ def evaluate(
         raise InputError("a non-Cartesian scan can only lose whole readouts; leave out --sampling")
     for kind in kinds or ["uniform" if scan.trajectory is None else "whole readouts"]:
         masks += [Mask(kind, share, drawn_mask(scan, kind, share, seed)) for share in rates]
-    regions = Regions.of(scan, tissue_mask, labels)
+    regions, mapping = Regions.of(scan, tissue_mask, labels), shared_mapping(compared, scan)
 
     folder = None if files is None else files.folder
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    result = run_trials(scan, masks, compared, regions, slices, folder, progress or Progress())
+    result = run_trials(
+        scan, masks, compared, mapping, regions, slices, folder, progress or Progress()
+    )
     result = replace(result, provenance={**result.provenance, "Seed": int(seed)})
     if files is not None:
-        _write(result, files, Path(kspace).name if isinstance(kspace, str | PathLike) else "a scan")
+        title = Path(kspace).name if isinstance(kspace, str | PathLike) else "a scan"
+        _write(result, files, render_evaluation(result, title, mapping.outputs.rate))
     for message in result.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     return result
@@ -154,8 +157,8 @@ def _users_mask(name: str, mask: np.ndarray, scan: Scan) -> Mask:
     return Mask(name, float(kept.sum() / scan.mask.sum()), kept)
 
 
-def _write(evaluation: Evaluation, files: OutputFolder, title: str) -> None:
-    texts = {TRIALS: trials_csv(evaluation), REPORT: render_evaluation(evaluation, title)}
+def _write(evaluation: Evaluation, files: OutputFolder, report: str) -> None:
+    texts = {TRIALS: trials_csv(evaluation), REPORT: report}
     if evaluation.regional_means:
         texts[REGIONS] = regions_csv(evaluation)
     with files.publish() as staging:

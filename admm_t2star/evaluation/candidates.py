@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.api import FilePath
-from admm_t2star.pipeline.models.mapping import Treatment
+from admm_t2star.pipeline.models.mapping import SignalMapping
 from admm_t2star.pipeline.recon.method import Method, Settings, Stopping, choose_method
 from admm_t2star.solvers.priors.magnitude import MagnitudePrior
 from admm_t2star.solvers.unrolled import UnrolledADMM
@@ -19,7 +20,7 @@ GivenWeights = FilePath | UnrolledADMM | None
 
 
 @dataclass(frozen=True)
-class Contender:
+class Candidate:
     """The settings that `recon` would be given, the method they choose, and the weights' name."""
 
     settings: Settings
@@ -27,9 +28,9 @@ class Contender:
     weights: str
 
 
-def contenders(
+def candidates(
     methods: Sequence[str], weights: Sequence[GivenWeights], shared: Settings
-) -> list[Contender]:
+) -> list[Candidate]:
     """Each method with each of the weights that suit it, checked before any of them runs."""
     if "reference" in methods:
         raise InputError(
@@ -37,28 +38,28 @@ def contenders(
         )
     named = _named(weights or [None])
 
-    def contender(method: str, name: str, given: Path | UnrolledADMM | None) -> Contender:
+    def candidate(method: str, name: str, given: Path | UnrolledADMM | None) -> Candidate:
         settings = replace(shared, method=method, weights=given)
         if method == "unrolled" and len(methods) > 1:
             settings = replace(settings, stopping=Stopping())  # meant for the exact ones
-        return Contender(settings, choose_method(settings, fully_sampled=False), name)
+        return Candidate(settings, choose_method(settings, fully_sampled=False), name)
 
     found = []
     for method in methods:
         if method == "unrolled":
-            found += [contender(method, *item) for item in named.items()]
+            found += [candidate(method, *item) for item in named.items()]
             continue
         suited = {"default" if given is None else name: given for name, given in named.items()}
         if "unrolled" in methods:  # weights of another prior than the paper's are meant for it
             suited = {n: w for n, w in suited.items() if w is None or _has_papers_prior(w, shared)}
-        found += [contender(method, *item) for item in (suited or {"default": None}).items()]
+        found += [candidate(method, *item) for item in (suited or {"default": None}).items()]
     return found
 
 
-def shared_treatment(compared: Sequence[Contender], scan: Scan) -> Treatment:
-    """That of the one signal model of all contenders, by which the reference is fitted too."""
+def shared_mapping(compared: Sequence[Candidate], scan: Scan) -> SignalMapping:
+    """The one signal model of all candidates, by which the reference is fitted too."""
     first, *others = (
-        each.method.for_scan(each.settings.signal, scan, []).treatment for each in compared
+        each.method.for_scan(each.settings.signal, scan, Findings()).mapping for each in compared
     )
     if any(other.describe() != first.describe() for other in others):
         raise InputError(

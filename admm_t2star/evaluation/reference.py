@@ -8,7 +8,7 @@ from torch import Tensor
 
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.pipeline.models.mapping import Treatment
+from admm_t2star.pipeline.models.mapping import SignalMapping
 from admm_t2star.pipeline.recon.run import is_fully_sampled, sampling_rate
 from admm_t2star.solvers.problem import Problem, Solution
 
@@ -26,10 +26,10 @@ def require_reference(scan: Scan, remedy: str) -> None:
 
 
 def reference_and_region(
-    problem: Problem, tissue: np.ndarray | None, treatment: Treatment
+    problem: Problem, tissue: np.ndarray | None, mapping: SignalMapping
 ) -> tuple[Solution, Tensor]:
     """The maps of a full slice, and the voxels to score: those of `tissue` that decay, if given."""
-    reference = treatment.reference(problem)
+    reference = mapping.reference(problem)
     if tissue is None:
         return reference, automatic_tissue(reference, float(problem.noise[0]))
     return reference, torch.tensor(tissue) & (reference.r2star > 1)
@@ -45,20 +45,14 @@ def automatic_tissue(reference: Solution, noise: float) -> Tensor:
 
 
 def spread(indices: Sequence[int], count: int) -> list[int]:
-    """Up to `count` of them, each from the middle of an equal share."""
+    """Up to `count` of the indices, each from the middle of an equal share."""
     parts = np.array_split(indices, max(min(count, len(indices)), 1))
     return [int(part[len(part) // 2]) for part in parts if len(part)]
 
 
-def written_shape(scan: Scan) -> tuple[int, ...]:
-    geometry = scan.geometry
-    stack = (scan.slices, *(geometry.cropped or geometry.interpolated or scan.matrix))
-    return tuple(stack[axis] for axis in geometry.axes)
-
-
 def by_slice(image: np.ndarray, scan: Scan, flag: str) -> np.ndarray:
     """A mask or labels on the output grid as `(slice, y, z)` on the grid that is solved."""
-    written = written_shape(scan)
+    written = scan.written_shape
     if np.squeeze(image).shape != tuple(size for size in written if size > 1):
         raise InputError(f"{flag} has shape {image.shape}; give one of {written}")
     stack = image.reshape(written).transpose(np.argsort(scan.geometry.axes))

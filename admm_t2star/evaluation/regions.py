@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.evaluation.masks import given_array
@@ -22,22 +23,22 @@ _FEW_LABELS, _LEAST_PLATEAU = 32, 0.25
 
 @dataclass(frozen=True)
 class Regions:
-    """The arrays are `(slice, y, z)`, or None where the user gave nothing."""
+    """The user's tissue mask and labels. Each is `(slice, y, z)`, or None if not given."""
 
     tissue: np.ndarray | None
     labels: np.ndarray | None
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
     @classmethod
     def of(cls, scan: Scan, tissue: Image | None, labels: Image | None) -> "Regions":
-        inside, numbers, doubts = None, None, list[str]()
+        inside, numbers, findings = None, None, Findings()
         if tissue is not None:
-            image = tissue_voxels(like_the_maps(tissue, scan, doubts))
+            image = tissue_voxels(like_the_maps(tissue, scan, findings))
             inside = by_slice(image, scan, "--tissue-mask")
         if labels is not None:
-            image = whole_numbers(like_the_maps(labels, scan, doubts), "--labels")
+            image = whole_numbers(like_the_maps(labels, scan, findings), "--labels")
             numbers = by_slice(image, scan, "--labels")
-        return cls(inside, numbers, tuple(doubts))
+        return cls(inside, numbers, tuple(findings))
 
     def choose(self, with_signal: Sequence[int], count: int) -> list[int]:
         """Up to `count` slices, spread over those that hold something to score."""
@@ -63,7 +64,7 @@ def _holds_labels(mask: np.ndarray) -> bool:
     return bool(plateau[(mask > 0) & (mask < mask.max())].mean() > _LEAST_PLATEAU)
 
 
-def like_the_maps(given: Image, scan: Scan, doubts: list[str]) -> np.ndarray:
+def like_the_maps(given: Image, scan: Scan, findings: Findings) -> np.ndarray:
     """The image's values. A NIfTI file that holds the maps' voxels in another order is turned."""
     image, affine = given_array(given), scan.geometry.affine
     if not isinstance(given, str | PathLike) or ".nii" not in Path(given).suffixes:
@@ -75,8 +76,10 @@ def like_the_maps(given: Image, scan: Scan, doubts: list[str]) -> np.ndarray:
     # Tools disagree by up to a voxel on where the centre of an even matrix lies.
     if distance < 1.5:
         return turned
-    doubts.append(
+    findings.warn(
+        "labels-elsewhere",
         f"the header of {Path(given).name} puts it elsewhere than the scan, and it was matched "
-        "voxel by voxel; check it in the report, or resample it to the maps of `recon`"
+        "voxel by voxel",
+        "check it in the report, or resample it to the maps of `recon`",
     )
     return image

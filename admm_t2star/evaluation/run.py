@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star.data.evaluation import Evaluation, Trial
+from admm_t2star.data.findings import Findings, messages
 from admm_t2star.data.scan import Geometry, Scan
-from admm_t2star.evaluation.candidates import Contender, shared_treatment
+from admm_t2star.evaluation.candidates import Candidate
 from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import can_be_played
 from admm_t2star.evaluation.regions import Regions
-from admm_t2star.evaluation.scoring import Yardstick, measure
+from admm_t2star.evaluation.scoring import Reference, fit_reference
 from admm_t2star.io.adjust.sampling_mask import restricted
-from admm_t2star.pipeline.recon.run import Progress, run_scan
+from admm_t2star.pipeline.models.mapping import SignalMapping
+from admm_t2star.pipeline.progress import Progress
+from admm_t2star.pipeline.recon.run import run_scan
 from admm_t2star.pipeline.recon.survey import survey_scan
 
 
@@ -48,82 +51,85 @@ class _OneOfMany(Progress):
 def run_trials(
     scan: Scan,
     masks: Sequence[Mask],
-    contenders: Sequence[Contender],
+    candidates: Sequence[Candidate],
+    mapping: SignalMapping,
     regions: Regions,
     most_slices: int,
     folder: Path | None,
     progress: Progress,
 ) -> Evaluation:
-    """Every contender under every mask. `folder` takes the samples that memory should not."""
-    treatment = shared_treatment(contenders, scan)
+    """Every candidate under every mask. `folder` takes the samples that memory should not."""
     survey = survey_scan(scan, retained=1.0)
     slices = regions.choose(sorted(survey.transforms), most_slices)
     trials = []
     whole = len(slices) == scan.slices
     with nullcontext(scan) if whole else excerpt(scan, slices, folder) as tried:
-        progress.start(len(slices) * (1 + len(masks) * len(contenders)), 0)
-        crop = contenders[0].settings.crop
-        yardstick = measure(tried, survey, slices, regions, crop, treatment, folder, progress)
+        progress.start(len(slices) * (1 + len(masks) * len(candidates)), 0)
+        crop = candidates[0].settings.crop
+        reference = fit_reference(tried, survey, slices, regions, crop, mapping, folder, progress)
         for mask in masks:
             # Maps stay on the grid that is solved, where the reference is.
             part = replace(restricted(tried, mask.kept), geometry=Geometry(), findings=())
-            for contender in contenders:
+            for candidate in candidates:
                 counter = _OneOfMany(progress, len(slices))
-                maps = run_scan(part, contender.settings, progress=counter).maps
-                trained = any(survey.digest == each for each in contender.method.trained_on)
+                maps = run_scan(part, candidate.settings, progress=counter).maps
+                trained = any(survey.digest == each for each in candidate.method.trained_on)
                 trials.append(
-                    yardstick.trial(maps, mask.rate, mask.name, contender.weights, trained)
+                    reference.trial(maps, mask.rate, mask.name, candidate.weights, trained)
                 )
+    findings = Findings([*scan.findings, *regions.findings])
+    _check(scan, masks, regions, reference, trials, findings)
     return Evaluation(
         trials=tuple(sorted(trials, key=lambda trial: trial.rate)),
         slices=tuple(slices),
-        reference=yardstick.r2star,
-        region=yardstick.region,
-        regional_means=yardstick.regional_means(yardstick.r2star),
-        regional_voxels=yardstick.regional_voxels(),
+        reference=reference.r2star,
+        region=reference.region,
+        regional_means=reference.regional_means(reference.r2star),
+        regional_voxels=reference.regional_voxels(),
         geometry=scan.geometry,
-        warnings=(
-            *scan.warnings,
-            *regions.warnings,
-            *_flattered(trials),
-            *_unplayable(masks, scan),
-            *_missed(regions, yardstick),
-        ),
+        warnings=messages(findings),
+        findings=tuple(findings),
         provenance={
             "EchoTime": np.asarray(scan.echo_times).tolist(),
             "SliceIndices": slices,
             "SlicesWithSignal": len(survey.transforms),
-            "ScoredVoxels": int(yardstick.region.sum()),
+            "ScoredVoxels": int(reference.region.sum()),
             "Region": "automatic" if regions.tissue is None else "given",
             "Overrides": scan.overrides,
-            **treatment.describe(),
+            **mapping.describe(),
         },
     )
 
 
-def _flattered(trials: Sequence[Trial]) -> list[str]:
-    return [
-        f"the weights {name} were trained on this scan, so their error here may be too low; "
-        "evaluate them on another scan"
-        for name in dict.fromkeys(trial.weights for trial in trials if trial.trained_on_scan)
-    ]
-
-
-def _unplayable(masks: Sequence[Mask], scan: Scan) -> list[str]:
-    return [
-        f"this is a 2D scan, which can skip only whole lines and cannot play the mask ({name}); "
-        "give --sampling lines for what it can do"
-        for name in dict.fromkeys(m.name for m in masks if not can_be_played(m.kept, scan))
-    ]
-
-
-def _missed(regions: Regions, yardstick: Yardstick) -> list[str]:
-    if regions.labels is None:
-        return []
-    given = {label for plane in regions.labels for label in np.unique(plane).tolist()}
-    if not (missed := sorted(given - {0, *yardstick.regional_voxels()})):
-        return []
-    return [
-        f"label {', '.join(map(str, missed))} has no signal in the slices that were tried, and so "
-        "no mean; raise --slices"
-    ]
+def _check(
+    scan: Scan,
+    masks: Sequence[Mask],
+    regions: Regions,
+    reference: Reference,
+    trials: Sequence[Trial],
+    findings: Findings,
+) -> None:
+    """Warns of what makes the comparison itself misleading."""
+    for trial in (trial for trial in trials if trial.trained_on_scan):
+        findings.warn(
+            "trained-on-scan",
+            f"the weights {trial.weights} were trained on this scan, so their error here may be "
+            "too low",
+            "evaluate them on another scan",
+        )
+    for mask in (mask for mask in masks if not can_be_played(mask.kept, scan)):
+        findings.warn(
+            "mask-not-playable",
+            "this is a 2D scan, which can skip only whole lines and cannot play the mask "
+            f"({mask.name})",
+            "give --sampling lines for what it can do",
+        )
+    planes = () if regions.labels is None else regions.labels
+    given = {label for plane in planes for label in np.unique(plane).tolist()}
+    if missed := sorted(given - {0, *reference.regional_voxels()}):
+        findings.warn(
+            "labels-not-tried",
+            f"label {', '.join(map(str, missed))} has no signal in the slices that were tried, and "
+            "so no mean",
+            "raise --slices",
+        )

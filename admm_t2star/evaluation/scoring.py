@@ -11,24 +11,24 @@ from admm_t2star.data.maps import Maps
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.evaluation import scores
-from admm_t2star.evaluation.reference import by_slice, reference_and_region, written_shape
+from admm_t2star.evaluation.reference import by_slice, reference_and_region
 from admm_t2star.evaluation.regions import Regions
-from admm_t2star.pipeline.models.mapping import Treatment
-from admm_t2star.pipeline.recon.run import Progress
+from admm_t2star.pipeline.models.mapping import SignalMapping
+from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.slices import calibrate, read_slices
 from admm_t2star.pipeline.recon.survey import Survey
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    """The arrays are `(slice, y, z)`, of the chosen `slices` alone.
+class Reference:
+    """The maps from all samples. The arrays are `(slice, y, z)`, of the chosen `slices` alone.
 
     Attributes:
         r2star: The reference, in 1/s.
         region: The voxels to score.
         labels: 0 where there is none, or no reference.
-        noise_error: As in `Trial`.
-        fat_fraction: The reference in percent, if the signal model is water and fat.
+        noise_error: The error that a noise-free map would have against this reference.
+        fat_fraction: The reference in percent, if the signal model has one.
     """
 
     slices: list[int]
@@ -72,6 +72,7 @@ class Yardstick:
             misfit=maps.provenance["Misfit"],
             trained_on_scan=trained,
             warnings=maps.warnings,
+            findings=maps.findings,
             r2star=r2star,
             regional_means=self.regional_means(r2star),
             failed_slices=maps.failed_slices,
@@ -79,24 +80,24 @@ class Yardstick:
         )
 
 
-def measure(
+def fit_reference(
     scan: Scan,
     survey: Survey,
     slices: list[int],
     regions: Regions,
     crop: float,
-    treatment: Treatment,
+    mapping: SignalMapping,
     folder: Path | None,
     progress: Progress,
-) -> Yardstick:
+) -> Reference:
     """Fit the reference of each slice from all its samples; `folder` holds them meanwhile."""
-    written = by_slice(np.ones(written_shape(scan), bool), scan, "the scan")[0]
+    written = by_slice(np.ones(scan.written_shape, bool), scan, "the scan")[0]
     rates, scored, reaches, fractions = [], [], [], []
     with closing(read_slices(scan, survey, slices, folder)) as each:
         for data in each:
             tissue = None if regions.tissue is None else regions.tissue[data.index]
             problem = calibrate(data, crop).problem
-            reference, inside = reference_and_region(problem, tissue, treatment)
+            reference, inside = reference_and_region(problem, tissue, mapping)
             solved = reference.echoes[0, 0].ne(0).numpy()
             rates.append(np.where(solved, reference.r2star[0].clamp(min=0).numpy(), np.nan))
             scored.append(inside[0].numpy() & solved & written)
@@ -113,4 +114,4 @@ def measure(
     labels = np.zeros(region.shape, int) if regions.labels is None else regions.labels[slices]
     noise = scores.noise_error(r2star[region], np.concatenate(reaches)) if reaches else None
     labels, fat = labels * np.isfinite(r2star), np.stack(fractions) if fractions else None
-    return Yardstick(slices, np.nan_to_num(r2star), region, labels, noise, fat)
+    return Reference(slices, np.nan_to_num(r2star), region, labels, noise, fat)

@@ -59,10 +59,6 @@ class OddEvenPhase:
         """Complex `(echo, x, y, z)` without the phase."""
         return alternated(echoes, -self.radians(echoes.shape[1:]))
 
-    def restore(self, echoes: np.ndarray) -> np.ndarray:
-        """Complex `(echo, x, y, z)` with the phase put back."""
-        return alternated(echoes, self.radians(echoes.shape[1:]))
-
 
 def find_odd_even_phase(echoes: np.ndarray, model: EchoModel) -> OddEvenPhase | None:
     """The odd-even phase, or None if the data show none, as under a monopolar readout.

@@ -47,10 +47,10 @@ def fit_slice(
         The maps with the first train's S0 and echoes, and each train's S0 `(1, train, y, z)`.
     """
     measured = magnitudes[:, :1] > 0
-    signal = _stands_out(magnitudes[:, 0], noise)
+    signal = stands_out(magnitudes[:, 0], noise)
     # Only a voxel with signal has a floor under it. Noise alone is fitted as a flat decay.
     last_echo = magnitudes[:, int(echo_times.argmax())]
-    floor = _local_floor(last_echo, measured[:, 0], noise.power)[:, None] * signal[:, None]
+    floor = local_floor(last_echo, measured[:, 0], noise.power)[:, None] * signal[:, None]
     decays = model(magnitudes, echo_times, noise.variance, floor, measured.to(magnitudes.dtype))
     first = decays.first_train
     level = magnitudes[:, first].mean(1).clamp(min=SIGNAL_FLOOR).log()
@@ -86,14 +86,14 @@ def fit_slice(
     return solution, solution.s0[:, None] * (decays.levels(maps) - maps[:, :1]).clamp(max=20).exp()
 
 
-def _stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
+def stands_out(first_echo: Tensor, noise: NoiseFloor) -> Tensor:
     """Voxels clearly above the floor, or somewhat above it together with their neighbours."""
     floor = max(noise.power, 2 * noise.variance)
     excess = (first_echo.square() - floor) / (2 * noise.variance * floor) ** 0.5
     return (excess > 12) | ((excess > 1) & (smoothed(excess.clamp(max=12), 1.0) > 2))
 
 
-def _local_floor(last_echo: Tensor, measured: Tensor, power: float) -> Tensor:
+def local_floor(last_echo: Tensor, measured: Tensor, power: float) -> Tensor:
     """The floor in each voxel. Noise varies, so it is lowered where the last echo is darker."""
     last = local_mean(last_echo.square(), measured, 2.0)
     return (last * (1 + 0.4 * last / (power + SIGNAL_FLOOR**2))).clamp(max=power)

@@ -85,7 +85,7 @@ def reconstruct(
         Maps of two dimensions for a single slice, and of three for a volume.
 
     Raises:
-        InputError: The input cannot be used. Lesser doubts come as `ReconstructionWarning`.
+        InputError: The input cannot be used. Warnings come as `ReconstructionWarning`.
     """
     overrides, given = (dict(weights), None) if isinstance(weights, Mapping) else ({}, weights)
     settings = Settings(

@@ -11,7 +11,7 @@ import numpy as np
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import OutputFolder
-from admm_t2star.pipeline.recon.run import Progress
+from admm_t2star.pipeline.progress import Progress
 from admm_t2star.simulation.acquisition import complex_noise
 from admm_t2star.simulation.scan import Simulation, along_readout
 

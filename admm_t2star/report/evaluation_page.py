@@ -20,21 +20,21 @@ _NEUTRAL, _FAINT = "#555", "#0072b250"
 _LIMITS_OF_AGREEMENT = 1.96
 
 
-def render_evaluation(evaluation: Evaluation, title: str) -> str:
+def render_evaluation(evaluation: Evaluation, title: str, rate: str) -> str:
     legend = paragraph(
-        "Error is the mean of |R2* − reference| / reference over the scored voxels, and bias "
+        f"Error is the mean of |{rate} − reference| / reference over the scored voxels, and bias "
         "compares their means. Coverage is the share of them whose 90% interval holds the "
         "reference."
     )
     return document(
         f"Evaluation of {title}",
         [
-            _verdict(evaluation),
+            _verdict(evaluation, rate),
             section("Scores", table(*score_table(evaluation)) + _against_rate(evaluation) + legend),
-            section("Regional means of R2*, 1/s", _regions(evaluation))
+            section(f"Regional means of {rate}, 1/s", _regions(evaluation))
             if evaluation.regional_means
             else "",
-            section("Maps of the scored voxels", _maps(evaluation)),
+            section("Maps of the scored voxels", _maps(evaluation, rate)),
             section("Bland–Altman plots", _bland_altman(evaluation)),
             section("Settings", facts(evaluation.provenance)),
         ],
@@ -68,7 +68,7 @@ def noise_statement(evaluation: Evaluation) -> str:
     )
 
 
-def doubts(evaluation: Evaluation) -> list[str]:
+def all_warnings(evaluation: Evaluation) -> list[str]:
     """Each warning once, naming its trials unless all have it."""
     names = defaultdict(list)
     for trial in evaluation.trials:
@@ -83,12 +83,12 @@ def doubts(evaluation: Evaluation) -> list[str]:
     ]
 
 
-def _verdict(evaluation: Evaluation) -> str:
+def _verdict(evaluation: Evaluation, quantity: str) -> str:
     by_rate = defaultdict(list)
     for trial in evaluation.trials:
         by_rate[f"{100 * trial.rate:.3g}%"].append(trial)
     least = [f"{min(t.error for t in trials):.1%} at {rate}" for rate, trials in by_rate.items()]
-    reasons = [("Warning", doubt) for doubt in doubts(evaluation)]
+    reasons = [("Warning", warning) for warning in all_warnings(evaluation)]
     doubtful = bool(reasons) or None
     for rate, trials in by_rate.items():
         best, *others = sorted(trials, key=lambda trial: trial.error)
@@ -103,7 +103,7 @@ def _verdict(evaluation: Evaluation) -> str:
     )
     if any(trial.mask in ("uniform", "variable") for trial in evaluation.trials):
         scope += " The drawn masks need a 3D scan; for a 2D scan, give --sampling lines."
-    headline = f"A voxel's R2* differs from the full scan's by {', '.join(least)} sampling"
+    headline = f"A voxel's {quantity} differs from the full scan's by {', '.join(least)} sampling"
     return verdict(headline, [*reasons, ("Scope", scope)], doubtful)
 
 
@@ -135,7 +135,7 @@ def _regions(evaluation: Evaluation) -> str:
     return table(["Label", "Voxels", "Reference", *(t.name for t in evaluation.trials)], rows)
 
 
-def _maps(evaluation: Evaluation) -> str:
+def _maps(evaluation: Evaluation, rate: str) -> str:
     geometry, region, reference = evaluation.geometry, evaluation.region, evaluation.reference
     planes = Planes.across(geometry.axes.index(0), geometry.affine, geometry.voxel_size)
     # The voxel size is that of the written grid, which may be finer than the solved one.
@@ -151,9 +151,9 @@ def _maps(evaluation: Evaluation) -> str:
     differences = [trial.r2star - reference for trial in evaluation.trials]
     scale = (0, round_up(1.3 * float(np.percentile(reference[region], 92))))
     reach = round_up(max(float(np.percentile(np.abs(d[region]), 98)) for d in differences))
-    panels = [Panel("Reference", pictures(reference), scale, R2STAR, "R2*, 1/s")]
+    panels = [Panel("Reference", pictures(reference), scale, R2STAR, f"{rate}, 1/s")]
     for trial, difference in zip(evaluation.trials, differences, strict=True):
-        panels.append(Panel(trial.name, pictures(trial.r2star), scale, R2STAR, "R2*, 1/s"))
+        panels.append(Panel(trial.name, pictures(trial.r2star), scale, R2STAR, f"{rate}, 1/s"))
         panels.append(Panel("Difference", pictures(difference), (-reach, reach), SIGNED, "1/s"))
     start = evaluation.slices[int(region.sum((1, 2)).argmax())]
     aspect = planes.aspect * down / across

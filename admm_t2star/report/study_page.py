@@ -44,5 +44,6 @@ def _row(record: ScanRecord) -> str:
     if report := next((file for file in record.files if file.endswith(".html")), None):
         name = f'<a href="{quote(report)}">{name}</a>'
     median = "" if record.median_r2star is None else f"{record.median_r2star:.1f}"
+    median += "" if record.rate == ScanRecord.rate else f" ({record.rate})"
     cells = (name, escape(record.verdict), median, "<br>".join(map(escape, record.messages)))
     return f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"

@@ -14,7 +14,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
-from admm_t2star.pipeline.models.choice import GivenSignal
+from admm_t2star.pipeline.models.mapping import GivenSignal
 from admm_t2star.pipeline.recon.method import retained_signal_for, singular_value_cut_for
 from admm_t2star.pipeline.recon.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
@@ -62,7 +62,7 @@ def train(
         mask: The sampling mask `([echo,] ky, kz)` to tune for, in place of drawn ones.
         tissue_mask: Where the error counts, shaped like the scan's maps; by default automatic.
         start: A weights file to start from. By default the shipped weights, if the model is theirs.
-        signal: `WaterFat(...)` to tune for water and fat. It amounts to an override of
+        signal: The signal model to tune for, such as `WaterFat(...)`. It amounts to an override of
             `model.signal`, by which the reference maps are fitted too.
         overrides: Hydra overrides, such as "experiment=paper" or "trainer.steps=200".
         config_dir: A folder of further Hydra config groups.

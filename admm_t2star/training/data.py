@@ -20,12 +20,10 @@ from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.signals.model import SignalModel
-from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.example import AnyExample, Example
 from admm_t2star.training.masks import MaskDesign
 from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.simulator import Simulator
-from admm_t2star.training.simulator.water_fat import WaterFatSimulator
 
 _SCAN_SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".mrd", ".dat", ".mat", ".cfl")
 
@@ -63,7 +61,7 @@ class SimulatedExamples(Dataset[Example]):
     """
 
     def __init__(self, size: int = 72, length: int = 1000, seed: int = 0, **ranges: Any) -> None:
-        self.simulator, self.length, self.seed = Simulator(size=size, **ranges), length, seed
+        self.simulator, self.length, self.seed = Simulator.of(size=size, **ranges), length, seed
 
     def __len__(self) -> int:
         return self.length
@@ -131,11 +129,7 @@ class SimulatorDataModule(ExampleDataModule):
         signal: SignalModel | None = None,
         **ranges: Any,
     ) -> None:
-        source = (
-            WaterFatSimulator.of(signal, **ranges)
-            if isinstance(signal, WaterFat)
-            else Simulator(signal=signal, **ranges)
-        )
+        source = Simulator.of(signal=signal, **ranges)
         super().__init__(source, batch_size, batches, seed, num_workers)
 
 

@@ -20,22 +20,18 @@ from admm_t2star.evaluation.reference import (
     spread,
 )
 from admm_t2star.io.read import require_mappable
-from admm_t2star.pipeline.models.choice import treatment_of
+from admm_t2star.pipeline.models.mapping import mapping_of
 from admm_t2star.pipeline.recon.run import protocol_of, sampling_rate
 from admm_t2star.pipeline.recon.slices import SliceData, calibrate, read_slices
 from admm_t2star.pipeline.recon.survey import survey_scan
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.signals.model import SignalModel
-from admm_t2star.solvers.signals.mono_exponential import MonoExponential
-from admm_t2star.solvers.signals.water_fat import WaterFat
 from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 from admm_t2star.training.masks import MaskDesign, mirrored
 
 _LEAST_TISSUE = 0.01
 _VALIDATION_EXAMPLES = 2
-# Scanners of one nominal field strength differ by less than this share.
-_SAME_FIELD = 0.05
 
 
 @dataclass(frozen=True)
@@ -85,13 +81,12 @@ class ScanExamples:
         if tissue_mask is not None and len(scans) > 1:
             raise InputError("--tissue-mask describes one scan; give one scan, or no such mask")
         self._design, self._self_supervised, self._mask = design, self_supervised, sampling_mask
-        self._treatment, self._cut = treatment_of(signal or MonoExponential()), singular_value_cut
+        self._mapping, self._cut = mapping_of(signal), singular_value_cut
         slices, protocols, digest = [], [], hashlib.sha256()
         self.trained_on: tuple[str, ...] = ()
         for scan in scans:
             rate = self._checked_rate(scan)
-            self._treatment.check(scan)
-            _require_frequency(signal, scan)
+            self._mapping.check_training_scan(scan)
             survey = survey_scan(scan, retained_signal)
             self.trained_on += (survey.digest,)
             protocols.append(protocol_of(scan, survey, rate))
@@ -144,7 +139,7 @@ class ScanExamples:
         return Example(problem, item.reference, item.tissue)
 
     def _validation_samples(self, item: _Slice) -> np.ndarray:
-        """Fixed, and hidden from every training step."""
+        """The samples that validation predicts. They are hidden from every training step."""
         design = replace(self._design, held_out=self._design.held_out / 2)
         return design.hold_out(item.data, np.random.default_rng(0))
 
@@ -165,20 +160,8 @@ class ScanExamples:
         data = replace(data, maps=problem.encoding.maps[0].numpy())
         if self._self_supervised:
             return [_Slice(data, problem.coil_sets)]
-        reference, inside = reference_and_region(problem, tissue, self._treatment)
+        reference, inside = reference_and_region(problem, tissue, self._mapping)
         least = _LEAST_TISSUE if tissue is None else 0
         if not inside.float().mean() > least:
             return []
         return [_Slice(data, problem.coil_sets, reference, inside)]
-
-
-def _require_frequency(signal: SignalModel | None, scan: Scan) -> None:
-    """One model of water and fat serves all scans of a run."""
-    if not (isinstance(signal, WaterFat) and scan.frequency):
-        return
-    if abs(scan.frequency / signal.frequency - 1) > _SAME_FIELD:
-        raise InputError(
-            f"a scan is at {scan.frequency:.4g} MHz, but the model of water and fat is at "
-            f"{signal.frequency:.4g} MHz; train on scans of one field strength, with "
-            "--signal water-fat"
-        )

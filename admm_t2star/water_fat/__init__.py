@@ -8,7 +8,7 @@ Import from the modules. Only the graph cuts load SciPy, so one exponential neve
     field_search     the field without swaps, by `jump_moves` and `min_cut`
     phase_check      whether water and fat share a phase
     field_prior      the field's smoothness, as a prior for the final fit of each voxel
-    volume           `separate`, which runs all of these and returns `maps`
-    slice_start      the same steps, as the start of a reconstruction's fit of one slice
+    start            these steps in their order, with which both fits begin
+    volume           `separate`, the fit of whole volumes, which returns `maps`
     slice_agreement  the removal of swaps between slices that were solved one by one
 """

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from admm_t2star.voxelwise.model import EchoModel, phasor
 from admm_t2star.water_fat.precession import Precession
 
 
@@ -14,7 +13,7 @@ class WaterFatMaps:
 
     Attributes:
         water: W at TE = 0 in the units of the echoes. Noise can take it below zero.
-        fat: F, likewise.
+        fat: F at TE = 0, in the same units.
         fat_fraction: F / (W + F) in percent. Noise takes it a little beyond 0 and 100.
         r2star: 1/s, shared by water and fat.
         field_hz: ψ, unwrapped, and positive where the field is above the imaging frequency's.
@@ -22,15 +21,12 @@ class WaterFatMaps:
         phases: `(2, x, y, z)` radians, of water and fat at TE = 0; zero for magnitudes.
         residual: The norm of the fit's residual over that of the echoes.
         r2star_uncertainty: The half-width in 1/s of a 90% interval.
-        fat_fraction_uncertainty: Likewise, in percent.
+        fat_fraction_uncertainty: The half-width in percent of a 90% interval.
         signal: Bool, the voxels that are not air.
         ambiguous: Bool, the regions that may be swapped.
         noise: The deviation of a real or an imaginary part, in the units of the echoes.
         fat_lead: Radians by which fat leads water at TE = 0, if that gave each a phase of its own.
-        model: The signal model.
         precession: The sign of precession and the odd-even phase; None for magnitudes.
-        warnings: What the user should know before trusting the maps.
-        notes: What is worth saying but casts no doubt.
     """
 
     water: np.ndarray
@@ -46,16 +42,9 @@ class WaterFatMaps:
     ambiguous: np.ndarray
     noise: float
     fat_lead: float | None
-    model: EchoModel
     precession: Precession | None
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
 
-    def predicted_echoes(self) -> np.ndarray:
-        """The fit `(echo, x, y, z)` as it was measured: complex, or magnitudes with no floor."""
-        amplitudes = np.stack([self.water, self.fat]) * phasor(self.phases)
-        if self.precession is None or self.field_hz is None:
-            return abs(self.model.echoes(amplitudes, np.zeros_like(self.r2star), self.r2star))
-        return self.precession.to_measured(
-            self.model.echoes(amplitudes, self.field_hz, self.r2star)
-        )
+    def in_signal(self) -> list[np.ndarray]:
+        """W + F, the fat fraction, the residual and the ambiguous mask, outside air."""
+        volumes = (self.water + self.fat, self.fat_fraction, self.residual, self.ambiguous)
+        return [values[self.signal] for values in volumes]

@@ -41,11 +41,6 @@ class Precession:
         echoes = echoes.conj() if self.sign < 0 else echoes
         return self.odd_even.remove(echoes) if self.odd_even else echoes
 
-    def to_measured(self, echoes: np.ndarray) -> np.ndarray:
-        """The inverse of `to_model`."""
-        echoes = self.odd_even.restore(echoes) if self.odd_even else echoes
-        return echoes.conj() if self.sign < 0 else echoes
-
 
 def find_precession(echoes: np.ndarray, model: EchoModel, sign: int | None = None) -> Precession:
     """The sign of precession and the odd-even phase, together, as each can hide the other.

@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star.checks.water_fat import notes_for, warnings_for
 from admm_t2star.errors import InputError
 from admm_t2star.fieldmap.unwrapping import unwrap_field
 from admm_t2star.voxelwise.magnitude_fit import Floor, fit_magnitudes
 from admm_t2star.voxelwise.model import EchoModel, power
 from admm_t2star.voxelwise.noise import half_widths, noise_level
 from admm_t2star.voxelwise.phases import COMMON_PHASE
-from admm_t2star.voxelwise.sample import at, bright_voxels, sample_indices
+from admm_t2star.voxelwise.sample import bright_voxels
 from admm_t2star.voxelwise.tissue import find_signal
 from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
 from admm_t2star.water_fat.conditioning import check_echo_times
 from admm_t2star.water_fat.field_prior import field_prior
-from admm_t2star.water_fat.field_search import search_field
 from admm_t2star.water_fat.maps import WaterFatMaps
-from admm_t2star.water_fat.phase_check import choose_phases
-from admm_t2star.water_fat.precession import find_precession
+from admm_t2star.water_fat.start import sampled_phases, searched
 
 _SAMPLED = 4000
 
@@ -40,7 +37,7 @@ def separate(
             have one voxel.
         model: From `water_fat_model`.
         voxel_size: Along x, y and z. Only the ratios matter.
-        sign: That of precession, 1 or -1, to override the data; see `Precession`.
+        sign: The sign of precession, 1 or -1, to override the data; see `Precession`.
         floor: The noise floor of magnitudes, in their units. Complex echoes have none.
         guide: A field to stay near, as in `search_field`.
 
@@ -56,11 +53,9 @@ def separate(
         raise InputError("the images hold NaN or infinity; set those voxels to zero")
     check_echo_times(model, np.iscomplexobj(echoes))
     if np.iscomplexobj(echoes):
-        maps = _from_complex(echoes, model, voxel_size, sign, guide)
-    else:
-        signal = echoes[:3].max(0) > 2 * floor.power**0.5 if floor else bright_voxels(echoes)
-        maps = _maps(echoes, model, fit_magnitudes(echoes, model, floor), signal)
-    return replace(maps, warnings=warnings_for(maps), notes=notes_for(maps))
+        return _from_complex(echoes, model, voxel_size, sign, guide)
+    signal = echoes[:3].max(0) > 2 * floor.power**0.5 if floor else bright_voxels(echoes)
+    return _maps(echoes, fit_magnitudes(echoes, model, floor), signal)
 
 
 def _from_complex(
@@ -70,16 +65,12 @@ def _from_complex(
     sign: int | None,
     guide: np.ndarray | None,
 ) -> WaterFatMaps:
-    precession = find_precession(echoes, model, sign)
-    echoes = precession.to_model(echoes)
-    search, signal = search_field(echoes, model, voxel_size, guide), find_signal(echoes)
-    start = search.field_hz
+    echoes, precession, search = searched(echoes, model, sign, guide, voxel_size)
+    start, signal = search.field_hz, find_signal(echoes)
     if model.period:
         start = unwrap_field(start, abs(echoes[0]) * signal, model.period, voxel_size)
 
-    sampled = sample_indices(signal & bright_voxels(echoes), _SAMPLED)
-    noise = noise_level(fit_voxels(at(echoes, sampled), model, start[sampled]))
-    phases, lead = choose_phases(at(echoes, sampled), model, start[sampled], noise)
+    phases, lead, noise = sampled_phases(echoes, model, start, _SAMPLED, signal)
     start, field_weight = field_prior(start, echoes, model, noise)
     fit = fit_voxels(echoes, model, start, field_weight, phases)
     if not fit.degrees_of_freedom:
@@ -89,7 +80,7 @@ def _from_complex(
         fit = replace(fit, squared_residual=common.squared_residual, degrees_of_freedom=1)
 
     return replace(
-        _maps(echoes, model, fit, signal),
+        _maps(echoes, fit, signal),
         field_hz=fit.field_hz,
         ambiguous=search.ambiguous,
         fat_lead=None if phases is COMMON_PHASE else lead,
@@ -97,7 +88,7 @@ def _from_complex(
     )
 
 
-def _maps(echoes: np.ndarray, model: EchoModel, fit: VoxelFit, signal: np.ndarray) -> WaterFatMaps:
+def _maps(echoes: np.ndarray, fit: VoxelFit, signal: np.ndarray) -> WaterFatMaps:
     energy = sum(power(echo.astype(np.result_type(echo, np.float32))) for echo in echoes)
     residual = np.sqrt(fit.squared_residual / np.maximum(energy, 1e-30)).astype(np.float32)
     r2star_width, fraction_width = half_widths(fit, signal)
@@ -115,6 +106,5 @@ def _maps(echoes: np.ndarray, model: EchoModel, fit: VoxelFit, signal: np.ndarra
         ambiguous=np.zeros_like(signal),
         noise=noise_level(fit, signal),
         fat_lead=None,
-        model=model,
         precession=None,
     )

@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
 
-from admm_t2star.checks.fat import detect_fat, sample_tissue
+from admm_t2star.checks.fat import check_fat, detect_fat, sample_tissue
+from admm_t2star.data.findings import Findings
 from tests.support import measured_data
 from tests.water_fat.phantom import SIX_AT_3T, alternating, body, grid, model_at, noisy, signal
+
+
+def verdicts(echoes, times, frequency=None):
+    check_fat([sample_tissue(echoes)], times, frequency, findings := Findings())
+    return [(finding.code, finding.level) for finding in findings]
 
 
 def head(times_ms, scalp_fat, noise=0.01):
@@ -29,20 +35,16 @@ def head(times_ms, scalp_fat, noise=0.01):
 def test_a_fatty_liver_warns(tesla, times, view, known):
     case = body(tesla, times, size=96, ppm=1, noise=0.01)
     frequency = case.model.frequency if known else None
-    evidence = detect_fat([sample_tissue(view(case.echoes))], case.model.times, frequency)
-    assert "--signal water-fat" in evidence.warning
-    assert evidence.note is None
+    assert verdicts(view(case.echoes), case.model.times, frequency) == [("fat", "warning")]
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.1])
 @pytest.mark.parametrize("times", [4 + 5 * np.arange(6), 2 + 3 * np.arange(4)])
 def test_a_scalp_gets_a_note_and_a_bare_brain_nothing(times, noise):
     echoes, seconds = head(times, 60, noise)
-    evidence = detect_fat([sample_tissue(echoes)], seconds)
-    assert evidence.warning is None and "scalp" in evidence.note
+    assert verdicts(echoes, seconds) == [("fat-at-the-rim", "note")]
     echoes, seconds = head(times, 0, noise)
-    evidence = detect_fat([sample_tissue(alternating(echoes, np.full((1, 1, 1), 0.3)))], seconds)
-    assert evidence.warning is None and evidence.note is None
+    assert not verdicts(alternating(echoes, np.full((1, 1, 1), 0.3)), seconds)
 
 
 def test_pooled_slices_count_by_their_tissue():
@@ -59,4 +61,4 @@ def test_pooled_slices_count_by_their_tissue():
 @pytest.mark.parametrize("number", [12, 13, 15, 17])
 def test_measured_bodies_warn_without_their_field_strength(number):
     with np.load(measured_data(f"water-fat/ismrm-{number}.npz")) as scan:
-        assert detect_fat([sample_tissue(scan["images"])], scan["te"]).warning
+        assert verdicts(scan["images"], scan["te"]) == [("fat", "warning")]

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from admm_t2star import Maps
+from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.report.charts import chart
 from admm_t2star.report.page import render_report
 from admm_t2star.report.planes import Planes
@@ -41,7 +42,7 @@ STAIRS = maps_of(np.broadcast_to(np.arange(10, 60, 10, np.float32), (12, 14, 5))
 
 
 def first_words(maps):
-    page = render_report(maps, None, "scan")
+    page = render_report(maps, ModelOutputs(), None, "scan")
     return re.sub("<.*?>", " ", re.search("<section.*?</section>", page)[0])
 
 
@@ -78,7 +79,9 @@ def test_the_slider_shows_each_slice_in_a_browser(tmp_path):
         const ticks = [...document.querySelectorAll(".bar span, svg text")];
         return [level, seen, ticks.map(tick => tick.textContent)];
     """
-    level, seen, labels = in_browser(render_report(STAIRS, None, "scan"), tmp_path, script)
+    level, seen, labels = in_browser(
+        render_report(STAIRS, ModelOutputs(), None, "scan"), tmp_path, script
+    )
     assert level and [caption for caption, _ in seen] == [f"R2*, slice {i}" for i in range(5)]
     greys = [np.mean(decoded(source).convert("L")) for _, source in seen]
     np.testing.assert_allclose(greys, 255 * np.arange(1, 6) / 5, atol=1)
@@ -93,7 +96,9 @@ def decoded(source):
 def test_the_papers_volume_takes_under_10_mb_even_as_pure_noise():
     plane = 100 * np.random.default_rng(0).random((320, 320, 1), np.float32)
     noise = np.broadcast_to(plane, (320, 320, 280))
-    page = render_report(maps_of(noise, uncertainty=noise, residual=noise), None, "scan")
+    page = render_report(
+        maps_of(noise, uncertainty=noise, residual=noise), ModelOutputs(), None, "scan"
+    )
     assert len(page.encode()) < 10e6
     assert len(re.search('<figure data-slices="(.*?)"', page)[1].split()) >= 30
 

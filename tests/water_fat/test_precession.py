@@ -19,7 +19,6 @@ def test_sign_and_odd_even_phase_are_found_together(sign, theta):
     found = find_precession(measured, case.model)
     assert (found.sign, found.certain, found.odd_even is None) == (sign, True, theta is None)
     assert abs(found.to_model(measured) - case.echoes).max() < 0.02
-    np.testing.assert_allclose(found.to_measured(found.to_model(measured)), measured, atol=1e-5)
 
 
 def test_water_alone_leaves_the_sign_open():

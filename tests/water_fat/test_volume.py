@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from admm_t2star.checks.water_fat import check_separation
+from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.water_fat.volume import separate
 from tests.support import measured_data
@@ -16,6 +18,13 @@ from tests.water_fat.phantom import (
 )
 
 
+def verdicts(maps, echoes=6):
+    """The findings' messages by their codes."""
+    findings, bipolar = Findings(), bool(maps.precession and maps.precession.odd_even)
+    check_separation(maps.in_signal(), maps.precession, echoes, bipolar, findings)
+    return {finding.code: str(finding) for finding in findings}
+
+
 def test_a_bipolar_volume_of_the_other_sign_gives_the_truth():
     case = body(size=48, slices=3, ppm=12)
     clean = body(size=48, slices=3, ppm=12, noise=0).echoes
@@ -23,14 +32,16 @@ def test_a_bipolar_volume_of_the_other_sign_gives_the_truth():
     maps = separate(1e-6 * alternating(case.echoes, theta).conj(), case.model, (1, 1, 2.4))
     tissue = case.tissue
 
-    assert (maps.precession.sign, maps.warnings) == (-1, ())
-    assert any("bipolar" in note for note in maps.notes)
+    assert (maps.precession.sign, list(verdicts(maps))) == (-1, ["no-t1-correction"])
+    assert abs(maps.precession.odd_even.radians(theta.shape) - theta)[tissue].max() < 0.05
     assert abs(maps.fat_fraction - case.fraction)[tissue].max() < 6
     assert np.ptp(case.field_hz[case.trunk]) > case.model.period
     assert abs(maps.field_hz - case.field_hz)[case.trunk].max() < 10
     assert (maps.water + maps.fat)[tissue].mean() == pytest.approx(1e-6, rel=0.01)
+    amplitudes = np.stack([maps.water, maps.fat]) * np.exp(1j * maps.phases)
+    predicted = case.model.echoes(amplitudes, maps.field_hz, maps.r2star)
     assert maps.noise == pytest.approx(2e-8, rel=0.05)
-    assert abs(1e6 * maps.predicted_echoes() - alternating(clean, theta).conj()).mean() < 0.02
+    assert abs(1e6 * predicted - clean).mean() < 0.02
     for error, width in (
         (maps.r2star - case.r2star, maps.r2star_uncertainty),
         (maps.fat_fraction - case.fraction, maps.fat_fraction_uncertainty),
@@ -57,20 +68,21 @@ def test_three_echoes_with_phases_apart_still_have_an_uncertainty():
 def test_magnitudes_say_that_water_is_assumed_to_dominate():
     case = body()
     maps = separate(abs(case.echoes), case.model, floor=floor_of(0.02))
-    assert maps.field_hz is None and any("outweigh" in note for note in maps.notes)
+    assert maps.field_hz is None and "water-dominant" in verdicts(maps)
     assert maps.fat_fraction[case.liver].mean() == pytest.approx(20, abs=0.5)
-    assert abs(maps.predicted_echoes() - abs(case.echoes))[:, case.liver].mean() < 0.02
+    predicted = case.model.echoes(np.stack([maps.water, maps.fat]), 0 * maps.r2star, maps.r2star)
+    assert abs(abs(predicted) - abs(case.echoes))[:, case.liver].mean() < 0.02
     assert np.mean(maps.signal == case.tissue) > 0.95
 
 
 def test_an_ambiguous_region_warns():
     model, echoes, _, _ = one_peak_scene()
-    assert "may be swapped in 50%" in separate(echoes, model, sign=1).warnings[0]
+    assert "may be swapped in 50%" in verdicts(separate(echoes, model, sign=1))["possible-swaps"]
 
 
 def test_noise_alone_warns():
     maps = separate(noisy(np.zeros((6, 16, 16, 1)), 1), body().model)
-    assert "miss the echoes" in maps.warnings[0]
+    assert "miss the echoes" in verdicts(maps)["poor-fit"]
 
 
 @pytest.mark.parametrize("part", [np.s_[:, :0:-1], np.s_[:, 28:29], np.s_[:, 28:29, 28:29]])
@@ -105,7 +117,7 @@ def test_three_bipolar_echoes_are_corrected_with_a_warning():
     scene = body(1.5, [1.4, 3.0, 4.6], size=64, ppm=2)
     maps = separate(alternating(scene.echoes, 0.15 + 0.5 * grid(64)[0]), scene.model)
     assert np.mean(abs(maps.fat_fraction - scene.fraction)[scene.tissue]) < 3
-    assert any("only roughly" in warning for warning in maps.warnings)
+    assert "three-bipolar-echoes" in verdicts(maps, 3)
 
 
 def test_the_field_under_heavy_iron_leans_on_its_neighbours():

@@ -71,7 +71,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar
     from admm_t2star.evaluation.api import REPORT, TRIALS, evaluate
-    from admm_t2star.report.evaluation_page import doubts, noise_statement, score_table
+    from admm_t2star.report.evaluation_page import all_warnings, noise_statement, score_table
 
     with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
         evaluation = evaluate(
@@ -86,7 +86,7 @@ def run(options: Namespace) -> int:
             **named(options, _PASSED_ON),
             **reading_options(options),
         )
-    for message in doubts(evaluation):
+    for message in all_warnings(evaluation):
         print(f"admm-t2star: warning: {message}", file=sys.stderr)
     header, rows = score_table(evaluation)
     width = max(len(row[0]) for row in rows)

@@ -30,21 +30,15 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar, report_run
     from admm_t2star.io.images.inputs import read_inputs
+    from admm_t2star.pipeline.fit.run import fit_images
     from admm_t2star.pipeline.maps.files import RunOutput
 
     fit, times = fitting_options(options), reading_options(options).get("echo_times")
     with unwinding_on_termination():  # so that no converted DICOM is left behind
         images, source = read_inputs(options.inputs, times, options.series, options.subject)
     labels = images.read_labels(options.regions)
-    output = RunOutput(
-        options.output,
-        source,
-        options.subject,
-        options.overwrite,
-        None,
-        regions=labels,
-        water_fat=fit.water_fat is not None,
-    )
-    maps = fit.apply(images, SliceBar())
+    naming = (options.output, source, options.subject, options.overwrite)
+    output = RunOutput(fit.mapping.outputs, *naming, None, regions=labels)
+    maps = fit_images(images, fit, SliceBar())
     output.write(maps, None, space=images.space)
     return report_run(maps, options.output, output)

@@ -57,7 +57,7 @@ def run(options: Namespace) -> int:
     from admm_t2star.pipeline.maps.files import RunOutput
     from admm_t2star.pipeline.recon.method import Settings, Stopping
     from admm_t2star.pipeline.recon.partial import discard
-    from admm_t2star.pipeline.recon.run import run_scan, separates_water_and_fat
+    from admm_t2star.pipeline.recon.run import outputs_of, run_scan
     from admm_t2star.solvers.weights import Weights
 
     chosen = given(options, Settings)
@@ -72,15 +72,8 @@ def run(options: Namespace) -> int:
     labels = options.regions and read_labels(
         options.regions, scan.written_shape, scan.geometry.affine
     )
-    output = RunOutput(
-        options.output,
-        options.input,
-        options.subject,
-        options.overwrite,
-        echoes,
-        regions=labels,
-        water_fat=separates_water_and_fat(scan, settings),
-    )
+    naming = (options.output, options.input, options.subject, options.overwrite)
+    output = RunOutput(outputs_of(scan, settings), *naming, echoes, regions=labels)
     show_missing_kernels()
     keep_large_arrays_too()
     outcome = run_scan(scan, settings, output.work, SliceBar())

@@ -75,7 +75,7 @@ def run(options: Namespace) -> int:
         _say(f"Wrote {api.train(scans, overrides=overrides, output=options.output, **arguments)}")
         return 0
     # The finished runs of this very sweep are noted, so that it carries on after an interruption.
-    given = {name: str(value) for name, value in arguments.items() if name != "overwrite"}
+    given = {name: str(x) for name, x in arguments.items() if name not in ("overwrite", "signal")}
     finished = run_folder(options.output / ".partial", [configs, scans, given])
     for number, each in enumerate(runs):
         _say(f"Run {number}: {' '.join(each)}")

@@ -1,7 +1,7 @@
-"""The multi-echo gradient-echo scans of a BIDS data set."""
+"""The multi-echo scans of a BIDS data set."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class BidsScan:
     Attributes:
         name: What the files' names share.
         files: All echoes, parts, coils and weightings.
-        prefix: Of the maps' files, relative to the derivative data set.
+        prefix: The start of the maps' names, relative to the derivative data set.
     """
 
     name: Name
@@ -64,8 +64,8 @@ def chosen_subjects(dataset: Path, labels: Sequence[str] | None) -> dict[str, Pa
     return {label: folder for label, folder in folders.items() if label in wanted}
 
 
-def scans_of(subject: Path) -> list[BidsScan]:
-    """Those in a subject's folder and in its sessions."""
+def scans_of(subject: Path, further: Collection[str] = ()) -> list[BidsScan]:
+    """A subject's gradient-echo scans in all sessions, and its scans with `further` suffixes."""
     scans: dict[str, BidsScan] = {}
     sidecars = Sidecars()
     for folder in _data_folders(subject):
@@ -74,11 +74,11 @@ def scans_of(subject: Path) -> list[BidsScan]:
             name = Name.parse(NIFTI.sub("", path.name))
             if NIFTI.search(path.name) and name and name.get("sub"):
                 files[name.scan].append((name, path))
-        # Of two scans that differ only in their suffix, MEGRE keeps the plain name.
+        # Of two scans that differ only in their suffix, a gradient echo keeps the plain name.
         for name in sorted(
-            files, key=lambda name: (name.suffix != "MEGRE", name.suffix, name.entities)
+            files, key=lambda x: (x.suffix != "MEGRE", x.suffix in further, x.suffix, x.entities)
         ):
-            if not _is_wanted(name, files[name], sidecars):
+            if not _is_wanted(name, files[name], sidecars, further):
                 continue
             label, extra = _label(name, folder.name, ""), name.suffix
             while label in scans:
@@ -101,10 +101,12 @@ def _listing(folder: Path) -> list[Path]:
         return sorted(folder.iterdir())
 
 
-def _is_wanted(scan: Name, files: list[tuple[Name, Path]], sidecars: Sidecars) -> bool:
+def _is_wanted(
+    scan: Name, files: list[tuple[Name, Path]], sidecars: Sidecars, further: Collection[str]
+) -> bool:
     echoes = {name.get("echo") for name, _ in files} - {None}
     try:
-        if scan.suffix == "MEGRE":
+        if scan.suffix in ("MEGRE", *further):
             # One numbered echo alone is a broken scan, and one plain volume a combined image.
             return bool(echoes) or any(size > 1 for size in read_header(files[0][1]).shape[3:])
         if len(echoes) < 2 or scan.suffix in _NEVER:

@@ -9,7 +9,7 @@ import numpy as np
 
 from admm_t2star.checks.images import check_magnitudes
 from admm_t2star.data import limits
-from admm_t2star.data.findings import Finding, Findings, messages
+from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
@@ -57,14 +57,6 @@ class EchoImages:
     weighting: str = ""
     other_weightings: tuple["EchoImages", ...] = ()
     frequency: float | None = None
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return messages(self.findings)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return messages(self.findings, "note")
 
     def complex_echoes(
         self, index: tuple[Any, ...] = (), magnitude: np.ndarray | None = None

@@ -1,27 +1,21 @@
 """The layout of a BIDS derivative data set."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 from admm_t2star._version import __version__
+from admm_t2star.data.outputs import TABLE
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
 
 OWN_FILES = _DESCRIPTION, _IGNORE = "dataset_description.json", ".bidsignore"
-# BIDS has no suffix for a residual or an uncertainty, and a field map under anat/ is ours alone.
-_IGNORED: tuple[str, ...] = ("report.html", "*_residual.*", "*_fieldmap.*", "*_uncertainty.*")
-_IGNORED += ("*_regions.tsv",)
-# Nor has it one for the further maps of a signal model.
-_IGNORED += ("*_FFmap.*", "*_FFuncertainty.*", "*_water.*", "*_fat.*", "*_parameter.*")
-# Nor has it names for a study's summary, or for the maps of a time series, which stay under func/.
-STUDY_FILES: tuple[str, ...] = (
-    "/index.html",
-    "/summary.tsv",
-    "/regions.tsv",
-    "/logs",
-    "*_report.html",
-)
-STUDY_FILES += tuple(f"**/func/*_{name}.*" for name in ("R2starmap", "T2starmap", "S0map"))
+# Patterns of the files that BIDS has no name for.
+_IGNORED = ["report.html", "*_regions.tsv", "*_parameter.*"]
+_IGNORED += [f"*_{row.suffix}.*" for row in TABLE if not row.in_bids]
+# A study also has its summary, and the maps of a time series, which stay under func/.
+STUDY_FILES = ["/index.html", "/summary.tsv", "/regions.tsv", "/logs", "*_report.html"]
+STUDY_FILES += [f"**/func/*_{row.suffix}.*" for row in TABLE if row.in_bids and row.kind != "mask"]
 
 
 def subject_prefix(label: str) -> str:
@@ -38,7 +32,7 @@ def is_another_dataset(folder: Path) -> bool:
     return description.is_file() and b"admm-t2star" not in description.read_bytes()
 
 
-def describe_dataset(folder: Path, ignored: tuple[str, ...] = ()) -> None:
+def describe_dataset(folder: Path, ignored: Sequence[str] = ()) -> None:
     """Add the data set's own files, keeping what they already say.
 
     `ignored` are further patterns of files that BIDS has no name for.

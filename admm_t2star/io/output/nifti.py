@@ -2,9 +2,7 @@
 
 import glob
 import json
-import re
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,84 +13,52 @@ from isal.igzip import IGzipFile
 
 from admm_t2star._version import __version__
 from admm_t2star.data.maps import Maps
+from admm_t2star.data.outputs import TABLE, WEIGHTING, ModelOutputs, split_name
 from admm_t2star.kernels.instruction_set import KERNELS
+from admm_t2star.parallel.read_ahead import read_side_by_side
 
-SIDECAR_VERSION = 3
+# Version 4 added `Findings`, and `MapName` to every map.
+SIDECAR_VERSION = 4
 SCANNER_SPACE = 1
 _SOFTWARE = "admm-t2star"
-_SUFFIXES = (
-    "R2starmap",
-    "T2starmap",
-    "S0map",
-    "fieldmap",
-    "residual",
-    "uncertainty",
-    "desc-support_mask",
-    "desc-tissue_mask",
-)
-_INTERVAL = "Half-width of a 90% interval for R2*"
-# By the attribute of `Maps`: the suffix, the units and the description.
-_WATER_FAT = {
-    "fat_fraction": ("FFmap", "percent", "Fat fraction, F / (W + F), not corrected for T1"),
-    "fat_fraction_uncertainty": (
-        "FFuncertainty",
-        "percent",
-        "Half-width of a 90% interval for the fat fraction",
-    ),
-    "water": ("water", "arbitrary", "The signal of water at TE = 0"),
-    "fat": ("fat", "arbitrary", "The signal of fat at TE = 0"),
-}
-_AMBIGUOUS = "desc-ambiguous_mask"
-_WATER_FAT_SUFFIXES = (*(suffix for suffix, _, _ in _WATER_FAT.values()), _AMBIGUOUS)
-# Compressing takes the time, and leaves Python's lock free.
-_WRITERS = 2
+_OURS = f'"SoftwareName": "{_SOFTWARE}"'.encode()
+
+# A file's suffix, its volume, and the entries that only its own sidecar has.
+_Contents = tuple[str, np.ndarray, dict[str, Any]]
 
 
-def file_names(prefix: str, echoes: Iterable[int]) -> list[str]:
-    """The files of the maps under this prefix, and of the echoes with these numbers."""
-    parts = [f"echo-{n}_part-{part}_MEGRE" for n in echoes for part in ("mag", "phase")]
-    return _with_sidecars(prefix, [*_SUFFIXES, *parts])
+def file_names(prefix: str, outputs: ModelOutputs, echoes: Iterable[int]) -> list[str]:
+    """The files of a model's maps under this prefix, and of the echoes with these numbers."""
+    suffixes = [row.suffix for row in outputs.rows]
+    suffixes += [_echo(n, part, outputs) for n in echoes for part in ("mag", "phase")]
+    return [f"{prefix}_{suffix}{end}" for suffix in suffixes for end in (".nii.gz", ".json")]
 
 
-def water_fat_names(prefix: str) -> list[str]:
-    """The further files under this prefix when water and fat are separated."""
-    return _with_sidecars(prefix, _WATER_FAT_SUFFIXES)
+def written_maps(prefix: Path) -> Iterator[str]:
+    """The names of the maps that this package wrote under a prefix, for any signal model.
 
-
-def _with_sidecars(prefix: str, suffixes: Iterable[str]) -> list[str]:
-    return [f"{prefix}_{name}{end}" for name in suffixes for end in (".nii.gz", ".json")]
-
-
-def written_by_signal_models(prefix: Path) -> Iterator[str]:
-    """The names of a signal model's further maps that this package wrote there.
-
-    A scanner's own water and fat images may have the same names.
+    The sidecars are read, since a scanner's own water and fat images may have the same names.
     """
-    for suffix in (*_WATER_FAT_SUFFIXES, "desc-*_parameter"):
+    marks = {row.suffix: _OURS for row in TABLE}
+    marks |= {"desc-*_parameter": _OURS, "desc-*_S0map": b'"Weighting": '}
+    for suffix, mark in marks.items():
         for sidecar in prefix.parent.glob(f"{glob.escape(prefix.name)}_{suffix}.json"):
-            if b'"MapName": ' in sidecar.read_bytes():
+            if mark in sidecar.read_bytes():
                 yield from (sidecar.name, f"{sidecar.stem}.nii.gz")
 
 
-def written_weightings(prefix: Path) -> Iterator[str]:
-    """The names of the files with each weighting's S0 that this package wrote there."""
-    for sidecar in prefix.parent.glob(f"{glob.escape(prefix.name)}_desc-*_S0map.json"):
-        if b'"Weighting": ' in sidecar.read_bytes():
-            yield from (sidecar.name, f"{sidecar.stem}.nii.gz")
-
-
-def written_echoes(prefix: Path) -> Iterator[int]:
+def written_echoes(prefix: Path, outputs: ModelOutputs) -> Iterator[int]:
     """The numbers of the echoes that this package wrote there. Raw images have the same names."""
     for number in count(1):
         try:
-            sidecar = Path(f"{prefix}_echo-{number}_part-mag_MEGRE.json").read_bytes()
+            sidecar = Path(f"{prefix}_{_echo(number, 'mag', outputs)}.json").read_bytes()
         except OSError:
             return
-        if f'"SoftwareName": "{_SOFTWARE}"'.encode() in sidecar:
+        if _OURS in sidecar:
             yield number
 
 
-def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
+def write_maps(maps: Maps, outputs: ModelOutputs, prefix: Path, space: int) -> None:
     """Write `<prefix>_R2starmap.nii.gz` and its companions; `space` is the affine's NIfTI code."""
     shared = {
         "EchoTime": maps.echo_times.tolist(),
@@ -107,65 +73,40 @@ def write_maps(maps: Maps, prefix: Path, space: int = SCANNER_SPACE) -> None:
         "FailedSlices": {str(index): reason for index, reason in maps.failed_slices.items()},
         "Warnings": list(maps.warnings),
         "Notes": list(maps.notes),
+        "Findings": [{k.title(): v for k, v in vars(each).items()} for each in maps.findings],
     }
 
-    def write(suffix: str, volume: np.ndarray, units: str, extra: dict[str, Any]) -> None:
-        stem = f"{prefix}_{suffix}"
+    def write(contents: _Contents) -> None:
+        suffix, volume, own = contents
         # ISA-L is several times as fast as zlib. With no date, equal maps give equal files.
-        with IGzipFile(f"{stem}.nii.gz", "wb", compresslevel=1, mtime=0) as stream:
+        with IGzipFile(f"{prefix}_{suffix}.nii.gz", "wb", compresslevel=1, mtime=0) as stream:
             _image(volume, maps, space).to_stream(stream)
-        sidecar = json.dumps({"Units": units, **shared, **extra}, indent=2, allow_nan=False)
-        Path(f"{stem}.json").write_text(sidecar + "\n")
+        sidecar = json.dumps({"Units": own["Units"], **shared, **own}, indent=2, allow_nan=False)
+        Path(f"{prefix}_{suffix}.json").write_text(sidecar + "\n")
 
     prefix.parent.mkdir(parents=True, exist_ok=True)
-    with ThreadPoolExecutor(_WRITERS) as writers:
-        jobs: list[Future[None]] = []
-        for contents in _contents(maps):
-            if len(jobs) > _WRITERS:  # so that few derived volumes are held at once
-                jobs.pop(0).result()
-            jobs.append(writers.submit(write, *contents))
-        for job in jobs:
-            job.result()
+    list(read_side_by_side(write, _contents(maps, outputs)))  # compressing frees Python's lock
 
 
-def quantities(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
-    """Each map's suffix, volume, units and own entries in its sidecar."""
-    yield "R2starmap", maps.r2star, "1/s", {}
-    yield "T2starmap", maps.t2star, "s", {}
-    first = next(iter(maps.s0_by_weighting), None)
-    yield "S0map", maps.s0, "arbitrary", {"Weighting": first} if first else {}
-    for label, s0 in maps.s0_by_weighting.items():
-        yield f"desc-{label}_S0map", s0, "arbitrary", {"Weighting": label}
-    if maps.field_hz is not None:
-        yield "fieldmap", maps.field_hz, "Hz", {}
-    if maps.uncertainty is not None:
-        yield "uncertainty", maps.uncertainty, "1/s", {"Description": _INTERVAL}
-    yield "residual", maps.residual, "arbitrary", {}
-    for name, (suffix, units, description) in _WATER_FAT.items():
-        if (volume := getattr(maps, name)) is not None:
-            yield suffix, volume, units, {"MapName": name, "Description": description}
-    labels: list[str] = []
-    for name, volume in maps.parameters.items():
-        # A BIDS label has only letters and digits, so two names may need a number to differ.
-        label = re.sub("[^A-Za-z0-9]", "", name) or "map"
-        labels.append(label.lower())
-        label += "" if labels.count(labels[-1]) == 1 else f"{len(labels)}"
-        yield f"desc-{label}_parameter", volume, "arbitrary", {"MapName": name}
-
-
-def _contents(maps: Maps) -> Iterator[tuple[str, np.ndarray, str, dict[str, Any]]]:
-    """As `quantities`, with the masks and the echoes."""
-    yield from quantities(maps)
-    yield "desc-support_mask", maps.support.view(np.uint8), "arbitrary", {"Type": "ROI"}
-    if maps.tissue is not None:
-        yield "desc-tissue_mask", maps.tissue.view(np.uint8), "arbitrary", {"Type": "ROI"}
-    if maps.ambiguous is not None:
-        own = {"Type": "ROI", "MapName": "ambiguous"}
-        yield _AMBIGUOUS, maps.ambiguous.view(np.uint8), "arbitrary", own
+def _contents(maps: Maps, outputs: ModelOutputs) -> Iterator[_Contents]:
+    for row in outputs.rows_of(maps):
+        volume, (group, name) = row.volume(maps), split_name(row.name)
+        own = {"Units": row.units, "MapName": "s0" if group == WEIGHTING else name}
+        if row.description:
+            own["Description"] = row.description.format(rate=outputs.rate)
+        if own["MapName"] == "s0" and maps.s0_by_weighting:
+            own["Weighting"] = name if group else next(iter(maps.s0_by_weighting))
+        if row.kind == "mask":
+            volume, own["Type"] = volume.view(np.uint8), "ROI"
+        yield row.suffix, volume, own
     for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
-        name, time = f"echo-{index + 1}", {"EchoTime": float(maps.echo_times[index])}
-        yield f"{name}_part-mag_MEGRE", np.abs(echo), "arbitrary", time
-        yield f"{name}_part-phase_MEGRE", np.angle(echo), "rad", time
+        time = {"EchoTime": float(maps.echo_times[index])}
+        yield _echo(index + 1, "mag", outputs), np.abs(echo), {"Units": "arbitrary", **time}
+        yield _echo(index + 1, "phase", outputs), np.angle(echo), {"Units": "rad", **time}
+
+
+def _echo(number: int, part: str, outputs: ModelOutputs) -> str:
+    return f"echo-{number}_part-{part}_{outputs.echo_suffix}"
 
 
 def _image(volume: np.ndarray, maps: Maps, space: int) -> nibabel.Nifti1Image:

@@ -7,12 +7,13 @@ from pathlib import Path
 from admm_t2star.data.study import ScanRecord
 from admm_t2star.errors import InputError
 
-RECORD_VERSION = 1
+# Version 2 added the codes of the warnings, and the name of the rate.
+RECORD_VERSION = 2
 FOLDER = "logs"
 
 
 def record_name(label: str) -> str:
-    """Relative to the derivative data set."""
+    """The path of a scan's record, relative to the derivative data set."""
     return f"{FOLDER}/{label}_record.json"
 
 
@@ -26,7 +27,7 @@ def read_record(path: Path) -> ScanRecord | None:
         values = dict(json.loads(path.read_bytes()))
         is_newer = values.pop("record_version") > RECORD_VERSION
         if not is_newer:
-            values["messages"], values["files"] = tuple(values["messages"]), tuple(values["files"])
+            values |= {name: tuple(x) for name, x in values.items() if isinstance(x, list)}
             return ScanRecord(**values)
     except (FileNotFoundError, ValueError, TypeError, KeyError):
         return None
@@ -34,6 +35,6 @@ def read_record(path: Path) -> ScanRecord | None:
 
 
 def read_records(derivatives: Path) -> dict[str, ScanRecord]:
-    """All that any run has left, by the scans' labels."""
+    """The records that any run has left, by the scans' labels."""
     found = map(read_record, sorted(derivatives.glob(record_name("sub-*"))))
     return {record.label: record for record in found if record}

@@ -5,21 +5,22 @@ from pathlib import Path
 import numpy as np
 
 from admm_t2star.data.maps import Maps
-from admm_t2star.io.output.nifti import quantities
+from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.io.output.tables import tsv
 
 SUFFIX = "_regions.tsv"
 _COUNTS = ("label", "voxels", "mapped_voxels", "tissue_voxels")
 
 
-def regions_table(maps: Maps, labels: np.ndarray) -> str:
+def regions_table(maps: Maps, outputs: ModelOutputs, labels: np.ndarray) -> str:
     """A row for each label but 0, in the units of the maps' files.
 
     Statistics are over a region's voxels in the support, as the maps are empty elsewhere.
 
     Args:
-        maps: Of three dimensions.
-        labels: Integers of the same shape.
+        maps: Volumes of three dimensions.
+        outputs: Which maps their signal model has.
+        labels: Integers, shaped like a map.
     """
     marked = np.nonzero(labels)
     order = np.argsort(labels[marked], kind="stable")
@@ -34,9 +35,9 @@ def regions_table(maps: Maps, labels: np.ndarray) -> str:
         dict(zip(_COUNTS, (number, len(inside), inside.sum(), good.sum()), strict=True))
         for number, inside, good in zip(numbers, mapped, tissue, strict=True)
     ]
-    for suffix, volume, _, _ in quantities(maps):
-        name = suffix.removeprefix("desc-").removesuffix("map").removesuffix("_parameter")
-        for row, values, inside in zip(rows, by_region(volume), mapped, strict=True):
+    for output in (each for each in outputs.rows_of(maps) if each.kind != "mask"):
+        name = output.suffix.removeprefix("desc-").removesuffix("map").removesuffix("_parameter")
+        for row, values, inside in zip(rows, by_region(output.volume(maps)), mapped, strict=True):
             values = values[inside].astype(float)
             row[f"{name}_mean"] = values.mean() if len(values) else None
             row[f"{name}_median"] = np.median(values) if len(values) else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,24 @@ from torch import Tensor
 
 from admm_t2star.solvers.problem import Solution
 
-# Marks those of a result's images that go to `Maps.parameters`.
-PARAMETER = "parameter:"
+_CURVE_POINTS = 120
 
 
 @dataclass(frozen=True)
 class SliceResult:
-    """One solved slice.
+    """One solved slice. Partial runs store the fields by their order, so add only at the end.
 
     Attributes:
-        images: `(y, z)` arrays named as in `Maps`, and `echoes` if kept; in the survey's scale.
+        images: `(y, z)` arrays by their names in the table of output maps, and `echoes` if
+            kept; in the survey's scale.
         history: Objective and residuals per iteration.
         converged: None in unrolled mode.
         decays: For a few tissue voxels, R2*, S0 and the echo magnitudes.
         unexplained: The share of the data's energy that neither the echoes nor noise account for.
         echo_levels: The magnitude of each echo, summed over tissue.
         misfit: The energy of the k-space misfit over that of the noise; NaN if unknown.
-        fits: As `Maps.decay_fits`.
-        findings: What the signal model's `Treatment` needs to finish the volume, as JSON values.
+        fits: The fitted curves of those voxels, as in `Maps.decay_fits`.
+        details: What the `SignalMapping` needs to finish the volume, as JSON values.
     """
 
     images: dict[str, np.ndarray]
@@ -39,7 +39,7 @@ class SliceResult:
     echo_levels: list[float] = field(default_factory=list)
     misfit: float = math.nan
     fits: dict[str, list[float]] = field(default_factory=dict)
-    findings: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bool) -> SliceResult:
@@ -60,7 +60,7 @@ def slice_result(solution: Solution, gain: Tensor, noise: float, keep_echoes: bo
     arrays = on_support(images, gain) | {"support": (gain > 0).cpu().numpy()}
     tissue = bright_tissue(solution, gain)
     levels = solution.echoes[0, :, tissue].abs().sum(1).tolist()
-    decays = decays_at(solution, gain, typical_voxels(solution, gain, tissue))
+    decays = _decays_at(solution, gain, typical_voxels(solution, gain, tissue))
     return SliceResult(arrays, solution.history, solution.converged, decays, echo_levels=levels)
 
 
@@ -85,7 +85,25 @@ def typical_voxels(solution: Solution, gain: Tensor, tissue: Tensor | None = Non
     return order[[len(order) * tenths // 10 for tenths in (1, 5, 9) if len(order)]]
 
 
-def decays_at(solution: Solution, gain: Tensor, voxels: Tensor) -> list[list[float]]:
+def curve_times(echo_times: np.ndarray) -> np.ndarray:
+    """Times in seconds from the first echo to the last, close enough to draw a smooth curve."""
+    return np.linspace(echo_times[0], echo_times[-1], _CURVE_POINTS)
+
+
+def with_curves(
+    result: SliceResult,
+    solution: Solution,
+    gain: Tensor,
+    voxels: Tensor,
+    labels: list[str],
+    curves: list[list[float]],
+) -> SliceResult:
+    """With the echoes of these voxels and their fitted curves. A number keeps the labels apart."""
+    fits = {f"{n}: {x}": curve for n, (x, curve) in enumerate(zip(labels, curves, strict=True), 1)}
+    return replace(result, decays=_decays_at(solution, gain, voxels), fits=fits)
+
+
+def _decays_at(solution: Solution, gain: Tensor, voxels: Tensor) -> list[list[float]]:
     """The `decays` of a `SliceResult`, for flat indices into the slice."""
     r2star, s0, echoes, gains = (
         x.flatten(1)[:, voxels]

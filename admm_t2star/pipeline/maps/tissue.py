@@ -25,8 +25,8 @@ def find_tissue(
     measurable = images["support"] & (first > max(2 * noise, _FAINTEST)) & (second > noise)
     bright = (first > _BRIGHT) & (_local_mean(first, 1) > max(2 * noise, _BRIGHT / 2))
     orderly = measurable & (bright | ((r2star > 0) & (images["residual"] < _GOOD_FIT)))
-    among_its_like = _grown(_local_mean(orderly, 2) > _MAJORITY, 2)
-    found = orderly & (bright | among_its_like)
+    among_orderly = _grown(_local_mean(orderly, 2) > _MAJORITY, 2)
+    found = orderly & (bright | among_orderly)
     enclosed = ~_grown(~_grown(found, 2), 2)  # veins, microbleeds and other small dark spots
     return found | (enclosed & measurable & (first > 3 * noise))
 
@@ -40,7 +40,7 @@ def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _over_squares(combine: np.ufunc, image: np.ndarray, reach: int) -> np.ndarray:
-    """Their side is 2·reach + 1. SciPy's filters take longer to import than to run."""
+    """Combines each square of side 2·reach + 1. SciPy's filters are slow to import."""
     shifts, (rows, columns) = range(2 * reach + 1), image.shape
     padded = np.pad(image, reach, mode="edge")
     strips = reduce(combine, (padded[shift : shift + rows] for shift in shifts))

@@ -11,7 +11,7 @@ from admm_t2star.parallel.read_ahead import read_ahead
 
 
 def scan_digest(scan: Scan, noise: np.ndarray | None) -> str:
-    """From a pass of its own. Weights files hold these, so the definition must not change.
+    """The hash of a scan, from a pass of its own. Weights files hold it, so it must not change.
 
     Args:
         noise: The noise samples that the coils are whitened with.
@@ -31,7 +31,7 @@ def block_digest(block: Block) -> bytes:
 
 
 def combined_digest(scan: Scan, of_blocks: Iterable[bytes]) -> str:
-    """From each `block_digest` in order, which separate processes can find side by side."""
+    """The hash of a scan from each `block_digest` in order, which processes can share out."""
     digest = hashlib.sha256(_layout(scan) + b"".join(of_blocks))
     digest.update(b"" if scan.reference is None else scan_digest(scan.reference, None).encode())
     digest.update(b"" if scan.noise is None else scan.noise.tobytes())
@@ -39,7 +39,7 @@ def combined_digest(scan: Scan, of_blocks: Iterable[bytes]) -> str:
 
 
 def maps_digest(scan: Scan) -> str:
-    """Of the user's coil sensitivities."""
+    """The hash of the user's coil sensitivities."""
     digest = hashlib.sha256()
     for index in range(scan.slices):
         digest.update(b"" if scan.maps is None else scan.maps(index).tobytes())

@@ -11,18 +11,12 @@ import torch
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.espirit import CROP
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.weights import SHIPPED, checksum, load_weights
-from admm_t2star.pipeline.models.choice import (
-    GivenSignal,
-    checked_signal,
-    choose_treatment,
-    treatment_of,
-)
-from admm_t2star.pipeline.models.exponential import ExponentialTreatment
-from admm_t2star.pipeline.models.mapping import Treatment
+from admm_t2star.pipeline.models.mapping import GivenSignal, SignalMapping, mapping_of
 from admm_t2star.solvers.comparators import (
     MODEL_BASED_WEIGHTS,
     DecoupledRecovery,
@@ -50,7 +44,7 @@ _RETAINED_FOR_THE_PAPER, _RETAINED_FOR_FIXED_MAPS = 0.9995, 0.995
 
 @dataclass(frozen=True)
 class Stopping:
-    """When an exact method ends, and who is told of each iteration; as in `ExactADMM`."""
+    """When an exact method ends, and a function to call after each iteration; see `ExactADMM`."""
 
     tolerance: float = TOLERANCE
     max_iterations: int = MAX_ITERATIONS
@@ -94,12 +88,27 @@ class Settings:
         if unknown := self.overrides.keys() - set(WEIGHT_NAMES):
             raise InputError(f"there is no weight {min(unknown)}; use {', '.join(WEIGHT_NAMES)}")
         Weights(**self.overrides)
-        checked_signal(self.signal)
+        if not isinstance(self.signal, GivenSignal):
+            raise InputError(
+                f"cannot use {self.signal!r} as the signal; give a signal model, such as "
+                "WaterFat(field_strength=3.0)"
+            )
 
 
 @dataclass(frozen=True)
 class Method:
-    """A solver that can travel to a worker."""
+    """A solver with its settings, which can be sent to a worker.
+
+    Attributes:
+        name: One of `METHODS`.
+        weights: The five weights; None for the reference.
+        model: The unrolled model, if that is the method.
+        stopping: When an exact method ends.
+        protocol: What the weights were tuned for, if they say.
+        source: "shipped", the name of a weights file, or None for a model from the caller.
+        trained_on: The digests of the scans that the weights were tuned on.
+        mapping: The signal model.
+    """
 
     name: str
     weights: Weights | None = None
@@ -108,7 +117,7 @@ class Method:
     protocol: Protocol | None = None
     source: str | None = None
     trained_on: tuple[str, ...] = ()
-    treatment: Treatment = field(default_factory=ExponentialTreatment)
+    mapping: SignalMapping = field(default_factory=lambda: mapping_of(None))
 
     @property
     def retained_signal(self) -> float:
@@ -119,7 +128,7 @@ class Method:
         """The package's own parts solve without it. A user's may need it, as for an energy."""
         if self.model is not None and self.source is None:  # it may carry hooks too
             return True
-        parts = (self.model or self.treatment.signal).modules()
+        parts = (self.model or self.mapping.signal).modules()
         return not all(type(x).__module__.startswith(("admm_t2star.", "torch.")) for x in parts)
 
     @torch.no_grad()
@@ -127,29 +136,29 @@ class Method:
         if self.model is not None:
             return self.model.to(problem.kspace.device)(problem)
         if self.weights is None:
-            return self.treatment.reference(problem)
-        solver, signal = _EXACT[self.name], self.treatment.signal
+            return self.mapping.reference(problem)
+        solver, signal = _EXACT[self.name], self.mapping.signal
         return solver(weights=self.weights, signal=signal, **vars(self.stopping))(problem)
 
-    def treated(self, treatment: Treatment) -> "Method":
-        """With the signal model of `treatment`. This method's own model is left as it is."""
-        if self.name == "model-based" and not isinstance(treatment, ExponentialTreatment):
+    def with_mapping(self, mapping: SignalMapping) -> "Method":
+        """With another signal model. This method's own unrolled model is left as it is."""
+        if self.name in mapping.refused_methods:
             raise InputError(
-                "the model-based method has one exponential built in, and takes no other signal "
+                f"the {self.name} method has one exponential built in, and takes no other signal "
                 "model; use --method unrolled, joint or decoupled"
             )
         model = self.model
-        if model is not None and model.signal is not treatment.signal:
+        if model is not None and model.signal is not mapping.signal:
             model = copy.deepcopy(model)
-            model.signal = treatment.signal
-        return replace(self, model=model, treatment=treatment)
+            model.signal = mapping.signal
+        return replace(self, model=model, mapping=mapping)
 
-    def for_scan(self, given: GivenSignal, scan: Scan, warnings: list[str]) -> "Method":
-        """With the `given` signal model, or else its own. See `choose_treatment`."""
-        own = self.treatment.signal
-        if self.source is None:  # a model from the caller is a choice, down to its frequency
-            return self.treated(choose_treatment(given or own, None, scan, warnings))
-        return self.treated(choose_treatment(given, own, scan, warnings))
+    def for_scan(self, given: GivenSignal, scan: Scan, findings: Findings) -> "Method":
+        """With the `given` signal model, or else its own, ready for this scan."""
+        # A model from the caller is the user's choice in every setting, unlike one from a file.
+        stored = None if self.source is None else self.mapping.signal
+        own = self.mapping if stored is None else self.mapping.as_stored()
+        return self.with_mapping(mapping_of(given or own).for_scan(scan, stored, findings))
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the result, as JSON values."""
@@ -164,7 +173,7 @@ class Method:
         elif self.weights is not None:
             described["Tolerance"] = self.stopping.tolerance
             described["MaxIterations"] = self.stopping.max_iterations
-        return described | self.treatment.describe()
+        return described | self.mapping.describe()
 
 
 def retained_signal_for(model: UnrolledADMM | None) -> float:
@@ -208,7 +217,7 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
     if name == "unrolled":
         assert given is not None
         given.eval().float().set_weights(**settings.overrides)
-        own = treatment_of(given.signal)
+        own = mapping_of(given.signal)
         return Method(name, given.weights, given, Stopping(), protocol, source, trained_on, own)
     if given is not None and not isinstance(given.prior, MagnitudePrior):
         raise InputError(
@@ -217,19 +226,19 @@ def choose_method(settings: Settings, fully_sampled: bool) -> Method:
         )
     defaults = MODEL_BASED_WEIGHTS if name == "model-based" else Weights()
     weights = replace(defaults if given is None else given.weights, **settings.overrides)
-    own = ExponentialTreatment() if given is None else treatment_of(given.signal)
+    own = mapping_of(None if given is None else given.signal)
     return Method(name, weights, None, settings.stopping, protocol, source, trained_on, own)
 
 
-def idle_options(settings: Settings, method: Method) -> list[str]:
-    """A warning that names the options which this method has no use for."""
+def check_options(settings: Settings, method: Method, findings: Findings) -> None:
+    """Warns of the options that this method has no use for."""
     idle = [
         _FLAGS.get(name, name) for name in _IDLE.get(method.name, ()) if name in settings.overrides
     ]
     if method.name not in _EXACT and settings.stopping != Stopping():
         idle += ["tolerance", "max-iterations"]
-    flags = ", ".join(f"--{name}" for name in idle)
-    return [f"the {method.name} method has no use for {flags}"] if idle else []
+    if flags := ", ".join(f"--{name}" for name in idle):
+        findings.warn("unused-option", f"the {method.name} method has no use for {flags}")
 
 
 def choose_device(name: str) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.pipeline.maps.slice_result import SliceResult
 
-# Version 2 added a slice's uncertainty and misfit, and version 3 its fits and findings.
+# Version 2 added a slice's uncertainty and misfit, and version 3 its fits and details.
 VERSION = 3
 
 
@@ -28,7 +28,8 @@ def run_folder(parent: Path, identity: Any, version: int = 1) -> Path:
 def slices_folder(parent: Path, identity: Any, earlier_identity: Callable[[], Any]) -> Path:
     """The `run_folder` of a reconstruction, which takes over the same run's of earlier versions.
 
-    Those named a run by a digest that is slow to find, so it is asked for only if one is there.
+    Earlier versions named a run by a digest that is slow to compute, so `earlier_identity` is
+    called only if such a folder is there.
     """
     folder = run_folder(parent, identity, VERSION)
     for earlier in range(VERSION - 1, 0, -1):

@@ -1,4 +1,4 @@
-"""A whole reconstruction: survey, spill, solve each slice, gather."""
+"""A whole reconstruction: survey, sort by slice, solve each slice, gather."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from admm_t2star.data.maps import Maps
+from admm_t2star.data.findings import Findings
+from admm_t2star.data.maps import Maps, with_findings
+from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
@@ -16,35 +18,21 @@ from admm_t2star.io.read import require_mappable
 from admm_t2star.parallel.executors import Workers, failure_reason, local_workers, open_pool
 from admm_t2star.pipeline.maps.slice_result import SliceResult
 from admm_t2star.pipeline.maps.volume import Volume
-from admm_t2star.pipeline.models.mapping import Treatment
-from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
+from admm_t2star.pipeline.models.mapping import SignalMapping, SolvedSlices, mapping_of
+from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.digests import maps_digest
 from admm_t2star.pipeline.recon.method import (
     FULLY_SAMPLED,
     Settings,
+    check_options,
     choose_device,
     choose_method,
-    idle_options,
 )
 from admm_t2star.pipeline.recon.partial import FinishedSlices, slices_folder
 from admm_t2star.pipeline.recon.slice_store import SliceStore
 from admm_t2star.pipeline.recon.slices import slice_data, store_slices
 from admm_t2star.pipeline.recon.survey import Survey, survey_scan
 from admm_t2star.pipeline.recon.worker import SliceJob, slice_bytes
-from admm_t2star.solvers.signals.water_fat import WaterFat
-
-
-class Progress:
-    """Hears how a run is going; this one stays silent."""
-
-    def start(self, total: int, done: int) -> None:
-        """The slices to solve, and how many of them an earlier run finished."""
-
-    def advance(self) -> None:
-        """One more slice has ended."""
-
-    def iteration(self, row: dict[str, float]) -> None:
-        """An exact solver has ended an iteration on a scan of one slice."""
 
 
 @dataclass(frozen=True)
@@ -59,12 +47,11 @@ def is_fully_sampled(scan: Scan) -> bool:
     return scan.trajectory is None and sampling_rate(scan) >= FULLY_SAMPLED
 
 
-def separates_water_and_fat(scan: Scan, settings: Settings) -> bool:
-    """Whether `run_scan` will. Only a weights file has to be opened to tell."""
-    signal = settings.signal
-    if signal is None and settings.weights is not None:
-        signal = choose_method(settings, is_fully_sampled(scan)).treatment.signal
-    return isinstance(signal, WaterFat | WaterFatOptions)
+def outputs_of(scan: Scan, settings: Settings) -> ModelOutputs:
+    """The maps that `run_scan` will make. Only a weights file has to be opened to tell."""
+    if settings.signal is None and settings.weights is not None:
+        return choose_method(settings, is_fully_sampled(scan)).mapping.outputs
+    return mapping_of(settings.signal).outputs
 
 
 def sampling_rate(scan: Scan) -> float:
@@ -91,8 +78,8 @@ def run_scan(
     assert scan.echo_times is not None
     progress = progress or Progress()
     full = is_fully_sampled(scan)
-    warnings = list(scan.warnings)
-    method = choose_method(settings, full).for_scan(settings.signal, scan, warnings)
+    findings = Findings(scan.findings)
+    method = choose_method(settings, full).for_scan(settings.signal, scan, findings)
     device = settings.device
     if settings.scheduler is None:
         device = choose_device(device)
@@ -100,20 +87,22 @@ def run_scan(
         method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
     retained = settings.retained_signal or method.retained_signal
     survey = survey_scan(scan, retained)
+    findings.add(survey.findings)
+    check_options(settings, method, findings)
     options = {
         "Crop": settings.crop,
         "RetainedSignal": retained,
         "Echoes": settings.keep_echoes,
     }
     volume = Volume(
-        scan.slices,
-        scan.matrix,
+        (scan.slices, *scan.matrix),
         scan.geometry,
         scan.echo_times,
         survey.scale,
+        survey.noise,
+        method.mapping.outputs,
+        method.mapping.checks,
         undersampled=not full,
-        noise=survey.noise,
-        expectation=method.treatment.expectation,
     )
 
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
@@ -132,16 +121,17 @@ def run_scan(
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
             folder = slices_folder(work, [store.digest, *rest], lambda: [survey.digest, *rest])
-        disagreements = _solve_slices(survey, store, pool, job, volume, folder, progress)
+        solved = _solve_slices(survey, store, pool, job, volume, folder, progress)
+        method.mapping.reconcile(solved, findings)
 
     rate = sampling_rate(scan)
-    warnings += [*survey.warnings, *idle_options(settings, method), *disagreements]
     if method.protocol and (
         differences := method.protocol.differences(protocol_of(scan, survey, rate))
     ):
-        warnings.append(
-            f"the weights were tuned for another protocol ({'; '.join(differences)}); "
-            "check the maps, or tune for this one with `admm-t2star train`"
+        findings.warn(
+            "other-protocol",
+            f"the weights were tuned for another protocol ({'; '.join(differences)})",
+            "check the maps, or tune for this one with `admm-t2star train`",
         )
     provenance = {
         **method.describe(),
@@ -154,8 +144,15 @@ def run_scan(
         "SkippedReadouts": scan.skipped,
         "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
     }
-    maps = volume.maps(warnings, provenance)
-    maps = method.treatment.finish(maps, volume.results, scan.geometry.axes.index(0))
+    maps = volume.maps(provenance, findings)
+    if maps.uncertainty is None:
+        findings.note(
+            "no-uncertainty",
+            "there is no uncertainty map, as this method or these weights cannot give an honest "
+            "one",
+            "`admm-t2star evaluate` measures the error on a fully sampled scan",
+        )
+    maps = with_findings(method.mapping.finish(maps, solved, findings), findings)
     return Outcome(maps, None if volume.failed else folder)
 
 
@@ -167,16 +164,15 @@ def _solve_slices(
     volume: Volume,
     folder: Path | None,
     progress: Progress,
-) -> list[str]:
-    """Fill the volume, from the partial run in `folder` too. Returns where slices disagree."""
-    scan = survey.scan
-    assert scan.echo_times is not None
+) -> SolvedSlices:
+    """Fill the volume, from the partial run in `folder` too."""
+    scan, times = survey.scan, np.asarray(survey.scan.echo_times)
     partial, every = None if folder is None else FinishedSlices(folder), sorted(survey.transforms)
-    agreement = job.method.treatment.agreement(scan.slices, scan.echo_times)
+    results: dict[int, SliceResult] = {}
 
     def add(index: int, result: SliceResult) -> None:
         volume.add(index, result, _gain(scan, survey, index))
-        agreement.add(index, result)
+        results[index] = job.method.mapping.summary(result, times)
 
     def keep(index: int, result: SliceResult) -> None:
         if partial is not None:
@@ -188,7 +184,7 @@ def _solve_slices(
         # The reference's slices of version 1 lack their uncertainty, and are quick to redo.
         if result and (job.method.name != "reference" or "uncertainty" in result.images):
             add(index, result)
-    remaining = [index for index in every if index not in volume.results]
+    remaining = [index for index in every if index not in results]
 
     def solve(job: SliceJob, indices: Sequence[int]) -> Iterator[tuple[int, Any]]:
         return pool.run(job, ((n, slice_data(scan, survey, store, n)) for n in indices))
@@ -204,12 +200,12 @@ def _solve_slices(
         progress.advance()
 
     def solve_again(
-        indices: Sequence[int], treatment: Treatment
+        indices: Sequence[int], mapping: SignalMapping
     ) -> Iterator[tuple[int, SliceResult]]:
-        outcomes = solve(replace(job, method=job.method.treated(treatment)), indices)
+        outcomes = solve(replace(job, method=job.method.with_mapping(mapping)), indices)
         return (pair for pair in outcomes if isinstance(pair[1], SliceResult))
 
-    return agreement.settle(solve_again, keep)
+    return SolvedSlices(scan, results, solve_again, keep)
 
 
 def _gain(scan: Scan, survey: Survey, index: int) -> np.ndarray | float:

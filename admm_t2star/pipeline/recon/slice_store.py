@@ -27,11 +27,11 @@ _BLOCKS_PER_PROCESS = 2
 
 @dataclass(frozen=True)
 class _Contents:
-    """Those of one file.
+    """What one temporary file holds.
 
     Attributes:
         pieces: By slice, the count of some samples, and the offsets of their positions and values.
-        digests: Those of the blocks that were read.
+        digests: The hashes of the blocks that were read.
     """
 
     pieces: dict[int, list[tuple[int, int, int]]] = field(default_factory=lambda: defaultdict(list))
@@ -42,10 +42,10 @@ class SliceStore:
     """Holds only acquired samples; beyond 32 MB, in nameless files that no kill leaves behind.
 
     Args:
-        scan: Read once, here.
+        scan: It is read once, when the store is made.
         transforms: The slices to keep, each with its `(virtual coil, coil)` matrix.
         folder: Where the files go; None means the system's place for temporary files.
-        processes: The most that share the reading. Each fills a file of its own.
+        processes: How many processes may share the reading. Each fills a file of its own.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class SliceStore:
 
     @property
     def digest(self) -> str:
-        """Changes with any sample of the scan, but not with the number of processes."""
+        """A hash that changes with any sample of the scan, but not with the number of processes."""
         return combined_digest(self._scan, chain(*(each.digests for each in self._contents)))
 
     def read(self, index: int) -> tuple[np.ndarray, np.ndarray]:

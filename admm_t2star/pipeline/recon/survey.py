@@ -17,11 +17,13 @@ from admm_t2star.calibration.coils import (
 )
 from admm_t2star.calibration.region import require_region
 from admm_t2star.calibration.scale import coarse_magnitude, holds_signal, tissue_level
+from admm_t2star.checks.sampling import check_centre
 from admm_t2star.data.blocks import joined, parts_of
+from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import all_zero
-from admm_t2star.operators.fourier import grid_radius, resize_centred
+from admm_t2star.operators.fourier import grid_radius
 from admm_t2star.parallel.machine import torch_threads
 from admm_t2star.parallel.read_ahead import read_ahead
 from admm_t2star.pipeline.recon.digests import scan_digest
@@ -38,11 +40,11 @@ class Survey:
 
     Attributes:
         scale: The one factor by which the whole scan is divided.
-        noise: The noise of one sample after that.
+        noise: The noise of one sample after that division.
         transforms: By slice, `(virtual coil, coil)`: whitening and compression. Slices that hold
             only noise are absent.
         centres: By slice, `(echo, virtual coil, cy, cz)`: the scaled calibration data.
-        warnings: What the user should know.
+        findings: What the user should know.
         scan: The one that was surveyed.
     """
 
@@ -50,12 +52,12 @@ class Survey:
     noise: float
     transforms: dict[int, Tensor]
     centres: dict[int, Tensor]
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     scan: Scan
 
     @cached_property
     def digest(self) -> str:
-        """Changes with any sample. It takes a pass over them all."""
+        """A hash that changes with any sample of the scan. It takes a pass over them all."""
         return scan_digest(self.scan, self.scan.noise if _has_enough_noise(self.scan) else None)
 
 
@@ -69,13 +71,14 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
         calibration = _collect(scan.reference, [reference.wanted])[0]
     if scan.maps is None and scan.trajectory is None:
         require_region(torch.tensor((scan.reference or scan).mask))
-    warnings = _centre_warnings(scan)
+    check_centre(scan, findings := Findings())
 
     white = torch.eye(scan.coils, dtype=torch.complex128)
     if _has_enough_noise(scan):
         white = whitening_matrix(torch.tensor(scan.noise))
     elif scan.noise is not None:
-        warnings.append(f"{scan.noise.shape[1]} noise samples are too few, and were not used")
+        evidence = f"{scan.noise.shape[1]} noise samples are too few, and were not used"
+        findings.warn("noise-unused", evidence)
 
     noises, brightness, transforms, centres = [], [], {}, {}
     with torch_threads(1):  # on matrices this small, further threads only wait for each other
@@ -105,25 +108,11 @@ def survey_scan(scan: Scan, retained: float) -> Survey:
     for index in centres:
         centres[index] /= scale
     noise = float(np.median(noises)) / scale
-    return Survey(scale, noise, transforms, centres, tuple(warnings), scan)
+    return Survey(scale, noise, transforms, centres, tuple(findings), scan)
 
 
 def _has_enough_noise(scan: Scan) -> bool:
     return scan.noise is not None and scan.noise.shape[1] >= _LEAST_NOISE_PER_COIL * scan.coils
-
-
-def _centre_warnings(scan: Scan) -> list[str]:
-    """Most of an echo's signal lies in a few central samples, so a gap there reads as decay."""
-    if scan.trajectory is not None or scan.reference is not None:
-        return []
-    centre = (min(scan.matrix[0], 4), min(scan.matrix[1], 4))
-    shares = resize_centred(torch.tensor(scan.mask), centre).float().mean((1, 2))
-    if not (thin := [str(echo + 1) for echo, share in enumerate(shares) if share < 0.75]):
-        return []
-    return [
-        f"the centre of k-space is not fully sampled in echo {', '.join(thin)}, so the maps may "
-        "be far off; acquire it in every echo"
-    ]
 
 
 def _centre_of(scan: Scan) -> Centre:

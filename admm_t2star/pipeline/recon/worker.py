@@ -23,6 +23,8 @@ def slice_bytes(echoes: int, coils: int, matrix: tuple[int, int]) -> int:
 
 @dataclass(frozen=True)
 class SliceJob:
+    """Calibrates and solves slices. `reconstruct` explains the options."""
+
     method: Method
     crop: float
     keep_echoes: bool
@@ -32,7 +34,7 @@ class SliceJob:
         return self.together([data])[0]
 
     def together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
-        """An unrolled model solves those with as many coils and sets of maps as one batch."""
+        """Solves several slices. An unrolled model takes those of equal shape as one batch."""
         # Inference mode saves 4% of the time, but forbids autograd even where a part enables it.
         with nullcontext() if self.method.may_use_autograd else torch.inference_mode():
             return self._together(slices)
@@ -56,7 +58,7 @@ class SliceJob:
 
     def _result(self, solution: Solution, slice_: CalibratedSlice, data: SliceData) -> SliceResult:
         result = slice_result(solution, slice_.gain, data.noise, self.keep_echoes)
-        result = self.method.treatment.complete(result, solution, slice_.gain, data.echo_times)
+        result = self.method.mapping.complete(result, solution, slice_.gain, data.echo_times)
         unexplained, misfit = _kspace_residuals(slice_.problem, solution)
         return replace(result, unexplained=unexplained, misfit=misfit)
 

@@ -11,7 +11,7 @@ from admm_t2star.errors import InputError
 from admm_t2star.io.bids.dataset import BidsScan
 from admm_t2star.io.bids.sidecars import Sidecars
 from admm_t2star.io.faults import reading
-from admm_t2star.pipeline.fit.run import FitOptions
+from admm_t2star.pipeline.fit.options import FitOptions
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 # A gzip file ends with the checksum and the length of all its content.
@@ -48,7 +48,7 @@ class Request:
         return None if self.regions is None else Path(_PLACEHOLDER.sub(label, str(self.regions)))
 
     def inputs_checksum(self, scan: BidsScan) -> str:
-        """Of the content, so that it survives a copy of the data set."""
+        """A checksum of the files' content, so that it survives a copy of the data set."""
         sidecars, labels = Sidecars(), self.labels_of(scan)
         images = [(path.name, _content(path), sidecars.of(path)) for path in scan.files]
         return _checksum([images, labels and _content(labels)])

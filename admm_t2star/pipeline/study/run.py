@@ -12,6 +12,7 @@ from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, scans_of
 from admm_t2star.io.output import bids, records
 from admm_t2star.io.output.atomic import remove_drafts, was_interrupted
 from admm_t2star.parallel.pool import thread_pool
+from admm_t2star.pipeline.models.table import MODELS
 from admm_t2star.pipeline.study import summary
 from admm_t2star.pipeline.study.scan import ScanJob
 
@@ -103,7 +104,7 @@ def _find_scans(subjects: dict[str, Path]) -> tuple[list[BidsScan], list[ScanRec
     scans, unreadable = [], []
     for folder in subjects.values():
         try:
-            scans += scans_of(folder)
+            scans += scans_of(folder, {row.bids_suffix for row in MODELS.values()})
         except InputError as error:
             unreadable.append(
                 ScanRecord(prefix=folder.name, verdict=FAILED, messages=(str(error),))

@@ -14,6 +14,7 @@ from admm_t2star.io.output.atomic import atomic_file, was_interrupted
 from admm_t2star.io.output.records import read_record, record_name, record_text
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.parallel.executors import failure_reason
+from admm_t2star.pipeline.fit.run import fit_images
 from admm_t2star.pipeline.maps.files import MapFiles
 from admm_t2star.pipeline.study.request import Request
 
@@ -72,22 +73,24 @@ class ScanJob:
         record_file = record_name(scan.label)
         report = Path(f"{scan.prefix}_report.html")
         table = () if self.request.regions is None else (f"{scan.prefix}{REGIONS}",)
-        water_fat = self.request.fit.water_fat is not None
+        options = self.request.fit.for_suffix(scan.name.suffix)
+        outputs = options.mapping.outputs
         output = MapFiles(
-            self.derivatives, scan.prefix, report, scan.label, overwrite, None, table, water_fat
+            outputs, self.derivatives, scan.prefix, report, scan.label, overwrite, None, table
         )
         subject = Path(scan.prefix).parts[0].removeprefix("sub-")
         if scan.name.get("sub") != subject:
             raise InputError(f"its files lie in the folder of sub-{subject}; move or rename them")
         images = read_echo_images(scan.files, self.request.echo_times)
         labels = images.read_labels(self.request.labels_of(scan))
-        maps = self.request.fit.apply(images)
+        maps = fit_images(images, options)
         with output.publish(maps, None, images.space, labels) as staging:
             files = sorted(
                 p.relative_to(staging).as_posix() for p in staging.rglob("*") if p.is_file()
             )
             record = replace(
                 _record(scan, maps),
+                rate=outputs.rate,
                 files=tuple(files),
                 inputs=inputs,
                 options=self.request.checksum(),
@@ -106,6 +109,7 @@ def _record(scan: BidsScan, maps: Maps) -> ScanRecord:
         prefix=scan.prefix,
         verdict=INCOMPLETE if maps.failed_slices else CHECK if maps.warnings else NO_WARNINGS,
         messages=maps.warnings,
+        codes=tuple(each.code for each in maps.findings if each.level == "warning"),
         median_r2star=round(float(np.median(r2star)), 3) if r2star.size else None,
         tissue_voxels=r2star.size,
     )

@@ -39,9 +39,11 @@ def _identity(record: ScanRecord) -> dict[str, object]:
 def _row(record: ScanRecord) -> dict[str, object]:
     return _identity(record) | {
         "verdict": record.verdict,
-        "median_R2star": record.median_r2star,
+        "median_R2star": None,  # the column is there, whatever the scans' rates are called
+        f"median_{record.rate.replace('*', 'star')}": record.median_r2star,
         "tissue_voxels": record.tissue_voxels,
         "warnings": " | ".join(record.messages),
+        "codes": " ".join(dict.fromkeys(record.codes)),
     }
 
 

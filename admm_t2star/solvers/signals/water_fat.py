@@ -141,7 +141,7 @@ class WaterFat(ComplexSignalModel):
         )
 
     def start(self, observed: Tensor, echo_times: Tensor, kept: Tensor | None) -> Tensor:
-        from admm_t2star.water_fat.slice_start import slice_start  # SciPy is slow to import
+        from admm_t2star.water_fat.start import slice_start  # SciPy is slow to import
 
         model = water_fat_model(echo_times.numpy(force=True), self.frequency, self._spectrum)
         slices = [slice_start(x, model, self.sign, self._guide) for x in observed.numpy(force=True)]

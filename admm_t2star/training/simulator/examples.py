@@ -1,7 +1,8 @@
 """One protocol drawn at random, and the example that it gives."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from admm_t2star.calibration.region import LARGEST
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.pipeline.models.mapping import mapping_of
 from admm_t2star.simulation.acquisition import complex_noise, with_bipolar_offsets, with_echo_phases
 from admm_t2star.simulation.space import log_uniform, mostly_low
 from admm_t2star.solvers.problem import Problem
@@ -29,8 +31,9 @@ Range = tuple[float, float]
 class Simulator:
     """Draws small windows on a full-size object, so steps are quick and detail keeps its size.
 
-    configs/data/simulator.yaml explains the attributes. `signal` is the model by which the
-    reference maps are fitted.
+    configs/data/simulator.yaml explains the attributes, except for three. The reference maps are
+    fitted by the `signal` model, which may bring its own way to `draw_echo_times` from the echo
+    counts, and may ask to `conjugate` the images for the other sign of precession.
     """
 
     size: int = 72
@@ -53,6 +56,8 @@ class Simulator:
     tesla: Range = (0.5, 7)
     retained_signal: float = RETAINED_SIGNAL
     signal: SignalModel | None = None
+    draw_echo_times: Callable[[Sequence[int], np.random.Generator], np.ndarray] | None = None
+    conjugate: bool = False
 
     description = "simulated phantoms, validated on others"
     digest = "simulator"
@@ -64,6 +69,12 @@ class Simulator:
                 raise InputError(f"data.{name} is {bounds}; give [lowest,highest], above 0")
         if self.size < 24 or min(self.echoes, default=0) < 2 or not self.coils:
             raise InputError("the simulator needs a size of 24, two echoes and a coil; raise them")
+
+    @classmethod
+    def of(cls, **settings: Any) -> "Simulator":
+        """With these settings, except for those that the signal model decides."""
+        usual = cls(**settings)
+        return replace(usual, **mapping_of(usual.signal).simulator_settings(usual.echoes))
 
     @property
     def protocol(self) -> Protocol:
@@ -95,6 +106,7 @@ class Simulator:
         most = 0.16 * float(np.exp(-typical * times[-1]))
         grain = min(log_uniform(rng, *self.grain), most) * (rng.random() < 0.85)
         echoes, lesions = self._object(times, typical, zoom, grain, rng)
+        echoes = echoes.conj().resolve_conj() if self.conjugate else echoes
         coils = int(rng.choice(self.coils))
         centre = round(LARGEST / zoom)
         mask = torch.from_numpy(
@@ -120,6 +132,8 @@ class Simulator:
         return Example(problem, reference, tissue & (reference.r2star > typical / 5), lesions)
 
     def _echo_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
+        if self.draw_echo_times is not None:
+            return self.draw_echo_times(self.echoes, rng)
         gaps = np.ones(int(rng.choice(self.echoes)) - 1)
         if rng.random() < 0.12:
             gaps = rng.uniform(0.5, 1.5, len(gaps))

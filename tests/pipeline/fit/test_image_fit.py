@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from admm_t2star import InputError, Simulation, Weights
+from admm_t2star import InputError, Simulation
 from admm_t2star.io.images.read import EchoImages
+from admm_t2star.pipeline.fit.options import FitOptions
 from admm_t2star.pipeline.fit.run import fit_images
 
 _Y, _Z = np.meshgrid(*[np.linspace(-1, 1, 56)] * 2, indexing="ij")
@@ -21,7 +22,7 @@ def magnitudes(s0, r2star, times, coils, deviation, blur=0.0):
 
 def fitted(images, times, **options):
     given = EchoImages(images[..., None].astype(np.float32), None, times, np.eye(4), 1)
-    return fit_images(given, Weights(), **options)
+    return fit_images(given, FitOptions(**options))
 
 
 @pytest.mark.parametrize("is_masked", [False, True])

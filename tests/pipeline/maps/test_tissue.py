@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from admm_t2star import Simulation, reconstruct
+from admm_t2star.data.findings import Findings
+from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.data.scan import Geometry
 from admm_t2star.pipeline.maps.tissue import _local_mean
 from admm_t2star.pipeline.maps.volume import Volume
@@ -81,10 +83,10 @@ def flat_slice(level, misfit=np.nan, **more):
 
 
 def gathered(*slices, **geometry):
-    volume = Volume(len(slices), (8, 8), Geometry(**geometry), TIMES, 1.0)
+    volume = Volume((len(slices), 8, 8), Geometry(**geometry), TIMES, 1.0, 0.0, ModelOutputs(), ())
     for index, result in enumerate(slices):
         volume.add(index, result)
-    return volume.maps([], {})
+    return volume.maps({}, Findings())
 
 
 def test_the_misfit_is_weighted_by_signal_over_the_slices_that_know_it():
@@ -95,9 +97,9 @@ def test_the_misfit_is_weighted_by_signal_over_the_slices_that_know_it():
 
 def test_an_uncertainty_that_some_slices_lack_is_not_given():
     sure = flat_slice(1, uncertainty=np.ones((8, 8), np.float32))
-    assert gathered(sure, sure).uncertainty.all() and not gathered(sure, sure).notes
+    assert gathered(sure, sure).uncertainty.all()
     maps = gathered(sure, flat_slice(1))
-    assert maps.uncertainty is None and "no uncertainty" in maps.notes[0] and not maps.warnings
+    assert maps.uncertainty is None
 
 
 def test_the_mask_follows_the_maps_onto_a_finer_grid():

@@ -17,8 +17,9 @@ from admm_t2star import (
 )
 from admm_t2star.io.read import read_scan
 from admm_t2star.pipeline.maps.files import RunOutput
-from admm_t2star.pipeline.models.water_fat_maps import WaterFatOptions
-from admm_t2star.pipeline.models.water_fat_slices import volume_sign
+from admm_t2star.pipeline.models.mapping import SignalMapping
+from admm_t2star.pipeline.models.water_fat import WaterFatMapping
+from admm_t2star.pipeline.models.water_fat_slices import volume_precession
 from admm_t2star.pipeline.recon import worker
 from admm_t2star.pipeline.recon.method import Settings
 from admm_t2star.pipeline.recon.partial import FinishedSlices
@@ -152,7 +153,7 @@ def test_the_field_of_a_bipolar_volume_is_continuous(fat):
 def test_a_partial_run_serves_only_its_own_signal_model(tmp_path, monkeypatch):
     scene, work = body(size=32, slices=2, noise=0, ppm=2), tmp_path / "work"
     scan = read_scan(saved(tmp_path / "scan.npz", scene, field_strength=3))
-    water_fat = Settings(signal=WaterFatOptions())
+    water_fat = Settings(signal=WaterFatMapping.from_options())
     first = run_scan(scan, water_fat, work)
     others = (Settings(), Settings(signal=WaterFat(2.9)))
     assert len({first.partial, *(run_scan(scan, each, work).partial for each in others)}) == 3
@@ -177,7 +178,7 @@ def test_a_users_model_brings_its_own_maps(tmp_path):
     echoes = inside * ((1 - share) * np.exp(-times[:, None, None, None] * 120) + share)
     maps = reconstruct(kspace_of(echoes, noise=0.002), times, signal=Plateau())
     assert np.median(abs(as_scene(maps.parameters["late_share"]) - share)[inside]) < 0.01
-    output = RunOutput(tmp_path, tmp_path / "scan.npz", None, False)
+    output = RunOutput(SignalMapping.outputs, tmp_path, tmp_path / "scan.npz", None, False)
     output.write(maps, None)
     written = load(tmp_path, "desc-lateshare_parameter")
     np.testing.assert_allclose(written, maps.parameters["late_share"])
@@ -190,5 +191,6 @@ def test_a_users_model_brings_its_own_maps(tmp_path):
 
 def test_a_stored_slice_of_water_and_fat_still_opens(scene):
     stored = FinishedSlices(STORED / "partial-3").load(0)
+    found = volume_precession({0: stored}, None)
     assert_body(scene, *(stored.images[name][..., None] for name in ("fat_fraction", "r2star")))
-    assert volume_sign({0: stored}, None) == (1, True) and len(stored.fits) == 3
+    assert (found.sign, found.certain) == (1, True) and len(stored.fits) == 3
