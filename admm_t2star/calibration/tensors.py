@@ -9,6 +9,7 @@ from admm_t2star.calibration.coils import covariance, noise_variance, outer_samp
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, signal_median
 from admm_t2star.calibration.sensitivities import sensitivities
+from admm_t2star.data.limits import latest_echo
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.fourier import grid_radius, resize_centred
@@ -126,6 +127,6 @@ def _echo_times(echo_times: Any, echoes: int, like: Tensor) -> Tensor:
             f"the data have {echoes} echo(es), but the echo times are {tuple(times.shape)}; give "
             "at least two echoes and one time for each, and check the order of the axes"
         )
-    if not (times[0] > 0 and times[-1] <= 0.5 and (times.diff() > 0).all()):
+    if not (times[0] > 0 and times[-1] <= latest_echo(echoes) and (times.diff() > 0).all()):
         raise InputError(f"the echo times are {times.tolist()}; give seconds, in ascending order")
     return times

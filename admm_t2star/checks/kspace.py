@@ -4,9 +4,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from admm_t2star.data.findings import Findings
+from admm_t2star.data.limits import latest_echo
 
 # Seconds. A later echo suggests that the times are in another unit.
-_UNUSUALLY_LATE = 0.2
+# As a share of the latest time that is accepted.
+_UNUSUALLY_LATE = 0.4
 # The order of lines is judged in this many planes and coil combinations, by patches of this size.
 _PLANES = _COILS = 4
 _PATCH = (3, 2)
@@ -87,9 +89,11 @@ def check_not_mirrored(first: np.ndarray, second: np.ndarray, findings: Findings
         )
 
 
-def check_last_echo(seconds: float, findings: Findings) -> None:
-    if seconds > _UNUSUALLY_LATE:
-        findings.warn("late-echoes", f"the last echo is at {seconds:g} seconds", "check the unit")
+def check_last_echo(echo_times: np.ndarray, findings: Findings) -> None:
+    if (seconds := echo_times[-1]) > _UNUSUALLY_LATE * latest_echo(len(echo_times)):
+        findings.warn(
+            "echo-times-long", f"the last echo is at {seconds:g} seconds", "check the unit"
+        )
 
 
 def are_lines_out_of_order(centre: np.ndarray) -> bool:

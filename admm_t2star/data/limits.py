@@ -14,6 +14,11 @@ MAX_SEQUENCE_BYTES = 2**29
 MAX_NOISE_SAMPLES = 2**16
 
 
+def latest_echo(echoes: int) -> float:
+    """Seconds, beyond which times were given in another unit. A long train may last longer."""
+    return max(0.5, 0.05 * echoes)
+
+
 def check_size(what: str, size: int, limit: int) -> None:
     if not 1 <= size <= limit:
         raise InputError(

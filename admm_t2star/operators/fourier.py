@@ -8,6 +8,7 @@ from torch import Tensor
 from admm_t2star.kernels import compiled
 from admm_t2star.kernels import fft as compiled_fft
 from admm_t2star.operators.convolution import Convolution
+from admm_t2star.operators.linear import LinearMap
 
 PLANE = (-2, -1)
 
@@ -72,6 +73,11 @@ def gaussian_blur(images: Tensor, sigma: Tensor | float) -> Tensor:
 def samples_nearby(mask: Tensor, radius: float) -> Tensor:
     """How many samples of a complex `mask` lie around each point, weighted by a Gaussian."""
     return gaussian_blur(mask, radius).real * 2 * torch.pi * radius**2
+
+
+def plus_blur(linear_map: LinearMap, gain: Tensor | float, sigma: float) -> LinearMap:
+    """The map of complex images that adds `gain` times their blur to what `linear_map` gives."""
+    return lambda images: linear_map(images) + gain * gaussian_blur(images, sigma)
 
 
 def grid_radius(shape: tuple[int, int]) -> Tensor:

@@ -44,5 +44,5 @@ def test_a_scan_holds_the_findings_in_the_order_of_reading():
     assert not scan_from_array(KSPACE, [0.004, 0.009]).findings
     kspace = np.roll(KSPACE, 12, -1) * np.where(np.arange(64) % 2, 1e-9, 1)
     findings = scan_from_array(kspace, [0.1, 0.3]).findings
-    assert codes(findings) == ["off-centre-peak", "round-off-samples", "late-echoes"]
+    assert codes(findings) == ["off-centre-peak", "round-off-samples", "echo-times-long"]
     assert str(findings[-1]) == "the last echo is at 0.3 seconds; check the unit"

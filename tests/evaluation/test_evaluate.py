@@ -207,11 +207,11 @@ def test_labels_follow_their_header_to_the_voxels_of_the_maps(tmp_path):
     labels, path = np.arange(4 * 8 * 6, dtype=np.int16).reshape(4, 8, 6), tmp_path / "a.nii.gz"
     nibabel.save(nibabel.as_closest_canonical(nibabel.Nifti1Image(labels, affine)), path)
     regions = Regions.of(scan, None, path)
-    assert nibabel.load(path).shape != labels.shape and not regions.warnings
+    assert nibabel.load(path).shape != labels.shape and not regions.findings
     np.testing.assert_array_equal(regions.labels, labels)
     nibabel.save(nibabel.Nifti1Image(labels, np.eye(4)), path)
     regions = Regions.of(scan, None, path)
-    assert "elsewhere" in regions.warnings[0] and np.array_equal(regions.labels, labels)
+    assert "elsewhere" in regions.findings[0] and np.array_equal(regions.labels, labels)
 
 
 def test_the_variable_density_is_that_of_design():

@@ -37,7 +37,7 @@ def finished(scan: Scan, options: ReadOptions, findings: Findings) -> Scan:
             f"echo {', '.join(empty)} has no samples; remove it, or check --mask and --axes"
         )
     if scan.echo_times is not None:
-        check_last_echo(scan.echo_times[-1], findings)
+        check_last_echo(scan.echo_times, findings)
     frequency = chosen_frequency(scan.frequency, options.field_strength, findings)
     scan = replace(scan, geometry=geometry, frequency=frequency)
     return replace(scan, overrides=options.given(), findings=tuple(findings))

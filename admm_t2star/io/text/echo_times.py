@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.limits import latest_echo
 from admm_t2star.errors import InputError
 from admm_t2star.io.text.echo_time_files import from_file
 from admm_t2star.io.text.echo_time_lists import EXAMPLE, from_list
 
-# Bounds on the last echo, in seconds. The first may be as short as it likes.
-_LONGEST = 0.5
+# The earliest last echo, in seconds. The first may be as short as it likes.
 _SHORTEST = 1e-4
 
 
@@ -44,7 +44,7 @@ def checked_echo_times(
         )
     if not len(values) or not (np.isfinite(values) & (values > 0)).all():
         fault = "must be positive and finite"
-    elif values.max() > _LONGEST:
+    elif values.max() > latest_echo(len(values)):
         fault = f"reach {values.max():g} s, which looks like milliseconds given as seconds"
     elif values.max() < _SHORTEST:
         fault = f"end at {values.max() * 1e6:g} µs, which looks like the wrong unit"

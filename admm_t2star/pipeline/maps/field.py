@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from admm_t2star.data.details import Findings
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
 from admm_t2star.fieldmap.field_check import may_alternate, may_wrap, patch_indices
 from admm_t2star.fieldmap.field_map import field_without

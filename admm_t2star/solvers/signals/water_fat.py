@@ -11,7 +11,7 @@ from torch import Tensor
 from admm_t2star.algorithms.prox import VoxelQuadratic
 from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.operators.elementwise import power, scaled
-from admm_t2star.operators.fourier import gaussian_blur
+from admm_t2star.operators.fourier import plus_blur
 from admm_t2star.operators.linear import LinearMap
 from admm_t2star.operators.subspace import mix_echoes
 from admm_t2star.solvers.signals.log_linear import LOG_LIMIT, RATES, relative_times
@@ -112,7 +112,7 @@ class WaterFat(ComplexSignalModel):
 
     def covariance(self, of_prior: LinearMap) -> LinearMap:
         """The prior takes a little fat for noise, so the data may add any smooth image."""
-        return lambda x: of_prior(x) + self.smooth_variance * gaussian_blur(x, self.blur)
+        return plus_blur(of_prior, self.smooth_variance, self.blur)
 
     def named(self, maps: Tensor, echo_times: Tensor) -> dict[str, Tensor]:
         m = _Maps.of(self.bounded(maps))
