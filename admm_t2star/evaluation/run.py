@@ -15,7 +15,7 @@ from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import can_be_played
 from admm_t2star.evaluation.regions import Regions
 from admm_t2star.evaluation.scoring import Reference, fit_reference
-from admm_t2star.io.adjust.sampling_mask import restricted
+from admm_t2star.io.adjust import restricted
 from admm_t2star.pipeline.models.mapping import SignalMapping
 from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.run import run_scan

@@ -1,5 +1,5 @@
 """Field maps without wraps or the phase of a bipolar readout, from `(echo, x, y, z)` echoes.
 
-`field_check` tests whether a voxelwise field needs mending. `unwrapping` removes its wraps,
-`odd_even` finds the bipolar phase, and `field_map` maps the field again without either.
+`unwrapping` removes the wraps of a voxelwise field, and `odd_even` finds the bipolar phase.
+`field_map` tests whether the field needs mending, and maps it again without either.
 """

@@ -7,7 +7,7 @@ import numpy as np
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.overrides import finished
+from admm_t2star.io.adjust import finished
 from admm_t2star.io.arrays.find_in_file import read_array_scan
 from admm_t2star.io.faults import reading
 from admm_t2star.io.formats.bart import BART

@@ -1,4 +1,7 @@
-"""What the user asks of a scan, checked, and the masks that follow from it."""
+"""What the user asks of a scan, checked, and the masks that follow from it.
+
+An `Interpreter` holds what a vendor's Pulseq interpreter asks of a sequence.
+"""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -11,8 +14,8 @@ from admm_t2star.data import limits
 from admm_t2star.errors import InputError
 from admm_t2star.sampling.density import Falloff, stratified_masks
 from admm_t2star.sampling.masks import Pattern, central_block, poisson_disk
-from admm_t2star.sequence.interpreters import INTERPRETERS, Interpreter
 
+_NANOSECOND, _MICROSECOND = 1e-9, 1e-6
 # Sides of the fully sampled centre: the least that ESPIRiT can use, and the most that it reads.
 _LEAST_CENTRE, _WHOLE_CENTRE = 8, 24
 _MOST_READOUTS = 2**21
@@ -35,6 +38,50 @@ _RANGES = {
 }
 _RASTERS = ("gradient_raster", "rf_raster", "adc_raster")
 _LONGEST_TICK = 2e-4
+
+
+@dataclass(frozen=True)
+class Interpreter:
+    """The program on a scanner that plays a Pulseq file.
+
+    Attributes:
+        name: As it is shown to the user.
+        gradient_raster: The time step of the gradients and of the blocks' durations, in seconds.
+        rf_raster: The time step of the RF pulse and of the receiver's delay, in seconds.
+        adc_raster: The step of the dwell time, in seconds.
+        has_segments: Whether each TR starts with a TRID label, and has the same events as every
+            other TR of that label.
+    """
+
+    name: str
+    gradient_raster: float
+    rf_raster: float
+    adc_raster: float
+    has_segments: bool
+
+    @property
+    def fine_tick(self) -> float:
+        """The step of the receiver's delay. A Pulseq file holds delays in whole microseconds."""
+        return _common_multiple(self.rf_raster, _MICROSECOND)
+
+    @property
+    def tick(self) -> float:
+        """The step of all gradients and blocks, which lies on both their raster and the RF's."""
+        return _common_multiple(self.gradient_raster, self.fine_tick)
+
+    def ticks(self, seconds: float) -> int:
+        """The fewest ticks that last at least `seconds`."""
+        return math.ceil(round(seconds / self.tick, 6))
+
+
+INTERPRETERS = {
+    "siemens": Interpreter("Siemens", 10e-6, 1e-6, 1e-7, has_segments=False),
+    "ge": Interpreter("GE (pge2)", 4e-6, 2e-6, 2e-6, has_segments=True),
+}
+
+
+def _common_multiple(*seconds: float) -> float:
+    return math.lcm(*(round(value / _NANOSECOND) for value in seconds)) / 1e9
 
 
 @dataclass(frozen=True, kw_only=True)

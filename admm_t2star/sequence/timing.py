@@ -11,8 +11,7 @@ import numpy as np
 
 from admm_t2star.errors import InputError
 from admm_t2star.sequence.gradients import GAMMA, GradientLimits, Lobe
-from admm_t2star.sequence.interpreters import Interpreter
-from admm_t2star.sequence.prescription import Prescription
+from admm_t2star.sequence.prescription import Interpreter, Prescription
 
 # In seconds, and as long as scanners commonly need, or longer.
 RF_DEAD_TIME, RF_RINGDOWN, ADC_DEAD_TIME = 100e-6, 60e-6, 40e-6

@@ -1,4 +1,9 @@
-"""Water, fat, R2* and the field from a volume of echo images."""
+"""Water, fat, R2* and the field from a volume of echo images.
+
+In the final fit, the field's smoothness adds a prior to a voxel's own echoes. Under heavy iron the
+third echo is mostly noise, and two echoes cannot tell the field from fat. The prior is scaled by
+the noise, so it leaves a voxel with ample signal alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +12,7 @@ import numpy as np
 
 from admm_t2star.errors import InputError
 from admm_t2star.fieldmap.unwrapping import unwrap_field
+from admm_t2star.voxelwise.blocks import local_sum
 from admm_t2star.voxelwise.magnitude_fit import Floor, fit_magnitudes
 from admm_t2star.voxelwise.model import EchoModel, power
 from admm_t2star.voxelwise.noise import half_widths, noise_level
@@ -15,11 +21,12 @@ from admm_t2star.voxelwise.sample import bright_voxels
 from admm_t2star.voxelwise.tissue import find_signal
 from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
 from admm_t2star.water_fat.conditioning import check_echo_times
-from admm_t2star.water_fat.field_prior import field_prior
 from admm_t2star.water_fat.maps import WaterFatMaps
 from admm_t2star.water_fat.start import sampled_phases, searched
 
 _SAMPLED = 4000
+# The deviation of a voxel's field about its local mean, and the reach of that mean in voxels.
+_DEVIATION_PPM, _REACH = 0.1, 3
 
 
 def separate(
@@ -108,3 +115,25 @@ def _maps(echoes: np.ndarray, fit: VoxelFit, signal: np.ndarray) -> WaterFatMaps
         fat_lead=None,
         precession=None,
     )
+
+
+def field_prior(
+    field_hz: np.ndarray, echoes: np.ndarray, model: EchoModel, noise: float
+) -> tuple[np.ndarray, float]:
+    """The `field_hz` and `field_weight` to give to `fit_voxels`.
+
+    Args:
+        field_hz: `(x, y, z)` Hz, from `search_field`. It is drawn to its local mean as far as the
+            echoes leave it open.
+        echoes: `(echo, x, y, z)` complex, at least three.
+        model: A water-fat model.
+        noise: The deviation of a real or an imaginary part, in the units of the echoes.
+    """
+    if not noise:
+        return field_hz, 0.0
+    deviation = _DEVIATION_PPM * model.frequency
+    radians = 2 * np.pi * float(model.times[2] - model.times[0]) * deviation
+    # The precision of the field from the third echo's phase, relative to that of the prior.
+    precision = local_sum(power(echoes[2] * (radians / noise)), 1) / 9 + 1e-6
+    around = local_sum(precision * field_hz, _REACH) / local_sum(precision, _REACH)
+    return field_hz + (around - field_hz) / (1 + precision), noise / deviation

@@ -211,7 +211,7 @@ def test_labels_follow_their_header_to_the_voxels_of_the_maps(tmp_path):
     np.testing.assert_array_equal(regions.labels, labels)
     nibabel.save(nibabel.Nifti1Image(labels, np.eye(4)), path)
     regions = Regions.of(scan, None, path)
-    assert "elsewhere" in regions.findings[0] and np.array_equal(regions.labels, labels)
+    assert "elsewhere" in regions.findings[0].code and np.array_equal(regions.labels, labels)
 
 
 def test_the_variable_density_is_that_of_design():

@@ -23,7 +23,8 @@ def water(times_ms, field_hz, r2star=25):
 
 def field_map(echoes, seconds):
     model = EchoModel.one_exponential(seconds)
-    return field_without(find_odd_even_phase(echoes, model), echoes, model, (1, 1, 1))
+    odd_even = find_odd_even_phase(echoes, model)
+    return field_without(odd_even, echoes, model, (1, 1, 1)), odd_even
 
 
 def test_a_line_unwraps_as_in_numpy():
@@ -70,9 +71,10 @@ def test_the_field_is_right_beyond_one_turn(times, bipolar):
     inside, truth = np.hypot(x, y) < 0.9, 280 * x + 60 * y * y + 200 * z
     echoes, seconds = water(times, truth)
     bipolar &= len(times) > 2
-    found = field_map(noisy(inside * alternating(echoes, bipolar * (0.3 + y)), 0.005), seconds)
-    assert abs(found.field_hz - truth)[inside].max() < 1.5
-    assert (found.odd_even is not None) == bipolar
+    echoes = noisy(inside * alternating(echoes, bipolar * (0.3 + y)), 0.005)
+    found, odd_even = field_map(echoes, seconds)
+    assert abs(found - truth)[inside].max() < 1.5
+    assert (odd_even is not None) == bipolar
 
 
 @pytest.mark.parametrize("offset", [-270, 270])
@@ -81,15 +83,15 @@ def test_uneven_echoes_tell_a_field_that_is_a_whole_period_off_centre(offset):
     x, y, _ = grid(24)
     inside, truth = np.hypot(x, y) < 0.9, offset + 60 * x
     echoes, seconds = water([3, 7, 12.5], truth)
-    found = field_map(noisy(inside * echoes, 0.005), seconds)
-    assert abs(found.field_hz - truth)[inside].max() < 1.5
+    found, _ = field_map(noisy(inside * echoes, 0.005), seconds)
+    assert abs(found - truth)[inside].max() < 1.5
 
 
 def test_the_field_is_the_weighted_slope_of_the_phase():
     echoes, seconds = water([3, 7, 13, 17], np.full((5, 1, 1), 12.0), 60)
     echoes = noisy(echoes, 0.03)
     slopes = [np.polyfit(seconds, np.angle(e), 1, w=abs(e))[0] for e in echoes[..., 0, 0].T]
-    found = field_map(echoes, seconds).field_hz.ravel()
+    found = field_map(echoes, seconds)[0].ravel()
     np.testing.assert_allclose(2 * np.pi * found, slopes, rtol=1e-4)
 
 

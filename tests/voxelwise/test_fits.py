@@ -8,7 +8,7 @@ from admm_t2star.voxelwise.noise import half_widths, noise_level
 from admm_t2star.voxelwise.phases import COMMON_PHASE, SEPARATE_PHASES
 from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.voxel_fit import fit_voxels
-from admm_t2star.water_fat.phase_check import choose_phases
+from admm_t2star.water_fat.start import choose_phases
 from tests.water_fat.phantom import SIX_AT_3T, floor_of, model_at, noisy, signal
 
 MODEL = model_at(3, SIX_AT_3T)

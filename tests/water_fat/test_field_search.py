@@ -7,8 +7,7 @@ from admm_t2star.voxelwise.blocks import average_echoes, block_sum, interpolate
 from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.voxel_fit import fit_voxels
 from admm_t2star.water_fat.field_search import search_field
-from admm_t2star.water_fat.jump_moves import FieldEnergy, Jumps
-from admm_t2star.water_fat.min_cut import BinaryGraph
+from admm_t2star.water_fat.jump_moves import BinaryGraph, FieldEnergy, Jumps
 from admm_t2star.water_fat.slice_agreement import reconcile_slices, swapped_shares
 from tests.water_fat.phantom import SIX_AT_3T, body, model_at, one_peak_scene, signal
 

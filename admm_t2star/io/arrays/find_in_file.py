@@ -7,7 +7,7 @@ import numpy as np
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.sampling_mask import mask_option
+from admm_t2star.io.adjust import mask_option
 from admm_t2star.io.arrays.axes import unknown_order, usual_axes, with_image_axis_named
 from admm_t2star.io.arrays.to_scan import ArrayInput, NotFinite, array_scan
 from admm_t2star.io.formats.bart import BART, bart_axes

@@ -11,9 +11,7 @@ from admm_t2star.data.blocks import DivisiblePass
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Geometry, Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust.coil_maps import with_maps, with_maps_file
-from admm_t2star.io.adjust.overrides import finished
-from admm_t2star.io.adjust.sampling_mask import masked
+from admm_t2star.io.adjust import finished, masked, with_maps, with_maps_file
 from admm_t2star.io.arrays.acquired_samples import ArraySamples
 from admm_t2star.io.arrays.axes import Layout, named, unknown_order, usual_axes
 from admm_t2star.io.faults import finite_samples

@@ -15,13 +15,11 @@ from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import combination_among
 from admm_t2star.io.images.choice import choose_scan
-from admm_t2star.io.images.coils import with_coils_gathered
-from admm_t2star.io.images.files import ImageFile, describe_files, names
+from admm_t2star.io.images.files import ImageFile, describe_files, names, with_coils_gathered
 from admm_t2star.io.images.label_image import read_labels
-from admm_t2star.io.images.order import has_stated_order
 from admm_t2star.io.images.parts import magnitude_and_phase
 from admm_t2star.io.images.search import find_paths, subjects_files
-from admm_t2star.io.images.series import Series, sort_into_series
+from admm_t2star.io.images.series import Series, has_stated_order, sort_into_series
 from admm_t2star.io.images.volumes import MOST_PARTS
 from admm_t2star.io.text.echo_times import checked_echo_times
 from admm_t2star.io.text.field_strength import stated_frequency

@@ -19,8 +19,7 @@ from admm_t2star.io.pulseq.geometry import (
     sequence_axes,
     stated_fov,
 )
-from admm_t2star.io.pulseq.identity import compare_headers, compare_samples, is_signed
-from admm_t2star.io.pulseq.pairing import kinds, paired
+from admm_t2star.io.pulseq.pairing import compare_headers, compare_samples, is_signed, kinds, paired
 from admm_t2star.io.pulseq.playout import Playout, nearest_approach, play
 from admm_t2star.io.readouts.grouping import cluster_means, clusters, groups, labels
 

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
-from admm_t2star.fieldmap.field_check import may_alternate, may_wrap, patch_indices
-from admm_t2star.fieldmap.field_map import field_without
+from admm_t2star.fieldmap.field_map import field_without, may_alternate, may_wrap, patch_indices
 from admm_t2star.fieldmap.odd_even import OddEvenPhase, find_odd_even_phase
 from admm_t2star.fieldmap.unwrapping import unwrap_field
 from admm_t2star.pipeline.maps.slice_result import SliceResult, bright_tissue
@@ -50,7 +49,7 @@ def _remapped_field(
     odd_even = find_odd_even_phase(echoes, model)
     if not (wraps or odd_even):
         return field_hz, None
-    return field_without(odd_even, echoes, model, voxel_size).field_hz, odd_even
+    return field_without(odd_even, echoes, model, voxel_size), odd_even
 
 
 def with_slice_field(

@@ -11,7 +11,7 @@ import torch
 from admm_t2star import InputError
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import changed, joined, parts_of
-from admm_t2star.io.adjust.sampling_mask import restricted
+from admm_t2star.io.adjust import restricted
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.read import read_scan

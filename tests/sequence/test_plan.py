@@ -4,7 +4,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from admm_t2star import design
-from admm_t2star.sequence.ordering import echo_trains
+from admm_t2star.sequence.plan import echo_trains
 
 PROTOCOL = {"size": (16, 128, 112), "voxel_size": 1, "echo_times": (0.005, 0.01, 0.015)}
 

@@ -1,1 +1,0 @@
-"""Changes to a `Scan` that are the same for every format."""
