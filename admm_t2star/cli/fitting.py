@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from admm_t2star.cli.flags import TE_HELP, add_weights, given
+from admm_t2star.cli.flags import TE_HELP, Flags, add_weights, given
 from admm_t2star.cli.reading import reading_options
 from admm_t2star.cli.signal import add_field_strength, add_signal, signal_option
 
@@ -12,14 +12,13 @@ if TYPE_CHECKING:
 
 
 def add_fitting(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--te", help=TE_HELP)
-    add(
+    add = Flags(parser)
+    add.text("--te", TE_HELP)
+    add.number(
         "--noise-floor",
-        type=float,
+        "the mean magnitude in air, or 0 for no noise correction (default: estimated)",
         default=None,
         metavar="X",
-        help="the mean magnitude in air, or 0 for no noise correction (default: estimated)",
     )
     add_field_strength(add)
     add_weights(add, "lambda2", "lambda3")

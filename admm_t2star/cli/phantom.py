@@ -2,9 +2,9 @@
 
 import re
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from admm_t2star.cli.flags import given
+from admm_t2star.cli.flags import Flags, given
 from admm_t2star.errors import InputError
 
 if TYPE_CHECKING:
@@ -12,33 +12,20 @@ if TYPE_CHECKING:
 
 
 def add_phantom(parser: ArgumentParser, size: str) -> None:
-    parser.add_argument("--size", help=size)
-    parser.add_argument(
-        "--rate", type=float, help="the fraction of k-space to sample (default 0.1)"
-    )
-    parser.add_argument(
-        "--coils", type=int, metavar="N", help="the number of receive coils (default 16)"
-    )
-    parser.add_argument(
-        "--seed",
-        type=int,
-        metavar="N",
-        help="the random seed of the head, coils, masks and noise (default 0)",
-    )
+    add = Flags(parser)
+    add.text("--size", size)
+    add.number("--rate", "the fraction of k-space to sample (default 0.1)")
+    add.integer("--coils", "the number of receive coils (default 16)")
+    add.integer("--seed", "the random seed of the head, coils, masks and noise (default 0)")
 
 
-def add_mask_flags(add: Any) -> None:
-    add(
+def add_mask_flags(add: Flags) -> None:
+    add.choice(
         "--pattern",
-        choices=("complementary", "independent", "fixed"),
-        help="how the echoes' masks relate (default: complementary); fixed is one mask for all",
+        ("complementary", "independent", "fixed"),
+        "how the echoes' masks relate (default: complementary); fixed is one mask for all",
     )
-    add(
-        "--calibration",
-        type=int,
-        metavar="N",
-        help="the side of the fully sampled centre of k-space (default 24)",
-    )
+    add.integer("--calibration", "the side of the fully sampled centre of k-space (default 24)")
 
 
 def simulation_of(options: Namespace) -> "Simulation":

@@ -8,8 +8,7 @@ from tqdm import tqdm
 
 from admm_t2star.cli.display import SOME_FAILED, bar_interval
 from admm_t2star.data.study import ScanRecord
-from admm_t2star.pipeline.study import summary
-from admm_t2star.pipeline.study.run import StudyProgress
+from admm_t2star.pipeline.study.run import INDEX, TABLE, StudyProgress
 from admm_t2star.report.study_page import tally
 
 
@@ -36,5 +35,5 @@ class ScanBar(StudyProgress):
 
 
 def report_study(records: Sequence[ScanRecord], folder: Path) -> int:
-    print(f"{tally(records)}. See {folder / summary.INDEX} and {folder / summary.TABLE}")
+    print(f"{tally(records)}. See {folder / INDEX} and {folder / TABLE}")
     return 0 if all(record.succeeded for record in records) else SOME_FAILED

@@ -1,7 +1,9 @@
-"""`evaluate`: the one path behind the command line and Python."""
+"""`evaluate`, the one path behind the command line and Python, and the CSV files it writes."""
 
+import csv
+import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from os import PathLike
@@ -25,7 +27,6 @@ from admm_t2star.evaluation.masks import (
 from admm_t2star.evaluation.reference import require_reference
 from admm_t2star.evaluation.regions import Image, Regions
 from admm_t2star.evaluation.run import Mask, run_trials
-from admm_t2star.evaluation.tables import regions_csv, trials_csv
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
@@ -36,6 +37,8 @@ from admm_t2star.report.evaluation_page import render_evaluation
 
 FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
 _RATES = (0.1, 0.2)
+_RUN = ("rate", "method", "weights", "mask")
+_SCORES = ("error", "bias", "coverage", "noise_error", "noise_share", "uncertainty", "misfit")
 
 
 def evaluate(
@@ -158,9 +161,38 @@ def _users_mask(name: str, mask: np.ndarray, scan: Scan) -> Mask:
 
 
 def _write(evaluation: Evaluation, files: OutputFolder, report: str) -> None:
-    texts = {TRIALS: trials_csv(evaluation), REPORT: report}
+    texts = {TRIALS: _trials_csv(evaluation), REPORT: report}
     if evaluation.regional_means:
-        texts[REGIONS] = regions_csv(evaluation)
+        texts[REGIONS] = _regions_csv(evaluation)
     with files.publish() as staging:
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8", errors="replace")
+
+
+def _trials_csv(evaluation: Evaluation) -> str:
+    fat = ["fat_fraction_error"] * (evaluation.trials[0].fat_fraction_error is not None)
+    names = (*_RUN, *_SCORES, *fat, "trained_on_scan")
+    counts = int(evaluation.region.sum()), len(evaluation.slices)
+    rows = (
+        [*(getattr(trial, name) for name in names), *counts, " | ".join(trial.warnings)]
+        for trial in evaluation.trials
+    )
+    return _csv((*names, "voxels", "slices", "warnings"), rows)
+
+
+def _regions_csv(evaluation: Evaluation) -> str:
+    rows = []
+    for trial in evaluation.trials:
+        for label, reference in evaluation.regional_means.items():
+            mean, voxels = trial.regional_means[label], evaluation.regional_voxels[label]
+            bias = mean / reference - 1 if reference else None
+            rows.append([*(getattr(trial, n) for n in _RUN), label, voxels, reference, mean, bias])
+    return _csv((*_RUN, "label", "voxels", "reference", "mean", "bias"), rows)
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows([f"{x:.5g}" if isinstance(x, float) else x for x in row] for row in rows)
+    return stream.getvalue()

@@ -10,23 +10,23 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
+from admm_t2star.data.field_strength import imaging_frequency
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import OutputFolder
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
-from admm_t2star.pipeline.api import EchoTimes, FilePath, Source
-from admm_t2star.pipeline.models.mapping import GivenSignal
+from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.pipeline.models.mapping import GivenSignal, mapping_of
 from admm_t2star.pipeline.recon.method import retained_signal_for, singular_value_cut_for
 from admm_t2star.pipeline.recon.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
 from admm_t2star.training.config import compose_config, instantiate, released_settings
-from admm_t2star.training.data import ExampleDataModule
+from admm_t2star.training.data import ExampleDataModule, scan_sources
 from admm_t2star.training.fit import fit, is_main_process
 from admm_t2star.training.module import ADMMLightningModule
 from admm_t2star.training.optimisers import warmup_and_decay
 from admm_t2star.training.records import Row, read_log, write_log
-from admm_t2star.training.signal import signal_overrides
 from admm_t2star.training.start import starting_point
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
@@ -189,3 +189,25 @@ def _summary(before: Weights, after: Weights, first: Row, best: dict[str, Any]) 
             lines.append(f"{name:18}{first[key]:10.4f}{best[key]:10.4f}")
     kept = f"step {best['step']}" if best["step"] else "the start, as no step improved on them"
     return "\n".join([*lines, f"Kept the weights of {kept}."])
+
+
+def signal_overrides(
+    signal: GivenSignal, scans: Sequence[Source], echo_times: EchoTimes, reading: dict[str, Any]
+) -> list[str]:
+    """The Hydra override of `model.signal` that a signal model amounts to; none for None.
+
+    The arguments are those of `train`. A model that needs an imaging frequency takes it from the
+    `field_strength` in `reading`, or else from the first scan.
+    """
+
+    def frequency() -> float:
+        tesla = reading.get("field_strength")
+        if not scans or tesla is not None:
+            return imaging_frequency(tesla)
+        stated = open_scan(scan_sources(scans)[0], echo_times, **reading).frequency
+        return imaging_frequency(frequency=stated)
+
+    if signal is None:
+        return []
+    config = mapping_of(signal).config(frequency)
+    return [f"+model.signal={{{', '.join(f'{key}: {x}' for key, x in config.items())}}}"]

@@ -16,10 +16,10 @@ from admm_t2star import (
     reconstruct,
 )
 from admm_t2star.data.scan import Block, Geometry, Scan
-from admm_t2star.evaluation.excerpt import excerpt
 from admm_t2star.evaluation.masks import drawn_mask
 from admm_t2star.evaluation.reference import by_slice
 from admm_t2star.evaluation.regions import Regions
+from admm_t2star.evaluation.run import excerpt
 from admm_t2star.io.output.weights import load_weights, save_weights
 from admm_t2star.pipeline.api import open_scan
 from admm_t2star.pipeline.recon.survey import survey_scan

@@ -4,12 +4,12 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from admm_t2star.cli.fitting import add_fitting, fitting_options
-from admm_t2star.cli.flags import add_regions
+from admm_t2star.cli.flags import Flags, add_regions
 from admm_t2star.cli.reading import reading_options
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add = Flags(parser)
     add("dataset", type=Path, help="the root of the BIDS data set")
     add("derivatives", type=Path, help="the output folder")
     add(
@@ -26,28 +26,25 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="LABEL",
         help="fit only these subjects",
     )
-    add(
+    add.text(
         "--series",
+        "fit only scans whose file names contain this text, such as acq-qsm",
         default=None,
-        help="fit only scans whose file names contain this text, such as acq-qsm",
     )
-    add(
+    add.integer(
         "--jobs",
-        type=int,
+        "the number of scans to fit at once (default: one per core, up to 4)",
         default=None,
-        metavar="N",
-        help="the number of scans to fit at once (default: one per core, up to 4)",
     )
-    add("--overwrite", action="store_true", default=False, help="fit finished scans again")
+    add.switch("--overwrite", "fit finished scans again", default=False)
     add_regions(parser, "; {sub}, {ses} and the like stand for each scan's labels")
     add_fitting(parser)
 
 
 def run(options: Namespace) -> int:
     from admm_t2star.cli.study_display import ScanBar, report_study
-    from admm_t2star.pipeline.study.request import Request
     from admm_t2star.pipeline.study.run import run_study, summarise_study
-    from admm_t2star.pipeline.study.scan import ScanJob
+    from admm_t2star.pipeline.study.scan import Request, ScanJob
 
     if options.level == "group":
         return report_study(summarise_study(options.derivatives), options.derivatives)

@@ -4,98 +4,76 @@ import re
 import sys
 from argparse import ArgumentParser, Namespace
 
-from admm_t2star.cli.flags import TE_HELP, add_output, given
+from admm_t2star.cli.flags import TE_HELP, Flags, add_output, given
 from admm_t2star.cli.phantom import add_mask_flags
 from admm_t2star.errors import InputError
 
 
 def add_flags(parser: ArgumentParser) -> None:
     add_output(parser)
-    add = parser.add_argument_group("protocol").add_argument
-    add(
-        "--size",
-        required=True,
-        help="the matrix as readout, lines and partitions, such as 320x320x280",
+    add = Flags(parser, "protocol")
+    add.text(
+        "--size", "the matrix as readout, lines and partitions, such as 320x320x280", required=True
     )
-    add(
-        "--voxel-size",
-        required=True,
-        metavar="X,Y,Z",
-        help="the voxel size in mm, along the same axes",
+    add.text(
+        "--voxel-size", "the voxel size in mm, along the same axes", required=True, metavar="X,Y,Z"
     )
-    add("--te", required=True, help=TE_HELP)
-    add("--tr", help="the repetition time with a unit, such as 41ms (default: the shortest)")
-    add = parser.add_argument_group("sampling").add_argument
-    add("--rate", type=float, help="the fraction of k-space to sample (default 0.1)")
-    add(
+    add.text("--te", TE_HELP, required=True)
+    add.text("--tr", "the repetition time with a unit, such as 41ms (default: the shortest)")
+    add = Flags(parser, "sampling")
+    add.number("--rate", "the fraction of k-space to sample (default 0.1)")
+    add.choice(
         "--density",
-        choices=("variable", "uniform"),
-        help="the sampling density (default: variable); uniform is the paper's Poisson disk",
+        ("variable", "uniform"),
+        "the sampling density (default: variable); uniform is the paper's Poisson disk",
     )
     add_mask_flags(add)
-    add("--seed", type=int, metavar="N", help="the random seed of the masks (default 0)")
-    add = parser.add_argument_group("sequence").add_argument
-    add(
+    add.integer("--seed", "the random seed of the masks (default 0)")
+    add = Flags(parser, "sequence")
+    add.choice(
         "--readout",
-        choices=("monopolar", "bipolar"),
-        help="the polarity of the readout gradients (default: monopolar)",
+        ("monopolar", "bipolar"),
+        "the polarity of the readout gradients (default: monopolar)",
     )
-    add(
-        "--excitation",
-        choices=("slab", "non-selective"),
-        help="the kind of RF pulse (default: slab)",
-    )
-    add("--flip-angle", type=float, metavar="DEGREES", help="the flip angle (default 15)")
-    add(
-        "--bandwidth",
-        type=float,
-        metavar="HZ",
-        help="the receiver bandwidth per pixel (default 320)",
-    )
-    add("--oversampling", type=int, metavar="N", help="the readout oversampling (default 2)")
-    add(
+    add.choice("--excitation", ("slab", "non-selective"), "the kind of RF pulse (default: slab)")
+    add.number("--flip-angle", "the flip angle (default 15)", metavar="DEGREES")
+    add.number("--bandwidth", "the receiver bandwidth per pixel (default 320)", metavar="HZ")
+    add.integer("--oversampling", "the readout oversampling (default 2)")
+    add.number(
         "--max-gradient",
-        type=float,
+        "the limit on the vector sum of the gradients, in mT/m (default 24)",
         metavar="X",
-        help="the limit on the vector sum of the gradients, in mT/m (default 24)",
     )
-    add(
+    add.number(
         "--max-slew",
-        type=float,
+        "the limit on the vector sum of the slew rates, in T/m/s (default 100)",
         metavar="X",
-        help="the limit on the vector sum of the slew rates, in T/m/s (default 100)",
     )
-    add(
+    add.integer(
         "--dummies",
-        type=int,
-        metavar="N",
-        help="the number of dummy TRs, to reach the steady state (default: as many as take 3 s)",
+        "the number of dummy TRs, to reach the steady state (default: as many as take 3 s)",
     )
-    add(
-        "--pulseq-version",
-        choices=("1.5", "1.4"),
-        help="the version of the file format (default 1.5)",
-    )
-    add = parser.add_argument_group("scanner").add_argument
-    add(
+    add.choice("--pulseq-version", ("1.5", "1.4"), "the version of the file format (default 1.5)")
+    add = Flags(parser, "scanner")
+    add.choice(
         "--interpreter",
-        choices=("siemens", "ge"),
-        help="the Pulseq interpreter that will play the file (default: siemens)",
+        ("siemens", "ge"),
+        "the Pulseq interpreter that will play the file (default: siemens)",
     )
-    add(
+    add.text(
         "--gradient-raster",
+        "the gradients' time step (default: 10us for siemens, 4us for ge)",
         metavar="TIME",
-        help="the gradients' time step (default: 10us for siemens, 4us for ge)",
     )
-    add(
+    add.text(
         "--rf-raster",
+        "the RF pulse's time step (default: 1us for siemens, 2us for ge)",
         metavar="TIME",
-        help="the RF pulse's time step (default: 1us for siemens, 2us for ge)",
     )
-    add(
+    add.text(
         "--adc-raster",
+        "the receiver's time step (default: 0.1us for siemens, 2us for ge)",
         metavar="TIME",
-        help="the receiver's time step (default: 0.1us for siemens, 2us for ge)",
     )
 
 

@@ -4,12 +4,10 @@ import sys
 import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
-from admm_t2star.cli.flags import add_output, named
+from admm_t2star.cli.flags import METHODS, Flags, add_output, add_solving, named
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
-from admm_t2star.cli.solving import METHODS, add_solving
 from admm_t2star.errors import InputError, ReconstructionWarning
 
 _PASSED_ON = (
@@ -21,49 +19,22 @@ _PASSED_ON = (
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="a fully sampled scan that `recon` can read")
     add_output(parser)
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add = parser.add_argument_group("what to try (each takes a list)").add_argument
-    add("--rate", **several, metavar="F", help="the fractions of k-space to keep (default 0.1,0.2)")
-    add(
+    add = Flags(parser, "what to try (each takes a list)")
+    add.several("--rate", "F", "the fractions of k-space to keep (default 0.1,0.2)")
+    add.several(
         "--sampling",
-        **several,
-        metavar="KIND",
-        help="the kinds of mask: uniform density (default), variable density, or lines for 2D",
+        "KIND",
+        "the kinds of mask: uniform density (default), variable density, or lines for 2D",
     )
-    add("--seed", type=int, metavar="N", help="the random seed of the masks (default 0)")
-    add("--mask", **several, dest="masks", metavar="FILE", help="sampling masks of your own")
-    add(
-        "--method",
-        **several,
-        metavar="NAME",
-        help=f"the methods: {', '.join(METHODS)} (default: the first)",
-    )
-    add(
-        "--weights",
-        **several,
-        metavar="FILE",
-        help="weights files from `train`, or the word shipped (default)",
-    )
-    add = parser.add_argument_group("where to score").add_argument
-    add(
-        "--tissue-mask",
-        type=Path,
-        metavar="FILE",
-        help="the voxels to score (default: tissue, found from the signal)",
-    )
-    add(
-        "--labels",
-        type=Path,
-        metavar="FILE",
-        help="a label image, to compare the mean R2* of each region",
-    )
-    add(
-        "--slices",
-        type=int,
-        metavar="N",
-        help="try at most this many slices of a volume (default 8)",
-    )
-    add_solving(parser.add_argument_group("reconstruction, as in recon").add_argument)
+    add.integer("--seed", "the random seed of the masks (default 0)")
+    add.several("--mask", "FILE", "sampling masks of your own", dest="masks")
+    add.several("--method", "NAME", f"the methods: {', '.join(METHODS)} (default: the first)")
+    add.several("--weights", "FILE", "weights files from `train`, or the word shipped (default)")
+    add = Flags(parser, "where to score")
+    add.path("--tissue-mask", "the voxels to score (default: tissue, found from the signal)")
+    add.path("--labels", "a label image, to compare the mean R2* of each region")
+    add.integer("--slices", "try at most this many slices of a volume (default 8)")
+    add_solving(Flags(parser, "reconstruction, as in recon"))
     add_signal(parser)
     add_reading(parser, mask=None)
 

@@ -4,13 +4,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from admm_t2star.cli.fitting import add_fitting, fitting_options
-from admm_t2star.cli.flags import add_output, add_regions
+from admm_t2star.cli.flags import Flags, add_output, add_regions
 from admm_t2star.cli.process import unwinding_on_termination
 from admm_t2star.cli.reading import reading_options
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add = Flags(parser)
     add(
         "inputs",
         nargs="+",
@@ -18,10 +18,8 @@ def add_flags(parser: ArgumentParser) -> None:
         help="the images: a 4D NIfTI file, one file per echo, or a NIfTI or DICOM folder",
     )
     add_output(parser, subject=True)
-    add(
-        "--series",
-        default=None,
-        help="which scan to fit: its series number, or text in its file names",
+    add.text(
+        "--series", "which scan to fit: its series number, or text in its file names", default=None
     )
     add_regions(parser)
     add_fitting(parser)

@@ -3,10 +3,18 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from admm_t2star.cli.flags import WEIGHTS, add_output, add_regions, add_weights, given
+from admm_t2star.cli.flags import (
+    METHODS,
+    WEIGHTS,
+    Flags,
+    add_output,
+    add_regions,
+    add_solving,
+    add_weights,
+    given,
+)
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
-from admm_t2star.cli.solving import METHODS, add_solving
 from admm_t2star.parallel.heap import keep_large_arrays_too, return_freed_memory
 
 
@@ -15,36 +23,23 @@ def add_flags(parser: ArgumentParser) -> None:
         "input", type=Path, help="the k-space file: ISMRMRD, twix, .cfl, .mat, .h5, .npz or .npy"
     )
     add_output(parser, subject=True)
-    add = parser.add_argument
-    add(
-        "--echoes",
-        dest="keep_echoes",
-        action="store_true",
-        help="also write the magnitude and phase image of each echo",
+    add = Flags(parser)
+    add.switch(
+        "--echoes", "also write the magnitude and phase image of each echo", dest="keep_echoes"
     )
     add_regions(parser)
-    add = parser.add_argument_group("method").add_argument
-    add(
+    add = Flags(parser, "method")
+    add.choice(
         "--method",
-        choices=(*METHODS, "reference"),
-        help="unrolled is the learned model, and the default; joint is the paper's ADMM; decoupled "
+        (*METHODS, "reference"),
+        "unrolled is the learned model, and the default; joint is the paper's ADMM; decoupled "
         "and model-based are its comparators; reference is a plain fit, and the default for a "
         "fully sampled scan",
     )
-    add(
-        "--weights",
-        type=Path,
-        metavar="FILE",
-        help="a weights file from `train` (default: the shipped weights)",
-    )
+    add.path("--weights", "a weights file from `train` (default: the shipped weights)")
     add_weights(add, *WEIGHTS)
     add_solving(add)
-    add(
-        "--jobs",
-        type=int,
-        metavar="N",
-        help="the number of slices to solve at once (default: one per core)",
-    )
+    add.integer("--jobs", "the number of slices to solve at once (default: one per core)")
     add_signal(parser)
     add_reading(parser)
 

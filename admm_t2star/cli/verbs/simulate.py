@@ -3,12 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from admm_t2star.cli.flags import TE_HELP
+from admm_t2star.cli.flags import TE_HELP, Flags
 from admm_t2star.cli.phantom import add_mask_flags, add_phantom, simulation_of
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add = Flags(parser)
     add(
         "-o",
         "--output",
@@ -17,35 +17,25 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="the file to write: .npz, or .h5 for ISMRMRD",
     )
-    add("--overwrite", action="store_true", default=False, help="replace earlier results")
+    add.switch("--overwrite", "replace earlier results", default=False)
     add_phantom(
         parser, "the matrix: 192x192 (default), or with the readout first, as in 320x320x280"
     )
-    add(
+    add.choice(
         "--protocol",
+        (1, 2),
+        "the paper's echo times: 1 has six echoes (default), and 2 has four",
         type=int,
-        choices=(1, 2),
-        help="the paper's echo times: 1 has six echoes (default), and 2 has four",
     )
-    add("--te", help=TE_HELP)
-    add(
-        "--noise",
-        type=float,
-        help="the standard deviation of the noise, where tissue is about 1 (default 0.02)",
+    add.text("--te", TE_HELP)
+    add.number(
+        "--noise", "the standard deviation of the noise, where tissue is about 1 (default 0.02)"
     )
-    add(
-        "--d-min",
-        type=float,
-        help="the minimum distance between samples, in grid steps (default 2)",
-    )
+    add.number("--d-min", "the minimum distance between samples, in grid steps (default 2)")
     add_mask_flags(add)
-    add("--variable-density", action="store_true", help="sample more densely near the centre")
-    add("--fat", action="store_true", help="put fat in the scalp")
-    add(
-        "--bipolar-offsets",
-        action="store_true",
-        help="give odd and even echoes opposite phase errors",
-    )
+    add.switch("--variable-density", "sample more densely near the centre")
+    add.switch("--fat", "put fat in the scalp")
+    add.switch("--bipolar-offsets", "give odd and even echoes opposite phase errors")
 
 
 def run(options: Namespace) -> int:

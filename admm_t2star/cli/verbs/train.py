@@ -4,13 +4,13 @@ import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from admm_t2star.cli.flags import add_output, named
+from admm_t2star.cli.flags import Flags, add_output, named
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add = Flags(parser)
     add(
         "items",
         nargs="*",
@@ -19,28 +19,21 @@ def add_flags(parser: ArgumentParser) -> None:
         help="k-space files, folders of them, and Hydra overrides such as trainer.steps=200",
     )
     add_output(parser, default=Path("outputs/train"))
-    add("--rate", type=float, help="the sampled fraction of k-space to tune for (default 0.1)")
-    add("--self-supervised", action="store_true", help="tune from undersampled scans alone")
-    add(
+    add.number("--rate", "the sampled fraction of k-space to tune for (default 0.1)")
+    add.switch("--self-supervised", "tune from undersampled scans alone")
+    add.path(
         "--tissue-mask",
-        type=Path,
-        metavar="FILE",
-        help="the voxels that count in the loss (default: tissue, found from the signal)",
+        "the voxels that count in the loss (default: tissue, found from the signal)",
     )
-    add("--weights", dest="start", type=Path, metavar="FILE", help="start from these weights")
-    add(
-        "--config-dir",
-        type=Path,
-        metavar="DIR",
-        help="a folder with Hydra config groups of your own",
-    )
+    add.path("--weights", "start from these weights", dest="start")
+    add.path("--config-dir", "a folder with Hydra config groups of your own", metavar="DIR")
     add(
         "-m",
         "--multirun",
         action="store_true",
         help="train once for each value of key=a,b,c, into DIR/0, DIR/1 and so on",
     )
-    add("--cfg", choices=["job"], help="print the composed config, and do not train")
+    add.choice("--cfg", ["job"], "print the composed config, and do not train")
     add_signal(parser)
     add_reading(parser, mask="a sampling mask to tune for, in place of random ones")
 
@@ -51,7 +44,6 @@ def run(options: Namespace) -> int:
     from admm_t2star.pipeline.recon.partial import discard, run_folder
     from admm_t2star.training import api
     from admm_t2star.training.config import sweep
-    from admm_t2star.training.signal import signal_overrides
 
     overrides = [item for item in options.items if _is_override(item)]
     scans = [item for item in options.items if item not in overrides]
@@ -61,7 +53,7 @@ def run(options: Namespace) -> int:
     for_scans = {
         name: value for name, value in reading.items() if name not in ("echo_times", "mask")
     }
-    implied = signal_overrides(signal, scans, reading.get("echo_times"), for_scans)
+    implied = api.signal_overrides(signal, scans, reading.get("echo_times"), for_scans)
     # A bad setting in the last run of a sweep should not wait for all others to finish.
     configs = [api.job_config(bool(scans), rate, implied + each, config_dir) for each in runs]
     if "cfg" in options:

@@ -24,7 +24,7 @@ static void mix_channels(const Tile *t) {
     }
 }
 
-/* n channels, each over 1 + its row of the matrix times their squares; see priors/shrinkage.py. */
+/* n channels, each over 1 + its row of the matrix times their squares; see priors/coherent.py. */
 static void joint_shrinkage(const Tile *t) {
     ARRAYS(*details, *removed);
     Vector squares[t->n];

@@ -1,7 +1,10 @@
-"""Fits the scans of a study side by side, and carries on where an earlier run stopped."""
+"""Fits the scans of a study side by side, and carries on where an earlier run stopped.
+
+It also writes the files that describe the whole study: its index page and its tables.
+"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -9,15 +12,18 @@ import torch
 from admm_t2star.data.study import FAILED, ScanRecord
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, scans_of
-from admm_t2star.io.output import bids, records
-from admm_t2star.io.output.atomic import remove_drafts, was_interrupted
+from admm_t2star.io.bids.names import Name
+from admm_t2star.io.output import bids, records, regions
+from admm_t2star.io.output.atomic import atomic_file, remove_drafts, was_interrupted
+from admm_t2star.io.output.tables import read_tsv, tsv
 from admm_t2star.parallel.pool import thread_pool
 from admm_t2star.pipeline.models.table import MODELS
-from admm_t2star.pipeline.study import summary
 from admm_t2star.pipeline.study.scan import ScanJob
+from admm_t2star.report.study_page import render_study
 
 # Each scan is held in memory whole. Further cores work on the slices of these.
 _USUAL_JOBS = 4
+FILES = INDEX, TABLE, REGIONS = "index.html", "summary.tsv", "regions.tsv"
 
 
 class StudyProgress:
@@ -85,8 +91,8 @@ def run_study(
         is_chosen = Path(record.prefix).parts[0].removeprefix("sub-") in subjects
         if record.verdict == FAILED and is_chosen and label not in labels:
             (folder / records.record_name(stored.pop(label).label)).unlink(missing_ok=True)
-    summary.write_summary(folder, stored | ended)
-    for name in (*bids.OWN_FILES, *summary.FILES, records.record_name("sub-*")):
+    _write_summary(folder, stored | ended)
+    for name in (*bids.OWN_FILES, *FILES, records.record_name("sub-*")):
         remove_drafts(folder / name, older_than=began)
     return [ended[label] for label in sorted(ended)]
 
@@ -95,7 +101,7 @@ def summarise_study(derivatives: Path) -> list[ScanRecord]:
     """Write the summary of all scans that any run has fitted, and return their records."""
     if not (stored := records.read_records(derivatives)):
         raise InputError(f"no scan has been fitted into {derivatives}; run `participant` first")
-    summary.write_summary(derivatives, stored)
+    _write_summary(derivatives, stored)
     return list(stored.values())
 
 
@@ -122,7 +128,7 @@ def _require_own_folder(dataset: Path, job: ScanJob) -> None:
             f"{dataset / 'derivatives' / 'admm-t2star'}"
         )
     if not job.overwrite and not (folder / records.FOLDER).is_dir():
-        for name in summary.FILES:
+        for name in FILES:
             if (folder / name).exists():
                 raise InputError(
                     f"{folder / name} exists; choose another folder, or add --overwrite"
@@ -141,3 +147,44 @@ def _require_same_options(scans: Sequence[BidsScan], job: ScanJob) -> None:
                 f"{scan.label} in {job.derivatives} was fitted with other options; give the same "
                 "ones, choose another folder, or add --overwrite"
             )
+
+
+def _write_summary(derivatives: Path, scans: Mapping[str, ScanRecord]) -> None:
+    """List these scans, which are given by their labels."""
+    in_order = [scans[label] for label in sorted(scans)]
+    texts = {INDEX: render_study(in_order), TABLE: tsv(list(map(_row, in_order)))}
+    if rows := [row for record in in_order for row in _regional_rows(derivatives, record)]:
+        texts[REGIONS] = tsv(rows)
+    elif regions.is_regions_table(derivatives / REGIONS):
+        (derivatives / REGIONS).unlink()  # it would pass for that of the present maps
+    for name, text in texts.items():
+        with atomic_file(derivatives / name) as draft:
+            draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _identity(record: ScanRecord) -> dict[str, object]:
+    name = Name.parse(f"{record.label}_R2starmap")
+    subject, session = (name and name.get(entity) for entity in ("sub", "ses"))
+    return {
+        "scan": record.label,
+        "participant_id": subject and f"sub-{subject}",
+        "session_id": session and f"ses-{session}",
+    }
+
+
+def _row(record: ScanRecord) -> dict[str, object]:
+    return _identity(record) | {
+        "verdict": record.verdict,
+        "median_R2star": None,  # the column is there, whatever the scans' rates are called
+        f"median_{record.rate.replace('*', 'star')}": record.median_r2star,
+        "tissue_voxels": record.tissue_voxels,
+        "warnings": " | ".join(record.messages),
+        "codes": " ".join(dict.fromkeys(record.codes)),
+    }
+
+
+def _regional_rows(derivatives: Path, record: ScanRecord) -> Iterator[dict[str, object]]:
+    for name in record.files:
+        if name.endswith(regions.SUFFIX) and (derivatives / name).exists():
+            for row in read_tsv((derivatives / name).read_text().splitlines()):
+                yield {**_identity(record), **row}

@@ -1,10 +1,12 @@
-"""The default echo prior, which holds the phase as well as the magnitude."""
+"""The default echo prior, which holds the phase as well as the magnitude, and its shrinkage."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
+from admm_t2star.kernels import formulas
+from admm_t2star.kernels.compiled import with_kernel
 from admm_t2star.operators.coarse import blur_coarse, coarsen, spread
 from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude
 from admm_t2star.operators.subspace import COMPONENTS, Subspace
@@ -26,10 +28,33 @@ from admm_t2star.solvers.priors.interface import PriorContext, PriorEstimate
 from admm_t2star.solvers.priors.phase import aligned_phase
 from admm_t2star.solvers.priors.refiner import Refiner
 from admm_t2star.solvers.priors.released import turn_into_version1
-from admm_t2star.solvers.priors.shrinkage import JointShrinkage
 
 # The Daubechies wavelet of each iteration in turn. Long and short filters alternate.
 _WAVELETS = (4, 8, 3, 6, 5, 7, 2, 1)
+
+
+class JointShrinkage(nn.Module):
+    """An empirical Wiener filter that shrinks the channels of a wavelet coefficient together.
+
+    A coefficient keeps the share e/(1 + e) of itself, where e is a learned average over the
+    channels of (coefficient/threshold)². An edge that is clear in S0 thus survives in R2* too, and
+    large coefficients, unlike under soft thresholding, lose almost nothing.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.coupling = Schedule(torch.eye(channels)[None] / 3)
+
+    def forward(self, details: Tensor, thresholds: Tensor) -> Tensor:
+        """What `(batch, channel, 1, 1)` thresholds remove from `(batch, channel, y, z)`."""
+        shares = (3 * self.coupling.value).softmax(2) / thresholds.flatten(1)[:, None].square()
+        # The frame keeps its details in this order, so the product needs no copy.
+        return _removed(details.transpose(1, 2), shares).transpose(1, 2)
+
+
+@with_kernel(formulas.joint_shrinkage)
+def _removed(rows: Tensor, shares: Tensor) -> Tensor:
+    return rows / (shares[:, None] @ rows.square()).add_(1)
 
 
 def decay_basis(echo_times: Tensor) -> Tensor:

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from admm_t2star.solvers.priors.shrinkage import JointShrinkage
+from admm_t2star.solvers.priors.coherent import JointShrinkage
 
 
 @torch.no_grad()
