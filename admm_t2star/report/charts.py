@@ -42,13 +42,10 @@ class Plot:
     def level(self, y: float, colour: str, name: str = "", dashed: bool = False) -> None:
         self.line(self._x[[0, -1]], np.array([y, y]), colour, name, dashed)
 
-    def dots(
-        self, x: np.ndarray, y: np.ndarray, colour: str, name: str = "", size: float = 7
-    ) -> None:
+    def dots(self, x: np.ndarray, y: np.ndarray, colour: str, size: float = 7) -> None:
         path = "".join(f"M{point}h0" for point in self._at(x, y))
         style = f'stroke="{colour}" stroke-width="{size}" stroke-linecap="round"'
         self._parts.append(f'<path d="{path}" {style}/>')
-        self._legend[name] = colour
 
     def figure(self, x_label: str, caption: str) -> str:
         """The finished plot; `caption` says what the vertical axis shows."""
