@@ -49,6 +49,7 @@ from .solvers.signals.model import ComplexSignalModel as ComplexSignalModel
 from .solvers.signals.model import FreeParameter as FreeParameter
 from .solvers.signals.model import SignalModel as SignalModel
 from .solvers.signals.mono_exponential import MonoExponential as MonoExponential
+from .solvers.signals.spin_echo import SpinEcho as SpinEcho
 from .solvers.signals.water_fat import WaterFat as WaterFat
 from .solvers.uncertainty import GapUncertaintyHead as GapUncertaintyHead
 from .solvers.uncertainty import UncertaintyHead as UncertaintyHead

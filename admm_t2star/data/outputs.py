@@ -48,6 +48,8 @@ class OutputMap:
 TABLE = (
     OutputMap("R2starmap", "r2star", "1/s", "rate", "R2*", in_bids=True),
     OutputMap("T2starmap", "t2star", "s", "time", "T2*", in_bids=True),
+    OutputMap("R2map", "r2star", "1/s", "rate", "R2", in_bids=True),
+    OutputMap("T2map", "parameter:t2", "s", "time", "T2", in_bids=True),
     OutputMap("S0map", "s0", "arbitrary", "signal", "S0", in_bids=True),
     OutputMap("fieldmap", "field_hz", "Hz", "field", "Field"),
     OutputMap(
@@ -77,6 +79,7 @@ TABLE = (
     ),
     OutputMap("water", "water", "arbitrary", "signal", "Water", "The signal of water at TE = 0"),
     OutputMap("fat", "fat", "arbitrary", "signal", "Fat", "The signal of fat at TE = 0"),
+    OutputMap("angle", "parameter:refocusing_angle", "degree", "other", "Refocusing angle"),
     OutputMap("desc-support_mask", "support", "arbitrary", "mask", in_bids=True),
     OutputMap("desc-tissue_mask", "tissue", "arbitrary", "mask", in_bids=True),
     OutputMap(

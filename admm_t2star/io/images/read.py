@@ -252,10 +252,9 @@ def _check_files(series: Series, findings: Findings) -> None:
             "missing-echo",
             f"echo {', '.join(map(str, missing))} is missing, and the others were fitted",
         )
-    if is_spin_echo(series.first.sidecar):
-        findings.warn(
-            "spin-echoes", "the sidecars call these spin echoes, whose decay gives R2, not R2*"
-        )
+    if is_spin_echo(series.first.sidecar) or "_MESE." in series.first.path.name:
+        evidence = "the files call these spin echoes, whose decay gives R2, not R2*"
+        findings.warn("spin-echoes", evidence, "use --signal spin-echo")
     if len({str(file.sidecar.get("SeriesNumber")) for file in series.files if file.sidecar}) > 1:
         findings.warn(
             "echoes-from-several-series",

@@ -34,6 +34,7 @@ _FAT_SPECTRUM = (
     "amplitude (default: six peaks)"
 )
 _SIGN = "1 if the phase grows with frequency, and -1 if it falls (default: from the data)"
+_T1 = {"type": float, "metavar": "SECONDS", "help": "the T1 that spin-echo assumes (default 1)"}
 
 DEFAULT = "mono-exponential"
 MODELS = {
@@ -46,4 +47,5 @@ MODELS = {
             "--precession-sign": {"type": int, "choices": (1, -1), "help": _SIGN},
         },
     ),
+    "spin-echo": Row("spin_echo:SpinEchoMapping", "spin echoes", {"--t1": _T1}, "MESE"),
 }
