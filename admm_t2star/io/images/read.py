@@ -1,7 +1,7 @@
 """Echo images that are already reconstructed, as NIfTI files with JSON sidecars."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
+from admm_t2star.io.images.acquisition import joint_acquisition, stated_acquisition
 from admm_t2star.io.images.appearance import combination_among
 from admm_t2star.io.images.choice import choose_scan
 from admm_t2star.io.images.files import ImageFile, describe_files, names, with_coils_gathered
@@ -42,6 +43,8 @@ class EchoImages:
         frequency: The imaging frequency in MHz; None if the sidecars do not tell it.
         weighting: The label of this echo train, in a multi-parameter protocol.
         other_weightings: The protocol's other echo trains, on the same grid.
+        acquisition: What the sidecars state of the field strength, the repetition time, the flip
+            angle, `SliceThickness`, `SpacingBetweenSlices` and `MRAcquisitionType`, by BIDS key.
     """
 
     magnitude: np.ndarray
@@ -55,6 +58,7 @@ class EchoImages:
     weighting: str = ""
     other_weightings: tuple["EchoImages", ...] = ()
     frequency: float | None = None
+    acquisition: dict[str, Any] = field(default_factory=dict)
 
     def complex_echoes(
         self, index: tuple[Any, ...] = (), magnitude: np.ndarray | None = None
@@ -150,6 +154,7 @@ def _read_scan(
         sources=tuple(file.path.name for file in files),
         combined=combined,
         frequency=next(filter(None, frequencies), None),
+        acquisition=stated_acquisition([file.sidecar for file in primary.files]),
     )
 
 
@@ -190,6 +195,7 @@ def _joined_weightings(weightings: list[EchoImages], findings: Findings) -> Echo
         findings=tuple(findings),
         sources=tuple(name for each in weightings for name in each.sources),
         other_weightings=tuple(replace(other, phase=None) for other in others),
+        acquisition=joint_acquisition([each.acquisition for each in (first, *others)]),
     )
 
 

@@ -148,3 +148,10 @@ def test_late_echoes_cut_off_by_a_threshold_but_not_by_rounding(tmp_path, thresh
     save_series(tmp_path, "gre_e{}", stored)
     said = " ".join(messages(read_echo_images([tmp_path], None).findings))
     assert ("set to zero" in said) == bool(threshold)
+
+
+def test_only_valid_facts_of_the_acquisition_are_kept(tmp_path):
+    known = {"MagneticFieldStrength": 3, "FlipAngle": 15.0, "MRAcquisitionType": "2D"}
+    others = {"RepetitionTime": 0, "SliceThickness": "thin", "PatientName": "N"}
+    save_series(tmp_path, "gre_e{}", MAGNITUDE, **known, **others)
+    assert read_echo_images([tmp_path], None).acquisition == known
