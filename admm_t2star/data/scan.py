@@ -55,6 +55,15 @@ class Scan:
         skipped: Count of the readouts left out, by reason.
         overrides: The options that replaced or completed the file's own values, as JSON values.
         findings: What the user should know about how the file was understood.
+        is_3d: The slices are positions along the readout of a 3D Cartesian scan, so each position
+            of `mask` is one readout that runs through all of them.
+        shots: Int32, shaped like `mask`: the excitation that acquired each sample, counted within
+            a slice from 0, in order of time and without gaps; -1 outside `mask`. None unless a
+            Cartesian raw file without averages tells the order.
+        shot_seconds: The typical time from one of `shots` to the next, if the file tells.
+        clipped: Finds what a saturated receiver spoiled in a Cartesian scan, as `(n, 3)` rows of
+            flat position in `mask`, coil and slice. The slice is -1 for a whole 3D readout.
+        acquisition: What is known of the acquisition, under the keys and in the units of BIDS.
     """
 
     echo_times: np.ndarray | None
@@ -75,6 +84,11 @@ class Scan:
     findings: tuple[Finding, ...] = ()
     readout_axis: int | None = None
     frequency: float | None = None
+    is_3d: bool = False
+    shots: np.ndarray | None = None
+    shot_seconds: float | None = None
+    clipped: Callable[[], np.ndarray] | None = None
+    acquisition: dict[str, float] = field(default_factory=dict)
 
     @property
     def echoes(self) -> int:

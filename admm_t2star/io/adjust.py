@@ -4,7 +4,7 @@ Among them are the sampling mask and the coil maps that the user supplies. The m
 slices at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from numbers import Integral
@@ -14,7 +14,8 @@ import numpy as np
 
 from admm_t2star.checks.kspace import check_last_echo
 from admm_t2star.data import limits
-from admm_t2star.data.blocks import Pass, changed
+from admm_t2star.data.blocks import changed
+from admm_t2star.data.field_strength import MHZ_PER_TESLA
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
@@ -52,7 +53,13 @@ def finished(scan: Scan, options: ReadOptions, findings: Findings) -> Scan:
     if scan.echo_times is not None:
         check_last_echo(scan.echo_times, findings)
     frequency = chosen_frequency(scan.frequency, options.field_strength, findings)
-    scan = replace(scan, geometry=geometry, frequency=frequency)
+    acquisition = dict(scan.acquisition)
+    if frequency is not None:
+        if not np.isclose(frequency, scan.frequency or 0, rtol=0.01):  # the user's word counts
+            acquisition.pop("ImagingFrequency", None)
+            acquisition.pop("MagneticFieldStrength", None)
+        acquisition.setdefault("MagneticFieldStrength", round(frequency / MHZ_PER_TESLA, 3))
+    scan = replace(scan, geometry=geometry, frequency=frequency, acquisition=acquisition)
     return replace(scan, overrides=options.given(), findings=tuple(findings))
 
 
@@ -71,7 +78,8 @@ def _sorted_by_echo_time(scan: Scan) -> Scan:
         lambda block: replace(block, positions=moved(block.positions, rank)),
         origin=lambda positions: moved(positions, order),
     )
-    return _with_echoes(scan, order, blocks)
+    clipped = moved_clipped(scan, lambda positions: moved(positions, rank))
+    return _with_echoes(replace(scan, blocks=blocks, clipped=clipped), order)
 
 
 def _first_echoes(scan: Scan, count: int) -> Scan:
@@ -82,14 +90,30 @@ def _first_echoes(scan: Scan, count: int) -> Scan:
         )
     keep = scan.mask.copy()
     keep[count:] = False
-    return _with_echoes(scan, slice(count), restricted(scan, keep).blocks)
+    return _with_echoes(restricted(scan, keep), slice(count))
 
 
-def _with_echoes(scan: Scan, echoes: np.ndarray | slice, blocks: Pass) -> Scan:
-    """The scan of these echoes, in this order, whose samples are in `blocks`."""
+def _with_echoes(scan: Scan, echoes: np.ndarray | slice) -> Scan:
+    """The scan of these echoes, in this order, in which its blocks already count them."""
     times = None if scan.echo_times is None else scan.echo_times[echoes]
     points = None if scan.trajectory is None else scan.trajectory[echoes]
-    return replace(scan, echo_times=times, mask=scan.mask[echoes], trajectory=points, blocks=blocks)
+    shots = None if scan.shots is None else scan.shots[echoes]
+    return replace(scan, echo_times=times, mask=scan.mask[echoes], trajectory=points, shots=shots)
+
+
+def moved_clipped(
+    scan: Scan, move: Callable[[np.ndarray], np.ndarray]
+) -> Callable[[], np.ndarray] | None:
+    """`scan.clipped` for a scan whose positions `move` has changed, or dropped by giving -1."""
+    if (find := scan.clipped) is None:
+        return None
+
+    def clipped() -> np.ndarray:
+        found = find()
+        found = np.c_[move(found[:, 0]), found[:, 1:]]
+        return found[found[:, 0] >= 0]
+
+    return clipped
 
 
 def _rescaled(scan: Scan, affine: np.ndarray, size: tuple[float, float, float]) -> np.ndarray:
@@ -192,4 +216,13 @@ def masked(
 def restricted(scan: Scan, keep: np.ndarray) -> Scan:
     """The scan with only the samples in `keep`, which takes the place of `scan.mask`."""
     blocks = changed(scan.blocks, lambda block: block.only(keep.ravel()[block.positions]))
-    return replace(scan, mask=keep, blocks=blocks)
+    clipped = moved_clipped(scan, lambda positions: np.where(keep.flat[positions], positions, -1))
+    scan = replace(scan, mask=keep, blocks=blocks, clipped=clipped)
+    if scan.shots is None or not (kept := keep & (scan.shots >= 0)).any():
+        return replace(scan, shots=None, shot_seconds=None)
+    left = np.bincount(scan.shots[kept]) > 0
+    shots = np.where(kept, (left.cumsum(dtype=np.int32) - 1).take(scan.shots, mode="clip"), -1)
+    # Fewer shots span the same time.
+    span = len(left) - int(left.argmax())
+    seconds = scan.shot_seconds and scan.shot_seconds * span / int(left.sum())
+    return replace(scan, shots=shots, shot_seconds=seconds)

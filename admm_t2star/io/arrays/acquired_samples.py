@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from admm_t2star.checks.clipping import are_clipped, clipping_levels
 from admm_t2star.checks.kspace import check_centred, check_sharp_peak
 from admm_t2star.data import limits
 from admm_t2star.data.blocks import Block, Pass
@@ -22,6 +23,8 @@ from admm_t2star.parallel.read_ahead import read_side_by_side
 _FULL_LINE = 0.9
 # Samples that fill no more blocks than this stay in memory, which spares two passes over zeros.
 _KEPT_BLOCKS = 8
+# Clipping is judged within this many steps of the centre, in the plane and along a 3D readout.
+_CENTRE, _CENTRE_OF_READOUT = 4, 16
 
 
 class ArraySamples:
@@ -50,6 +53,7 @@ class ArraySamples:
         self.mask = np.zeros((echoes, *extent), bool)
         self.not_finite = np.zeros_like(self.mask)
         self._kept: list[Block] | None = []
+        self._centre: list[np.ndarray] = []
         self._surveyed = False
         self._survey(findings)
         self._surveyed = True
@@ -71,12 +75,34 @@ class ArraySamples:
             return [partial(read, self._gathered)]
         return [partial(read, partial(iter, [block])) for block in self._kept]
 
+    def clipped(self) -> np.ndarray:
+        """As `Scan.clipped`. Only a scan whose centre is clipped is read again."""
+        found = [np.zeros((0, 3), np.int64)]
+        if not self._centre or (levels := clipping_levels(np.concatenate(self._centre))) is None:
+            return found[0]
+        for block in self._gathered() if self._kept is None else self._kept:
+            row, coil, index = np.nonzero(are_clipped(block.data, levels))
+            index = np.full_like(index, -1) if self._layout.is_3d else index + block.first_slice
+            found.append(np.c_[block.positions[row], coil, index])
+        return np.unique(np.concatenate(found), axis=0)
+
+    def _keep_centre(self, block: Block) -> None:
+        _, y, z = np.unravel_index(block.positions, self.mask.shape)
+        near = np.hypot(y - self.mask.shape[1] // 2, z - self.mask.shape[2] // 2) <= _CENTRE
+        along = slice(None)
+        if self._layout.stack_is_kspace:
+            middle = self.slices // 2
+            along = slice(max(middle - _CENTRE_OF_READOUT, 0), middle + _CENTRE_OF_READOUT)
+        self._centre.append(block.data[near, :, along].transpose(0, 2, 1).reshape(-1, self.coils))
+
     def _survey(self, findings: Findings) -> None:
         energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
         first_echo, per_slice = np.zeros_like(energy), np.zeros(self.slices)
         held = filled = spanned = 0
         for block in self._gathered():
             self.mask.ravel()[block.positions] = True
+            if self._cartesian:
+                self._keep_centre(block)
             magnitude = np.abs(block.data).max(1)
             peaks = magnitude.max(1).astype(float) ** 2
             np.maximum.at(energy.ravel(), block.positions % energy.size, peaks)

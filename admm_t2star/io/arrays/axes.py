@@ -34,6 +34,11 @@ class Layout:
         return self.stack in _KSPACE_AXES
 
     @property
+    def is_3d(self) -> bool:
+        """Whether the stack is the readout, transformed or not."""
+        return self.stack in ("kx", "x") and set(self.plane) == {"ky", "kz"}
+
+    @property
     def written_axes(self) -> tuple[int, int, int]:
         """`Geometry.axes` that keep the input's spatial order."""
         if self.stack is None or "sample" in self.plane:

@@ -128,6 +128,8 @@ def array_scan(given: ArrayInput, options: ReadOptions, findings: Findings) -> S
         mask=samples.mask | samples.not_finite,
         blocks=DivisiblePass(samples.parts),
         readout_axis=layout.plane.index("kx") if "kx" in layout.plane else None,
+        is_3d=layout.is_3d,
+        clipped=samples.clipped if cartesian else None,
         coverage=samples.coverage,
         noise=None if given.noise is None else _noise(given.noise, samples.coils),
         geometry=Geometry(axes=layout.written_axes),

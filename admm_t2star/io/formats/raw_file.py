@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,10 @@ from admm_t2star.data import limits
 from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.faults import finite_samples, reading
+from admm_t2star.io.text.field_strength import stated_frequency
+
+# Seconds in a tick of Siemens' time stamps. ISMRMRD states no unit, and most files follow Siemens.
+TICK = 0.0025
 
 READOUT = np.dtype(
     [
@@ -22,6 +26,7 @@ READOUT = np.dtype(
         *[(name, "i4") for name in ("echo", "slice", "average", "repetition", "set", "phase")],
         *[(name, "?") for name in ("image", "reference", "noise", "reversed", "other_gain")],
         ("dwell", "f4"),  # microseconds; 0 if unknown
+        ("time", "f8"),  # seconds on the scanner's clock; 0 if unknown
         ("position", "f4", 3),  # LPS millimetres
         ("directions", "f4", (3, 3)),  # rows: read, phase, slice
     ]
@@ -86,6 +91,9 @@ class RawFile:
         from_sequence: The table and the space come from a Pulseq file.
         frequency: The imaging frequency in MHz; None if not stated.
         embedded_reference: Whether the reference lines belong to the echoes; None if not stated.
+        exact_times: The unit of the time stamps is certain.
+        acquisition: As in `Scan`.
+        unshifted: `fetch` as it was before it came to interpolate the samples; None if it does not.
     """
 
     path: Path
@@ -103,6 +111,9 @@ class RawFile:
     from_sequence: bool = False
     embedded_reference: bool | None = None
     frequency: float | None = None
+    exact_times: bool = False
+    acquisition: dict[str, float] = field(default_factory=dict)
+    unshifted: Callable[[np.ndarray], np.ndarray] | None = None
 
     def samples(self, rows: np.ndarray) -> np.ndarray:
         """The `(n, coil, sample)` data of rows of one shape: checked, trimmed and forwards."""
@@ -110,6 +121,28 @@ class RawFile:
             stored = self.fetch(rows)[..., kept_samples(rows[0])]
         data = finite_samples(stored[..., ::-1] if rows[0]["reversed"] else stored, self.path.name)
         return np.conjugate(data, out=data) if self.conjugate else data
+
+
+def stated_acquisition(hertz: object, tesla: object, **others: object) -> dict[str, float]:
+    """`Scan.acquisition` from a header's values, which may be text, missing or placeholders.
+
+    Args:
+        others: By their keys in BIDS, in its units.
+    """
+    if stated_frequency(hertz, tesla, unit=1e-6):
+        others["ImagingFrequency"] = stated_frequency(hertz, None, unit=1e-6)
+        others["MagneticFieldStrength"] = stated_frequency(None, tesla) and tesla
+    numbers = {key: number(value) for key, value in others.items()}
+    return {key: round(value, 7) for key, value in numbers.items() if value}
+
+
+def number(value: object) -> float:
+    """A header's positive number, or else 0."""
+    try:
+        found = float(str(value))
+    except ValueError:
+        return 0.0
+    return found if 0 < found < np.inf else 0.0
 
 
 def kept_samples(row: np.void) -> slice:

@@ -22,10 +22,13 @@ from admm_t2star.io.faults import damaged, echo_planar, multiband
 from admm_t2star.io.formats.lazy_array import read_exactly
 from admm_t2star.io.formats.raw_file import (
     READOUT,
+    TICK,
     EncodedSpace,
     RawFile,
     chosen_measurement,
     left_over,
+    number,
+    stated_acquisition,
 )
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.text.field_strength import stated_frequency
@@ -51,7 +54,7 @@ _WANTED = re.compile(
     r"^(?:alTE|lContrasts|tSequenceFileName|sKSpace\.|sSliceArray\.asSlice\[0\]|"
     r"ucSequenceType|sPat\.ucRefScanMode|sSliceAcceleration\.lMultiBandFactor|"
     r"sTXSPEC\.asNucleusInfo\[0\]\.lFrequency|sProtConsistencyInfo\.flNominalB0|"
-    r"sRXSPEC\.alDwellTime)(?:[\w.]|\[\d{1,3}\])*[ \t]*=[ \t]*\S+",
+    r"alTR|adFlipAngleDegree|sRXSPEC\.alDwellTime)(?:[\w.]|\[\d{1,3}\])*[ \t]*=[ \t]*\S+",
     re.MULTILINE,
 )
 _OVERSAMPLING = re.compile(r'"flReadoutOSFactor">\s*\{\s*(?:<Precision>\s*\d+\s*)?(\d+\.?\d*)')
@@ -105,6 +108,10 @@ def read_twix(path: Path, options: ReadOptions, findings: Findings) -> RawFile:
     times = yaps.get("alTE", [])[: yaps.get("lContrasts", 1)]
     hertz = yaps.get("sTXSPEC", {}).get("asNucleusInfo", [{}])[0].get("lFrequency")
     tesla = yaps.get("sProtConsistencyInfo", {}).get("flNominalB0")
+    protocol = {
+        "RepetitionTimeExcitation": number(yaps.get("alTR", [0])[0]) / 1e6,
+        "FlipAngle": yaps.get("adFlipAngleDegree", [0])[0],
+    }
     signature = _SIGNATURE.search("".join(sections.values()))
     return RawFile(
         path=path,
@@ -114,6 +121,8 @@ def read_twix(path: Path, options: ReadOptions, findings: Findings) -> RawFile:
         space=_space(yaps, sections),
         echo_times=None if is_pulseq else [(time or 0) / 1e6 for time in times] or None,
         frequency=stated_frequency(hertz, tesla, unit=1e-6),
+        acquisition=stated_acquisition(hertz, tesla, **({} if is_pulseq else protocol)),
+        exact_times=True,
         conjugate=True,
         placeholder_header=is_pulseq,
         signature=signature[1] if signature else None,
@@ -185,6 +194,7 @@ def _table(
         rows[name] = heads["Counter"][field]
     rows["discard_pre"], rows["discard_post"] = heads["CutOff"]["Pre"], heads["CutOff"]["Post"]
     rows["noise"], rows["reversed"] = has("NOISEADJSCAN"), has("REFLECT")
+    rows["time"] = TICK * heads["TimeStamp"]
     rows["other_gain"] = has("RAWDATACORRECTION")
     rows["reference"] = has("PATREFSCAN", "PATREFANDIMASCAN") & ~rows["noise"]
     rows["image"] = (~has("PATREFSCAN") | has("PATREFANDIMASCAN")) & ~rows["noise"]

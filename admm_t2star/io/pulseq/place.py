@@ -73,6 +73,7 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions, findings: Findings) -
     spacing = locate(rows, readouts, encoding)
     space = encoded_space(raw, playout, encoding, fov, spacing)
     _put_on_axes(rows, encoding, space.matrix)
+    rows["time"] = readouts["excited"]
     table[used] = rows
     table["dwell"] = np.where(index >= 0, 1e6 * every["dwell"], table["dwell"])
 
@@ -85,6 +86,8 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions, findings: Findings) -
         placeholder_header=False,
         from_sequence=True,
         embedded_reference=embedded,
+        exact_times=True,
+        acquisition=_acquisition(raw, rows[image], readouts[image]),
     )
     if encoding.shifts is None:
         plane = [axis.along for axis in encoding.axes[:2]]
@@ -96,12 +99,22 @@ def placed_by_sequence(raw: RawFile, options: ReadOptions, findings: Findings) -
     elif np.abs(encoding.shifts).max() > _NEGLIGIBLE_SHIFT:
         shifts = np.zeros(len(table))
         shifts[used] = np.where(rows["reversed"], -1, 1) * encoding.shifts
-        placed = replace(placed, fetch=partial(_shifted, raw.fetch, shifts))
+        placed = replace(placed, fetch=partial(_shifted, raw.fetch, shifts), unshifted=raw.fetch)
     if not signed:
         # Each play is checked, as the scan of a longer sequence could also divide into plays.
         for play_rows in groups(plays[used]):
             compare_samples(replace(placed, table=rows[play_rows]), playout, every, encoded)
     return placed
+
+
+def _acquisition(raw: RawFile, rows: np.ndarray, readouts: np.ndarray) -> dict[str, float]:
+    """The header's field strength, with the sequence's own timing and flip angle."""
+    gaps = np.diff(np.unique(rows["time"][rows["slice"] == rows["slice"][0]]))
+    played = {
+        "RepetitionTimeExcitation": round(float(np.median(gaps)), 7) if len(gaps) else 0,
+        "FlipAngle": round(float(np.median(readouts["flip"])), 1),
+    }
+    return {key: value for key, value in (raw.acquisition | played).items() if value}
 
 
 def _sort_by_kind(table: np.ndarray, playout: Playout, index: np.ndarray, times: np.ndarray) -> int:

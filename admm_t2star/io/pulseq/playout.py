@@ -25,6 +25,8 @@ ADC = np.dtype(
         ("samples", "i8"),
         ("dwell", "f8"),
         ("excitation", "i8"),  # counts from 1; 0 before the first
+        ("excited", "f8"),  # seconds from the start of the sequence to the middle of that pulse
+        ("flip", "f8"),  # its degrees
         ("delay", "f8"),  # from the middle of that pulse to the first sample
         ("offset", "f8", 3),  # metres to the middle of the excited slice or slab
         *[(name, "?") for name in ("refocused", "multiband")],
@@ -101,6 +103,7 @@ def _played(path: Path, tables: Tables) -> Playout:
     readouts["excitation"] = np.searchsorted(exciting["block"][1:], where, "right")
     pulse = exciting[readouts["excitation"]]
     readouts["samples"], readouts["dwell"] = events["samples"], events["dwell"]
+    readouts["excited"], readouts["flip"] = starts[pulse["block"]] + pulse["centre"], pulse["flip"]
     elapsed = starts[where] - starts[pulse["block"]] - pulse["centre"]
     readouts["delay"] = elapsed + events["delay"] + events["dwell"] / 2
     readouts["offset"], readouts["multiband"] = pulse["offset"], pulse["multiband"]
@@ -163,11 +166,10 @@ def _pulses(tables: Tables, gradients: dict[int, Gradient], axes: np.ndarray) ->
         turns, centre, area, per_hertz, multiband = timed(
             shapes, event["delay"], event.get("centre"), tuple(ids)
         )
-        role = waveforms.role(
-            tables.rf_uses.get(number, "u"), 360 * turns * abs(event["amplitude"])
-        )
-        rows.append((0, role, centre, area, per_hertz * event["frequency"], multiband))
-    layout = [("block", "i8"), ("role", "U11"), ("centre", "f8"), ("area", "f8", 3)]
+        flip = 360 * turns * abs(event["amplitude"])
+        role = waveforms.role(tables.rf_uses.get(number, "u"), flip)
+        rows.append((0, role, flip, centre, area, per_hertz * event["frequency"], multiband))
+    layout = [("block", "i8"), ("role", "U11"), ("flip", "f8"), ("centre", "f8"), ("area", "f8", 3)]
     pulses = np.array(rows, [*layout, ("offset", "f8", 3), ("multiband", "?")])[index.ravel()]
     pulses["block"] = where
     return pulses

@@ -12,7 +12,7 @@ from admm_t2star.data.blocks import Block, changed
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
-from admm_t2star.io.adjust import mask_option, masked, with_maps_file
+from admm_t2star.io.adjust import mask_option, masked, moved_clipped, with_maps_file
 from admm_t2star.io.faults import damaged
 from admm_t2star.io.formats.raw_file import RawFile, lengths
 from admm_t2star.io.options import ReadOptions, checked_centre
@@ -48,11 +48,23 @@ def assemble(raw: RawFile, options: ReadOptions, findings: Findings) -> Scan:
         scan = spoke_scan(raw, image, times, options, findings)
     skipped = {reason: int(count) for reason, count in raw.skipped.items() if count}
     scan = replace(scan, format=raw.format, frequency=raw.frequency, skipped=skipped)
+    scan = replace(scan, acquisition=_acquisition(raw, image, scan.shot_seconds))
     names = ("echo", "y", "z") if scan.trajectory is None else ("echo", "sample")
     scan = masked(scan, mask_option(options), dict(zip(names, scan.mask.shape, strict=True)))
     if raw.conjugate:
         scan = _conjugate_images(scan)
     return scan if options.maps is None else with_maps_file(scan, options.maps, findings)
+
+
+def _acquisition(raw: RawFile, image: np.ndarray, shot_seconds: float | None) -> dict[str, float]:
+    known, space, key = dict(raw.acquisition), raw.space, "RepetitionTimeExcitation"
+    # With a preparation pulse, a header's repetition time is that of the pulse.
+    if raw.exact_times and shot_seconds and known.get(key, 0) > 2 * shot_seconds:
+        del known[key]
+    is_stated = space.in_millimetres and not (raw.placeholder_header or raw.from_sequence)
+    if is_stated and space.matrix[2] == 1 and not np.ptp(image["partition"]):
+        known["SliceThickness"] = space.fov[2]
+    return known
 
 
 def _refuse_partitions_as_slices(raw: RawFile, image: np.ndarray, findings: Findings) -> None:
@@ -80,10 +92,13 @@ def _conjugate_images(scan: Scan) -> Scan:
     Samples of the opposite sign are conjugated on reading, so that they go where their counters
     say. That puts the anatomy in its place, but turns the phase, and so the field, around.
     """
-    mask, mirror = scan.mask, np.arange(scan.mask[0].size)
+    mirror = np.arange(scan.mask[0].size)
     if scan.trajectory is None:
         y, z = ((2 * (size // 2) - np.arange(size)) % size for size in scan.matrix)
-        mask, mirror = scan.mask[:, y][:, :, z], (y[:, None] * len(z) + z).ravel()
+        mirror = (y[:, None] * len(z) + z).ravel()
+
+    def turned(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1).take(mirror, 1).reshape(values.shape)
 
     def mirrored(positions: np.ndarray) -> np.ndarray:
         echo, position = np.divmod(positions, len(mirror))
@@ -94,7 +109,9 @@ def _conjugate_images(scan: Scan) -> Scan:
 
     return replace(
         scan,
-        mask=np.ascontiguousarray(mask),
+        mask=turned(scan.mask),
+        shots=None if scan.shots is None else turned(scan.shots),
+        clipped=moved_clipped(scan, mirrored),
         blocks=changed(scan.blocks, conjugated, origin=mirrored),
         trajectory=None if scan.trajectory is None else -scan.trajectory,
         noise=None if scan.noise is None else scan.noise.conj(),

@@ -25,6 +25,7 @@ from admm_t2star.io.formats.raw_file import (
 )
 from admm_t2star.io.fourier import to_image, to_kspace
 from admm_t2star.io.readouts.centres import align_reversed, check_stated_centres, first_two_echoes
+from admm_t2star.io.readouts.clipped import clipped_samples
 from admm_t2star.io.readouts.grid_positions import (
     acquired_columns,
     counter_size,
@@ -39,6 +40,7 @@ from admm_t2star.io.readouts.grid_positions import (
 from admm_t2star.io.readouts.grouping import batches, groups, labels, rows_per_block, same_shape
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
+from admm_t2star.io.readouts.shots import numbered_shots
 
 _Grid = tuple[int, int, int]
 
@@ -79,6 +81,8 @@ def cartesian_scan(
             f"{repeats} readouts repeat another's counters and were averaged with it",
             f"if they are no averages, {fix}",
         )
+    averaged = int(place.max()) + 1 < len(image)
+    scan = scan if averaged else _with_shots(scan, raw, image, grid, times)
     variance = float(np.median(shares(place)))
     if is_3d:
         variance *= float(np.median(lengths(image))) / grid[0]
@@ -87,7 +91,7 @@ def cartesian_scan(
     return replace(
         scan,
         echo_times=times,
-        readout_axis=None if is_3d else 0,
+        clipped=partial(_clipped, raw, image, grid, scan.mask, averaged),
         noise=noise,
         reference=None if separate is None else _assembled(raw, separate, grid, readout.kept),
         geometry=scanner_geometry(raw, image, views, scan.matrix, findings, readout_is_stack=is_3d),
@@ -101,7 +105,7 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
     slices = kept if is_3d else int(rows["slice"].max()) + 1
     limits.check_dimensions(echoes, coils, (slices, *matrix), matrix[0] * matrix[1])
     line = indices(rows, "line", grid[1])
-    key = (rows["echo"] * np.int64(grid[1]) + line) * grid[2] + indices(rows, "partition", grid[2])
+    key = _keys(rows, grid)
     share = shares(labels(rows["slice"], key))
     mask = np.zeros((echoes, *matrix), bool)
     if is_3d:
@@ -140,7 +144,48 @@ def _assembled(raw: RawFile, rows: np.ndarray, grid: _Grid, kept: int) -> Scan:
 
     coverage = min(len(np.unique(key[g])) for g in groups(rows["slice"])) / len(np.unique(key))
     whole = DivisiblePass(parts)
-    return Scan(None, coils, slices, matrix, mask, whole, coverage=coverage, format=raw.format)
+    scan = Scan(None, coils, slices, matrix, mask, whole, coverage=coverage, format=raw.format)
+    return replace(scan, is_3d=is_3d, readout_axis=None if is_3d else 0)
+
+
+def _keys(rows: np.ndarray, grid: _Grid) -> np.ndarray:
+    """Each row's flat index into `(echo, line, partition)`."""
+    line, partition = indices(rows, "line", grid[1]), indices(rows, "partition", grid[2])
+    return (rows["echo"] * np.int64(grid[1]) + line) * grid[2] + partition
+
+
+def _with_shots(
+    scan: Scan, raw: RawFile, rows: np.ndarray, grid: _Grid, times: np.ndarray | None
+) -> Scan:
+    """The scan with the order of a slice that has all the lines, if there is one."""
+    if rows["slice"].any():
+        rows = rows[rows["slice"] == np.bincount(rows["slice"]).argmax()]
+    if (found := numbered_shots(raw, rows, times)) is None:
+        return scan
+    shots = np.full((scan.echoes, *grid[1:]), -1, np.int32)
+    shots.ravel()[_keys(rows, grid)] = found[0]
+    if not scan.is_3d:
+        shots = np.where(scan.mask, shots.transpose(0, 2, 1), -1)
+    if (shots[scan.mask] < 0).any():
+        return scan
+    return replace(scan, shots=shots, shot_seconds=found[1])
+
+
+def _clipped(
+    raw: RawFile, rows: np.ndarray, grid: _Grid, mask: np.ndarray, averaged: bool
+) -> np.ndarray:
+    """As `Scan.clipped`."""
+    row, coil, column = clipped_samples(raw, rows).T
+    key, kept = _keys(rows[row], grid), mask.shape[1]
+    if grid[2] > 1:
+        return np.unique(np.c_[key, coil, np.full_like(key, -1)], axis=0)
+    found, columns = np.c_[key, coil, rows["slice"][row]], (column + kept // 2) % kept
+    if kept < grid[0] or averaged or raw.unshifted:  # one sample spoils its whole line
+        lines = np.unique(found, axis=0)
+        found, columns = lines.repeat(kept, 0), np.tile(np.arange(kept), len(lines))
+    echo, line = np.divmod(found[:, 0], grid[1])
+    found[:, 0] = (echo * kept + columns) * grid[1] + line
+    return found[mask.ravel()[found[:, 0]]]
 
 
 def _encoding_of_the_data(stated: EncodedSpace, image: np.ndarray) -> EncodedSpace:

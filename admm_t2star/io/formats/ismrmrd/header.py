@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from admm_t2star.errors import InputError
-from admm_t2star.io.formats.raw_file import EncodedSpace
+from admm_t2star.io.formats.raw_file import EncodedSpace, number, stated_acquisition
 from admm_t2star.io.text.field_strength import stated_frequency
 
 _EMBEDDED = {"embedded": True, "separate": False, "external": False}
@@ -25,6 +25,7 @@ class Header:
         embedded_references: For each of them, whether reference lines belong to the echoes.
         echo_times: Seconds.
         frequency: The imaging frequency in MHz.
+        acquisition: As in `Scan`.
     """
 
     encodings: list[EncodedSpace]
@@ -35,6 +36,7 @@ class Header:
     is_siemens: bool
     is_multiband: bool
     frequency: float | None
+    acquisition: dict[str, float]
 
 
 def parse_header(xml: str) -> Header:
@@ -48,6 +50,8 @@ def parse_header(xml: str) -> Header:
     spaces = root.findall("encoding")
     encodings = [_encoding(space) for space in spaces]
     is_siemens = "siemens" in _word(root, "acquisitionSystemInformation/systemVendor")
+    hertz = _word(root, "experimentalConditions/H1resonanceFrequency_Hz")
+    tesla = _word(root, "acquisitionSystemInformation/systemFieldStrength_T")
     return Header(
         encodings=encodings,
         centres=[
@@ -61,14 +65,13 @@ def parse_header(xml: str) -> Header:
         echo_times=_echo_times(root, is_siemens=is_siemens) or None,
         is_siemens=is_siemens,
         is_multiband=_is_multiband(root),
-        frequency=_frequency(root),
-    )
-
-
-def _frequency(root: ElementTree.Element) -> float | None:
-    hertz = _word(root, "experimentalConditions/H1resonanceFrequency_Hz")
-    return stated_frequency(
-        hertz, _word(root, "acquisitionSystemInformation/systemFieldStrength_T"), unit=1e-6
+        frequency=stated_frequency(hertz, tesla, unit=1e-6),
+        acquisition=stated_acquisition(
+            hertz,
+            tesla,
+            RepetitionTimeExcitation=number(_word(root, "sequenceParameters/TR")) / 1e3,
+            FlipAngle=_word(root, "sequenceParameters/flipAngle_deg"),
+        ),
     )
 
 

@@ -17,6 +17,7 @@ from admm_t2star.io.formats.ismrmrd import records as layout
 from admm_t2star.io.formats.ismrmrd.header import Header, parse_header
 from admm_t2star.io.formats.raw_file import (
     READOUT,
+    TICK,
     RawFile,
     chosen_measurement,
     left_over,
@@ -92,6 +93,8 @@ def read_ismrmrd(path: Path, options: ReadOptions, findings: Findings) -> RawFil
         space=encoding,
         echo_times=header.echo_times,
         frequency=header.frequency,
+        acquisition=header.acquisition,
+        exact_times=header.is_siemens,
         conjugate=header.is_siemens,  # converters copy the samples unchanged
         embedded_reference=False if apart else header.embedded_references[space],
         skipped=skipped,
@@ -158,6 +161,7 @@ def _rows(
         rows[name] = heads["idx"][field]
     rows["directions"] = np.stack([heads[f"{n}_dir"] for n in ("read", "phase", "slice")], 1)
     rows["noise"], rows["reversed"] = has(layout.NOISE), has(layout.REVERSED)
+    rows["time"] = TICK * heads["acquisition_time_stamp"]
     rows["other_gain"] = has(layout.SURFACE_COIL)
     both = has(layout.REFERENCE_AND_IMAGE)
     rows["reference"] = (has(layout.REFERENCE) | both) & ~rows["noise"]
