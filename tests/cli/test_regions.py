@@ -45,8 +45,7 @@ def test_the_table_has_the_statistics_of_the_written_maps(line, tmp_path, comman
 @pytest.mark.parametrize(
     ("values", "shift", "words"),
     [
-        (LABELS[1:], 0, "another grid"),
-        (LABELS, 1, "another grid"),
+        (LABELS, 100, "mark none"),
         (LABELS / 4, 0, "fractions"),
         (0 * LABELS, 0, "no region"),
         (np.stack([LABELS] * 2, -1), 0, "not one volume"),

@@ -58,7 +58,7 @@ def read_volumes(path: Path) -> Iterator[np.ndarray]:
             with np.errstate(all="ignore"):
                 values = stack[..., index]
             if index + 1 == stack.shape[3]:
-                file.read(1)  # gzip checks its checksum only on reaching the end
+                _read_to_end(file)
             yield values
 
 
@@ -69,8 +69,14 @@ def open_nifti(path: Path) -> ArrayFile:
 def _whole(path: Path) -> np.ndarray:
     with _opened(path) as (image, file):
         values = np.asarray(image.dataobj)
-        file.read(1)
+        _read_to_end(file)
         return values
+
+
+def _read_to_end(file: Any) -> None:
+    """gzip checks its checksum only at its end, and damage may unpack to more than the voxels."""
+    while file.read(2**20):
+        pass
 
 
 @contextmanager

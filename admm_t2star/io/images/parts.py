@@ -3,7 +3,7 @@
 The images of several coils or time points are combined into one for each echo.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from itertools import islice
 
@@ -18,9 +18,14 @@ from admm_t2star.io.images.labels import IMAGINARY, MAGNITUDE, PHASE, REAL
 from admm_t2star.io.images.phase_units import to_radians
 from admm_t2star.io.images.series import Series
 from admm_t2star.io.images.volumes import Parts, stream_echoes
+from admm_t2star.voxelwise.sample import thinned
 
 # Volumes are alike if their squared mean is this share of their mean square. Coils stay below it.
 _ALIKE = 0.97
+# A volume holds only noise if it has under this share of the others' signal in tissue, and its last
+# echo is within this share of its first.
+_DARK, _LEVEL = 0.5, 0.1
+_SAMPLE = 2**13
 
 
 class Combination:
@@ -31,16 +36,19 @@ class Combination:
 
     Attributes:
         count: How many trains were added.
+        samples: Of each train, the same few voxels `(2, voxel)` of its first and last echo.
     """
 
     def __init__(self) -> None:
         self.count = 0
+        self.samples: list[np.ndarray] = []
         self._first: tuple[np.ndarray, np.ndarray | None] | None = None
         self._products: np.ndarray | None = None
 
     def add(self, magnitude: np.ndarray, phase: np.ndarray | None) -> None:
         """Adds one train, with `phase` in radians. If any train lacks it, so does the result."""
         self.count += 1
+        self.samples.append(np.array([thinned(magnitude[echo], _SAMPLE) for echo in (0, -1)]))
         if self.count == 1:  # a single train is passed on as it is
             self._first = magnitude, phase
             return
@@ -48,17 +56,10 @@ class Combination:
             first, self._first = self._first, None
             # The squares of a scanner's arbitrary units could leave the range of float32.
             self._unit = float(first[0].max(initial=0, where=np.isfinite(first[0]))) or 1.0
-            self._power, self._sum = np.zeros_like(magnitude), np.zeros_like(magnitude[0])
+            self._power = np.zeros_like(magnitude)
             self._products = None if first[1] is None else np.zeros_like(magnitude, np.complex64)
             self._accumulate(*first)
         self._accumulate(magnitude, phase)
-
-    def are_alike(self) -> bool:
-        """Whether the trains show the same image, as those of a time series do."""
-        power = np.nan_to_num(self._power[0], posinf=0)
-        bright = power > power.mean()
-        squared_sum = np.square(self._sum[bright], dtype=float).sum()
-        return bool(squared_sum >= _ALIKE * self.count * power[bright].sum(dtype=float))
 
     def result(self, time_points: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Magnitude and phase: the root of the sum over coils and of the mean over time points."""
@@ -72,7 +73,6 @@ class Combination:
             self._products = None
         with np.errstate(over="ignore", invalid="ignore"):
             first = np.maximum(magnitude[0], 0) / self._unit
-            self._sum += first
             for echo in range(len(magnitude)):
                 size = np.maximum(magnitude[echo], 0) / self._unit
                 self._power[echo] += size**2
@@ -94,14 +94,52 @@ def magnitude_and_phase(
             "same echoes; add them"
         )
     limits.check_size("echoes", primary.echoes, limits.MAX_ECHOES)
-    combination = Combination()
-    for train in _trains(scan, findings):
-        combination.add(*train)
+    combination = _combined(scan, (), findings)
+    if noise := _noise_volumes(combination, len(primary.first.members)):
+        findings.note(
+            "noise-volumes-left-out",
+            f"{len(noise) // len(primary.first.members)} volume(s) of the time series hold only "
+            "noise, and were left out",
+        )
+        # Only all the volumes together tell these from weak coils, so they are read twice.
+        del combination
+        combination = _combined(scan, noise, findings)
     magnitude, phase = combination.result(_time_points(combination, primary, findings))
     _clear_unmeasured(magnitude, primary, findings)
     if phase is not None:
         _clear_phase(phase, magnitude)
     return magnitude, phase, combination.count
+
+
+def _combined(
+    scan: Mapping[str, Series], left_out: Container[int], findings: Findings
+) -> Combination:
+    combination = Combination()
+    for index, train in enumerate(_trains(scan, findings)):
+        if index not in left_out:
+            combination.add(*train)
+    return combination
+
+
+def _are_alike(images: np.ndarray) -> bool:
+    """Whether `(volume, voxel)` show the same image, as the volumes of a time series do."""
+    power = np.mean(images**2, 0)
+    bright = power > power.mean()
+    return bool(np.sum(images.mean(0)[bright] ** 2) >= _ALIKE * power[bright].sum())
+
+
+def _noise_volumes(combination: Combination, coils: int) -> set[int]:
+    """The trains of a time series that had no excitation, as those that are added for denoising."""
+    if combination.count <= coils or combination.count % coils:
+        return set()
+    samples = np.reshape(combination.samples, (coils, combination.count // coils, 2, -1))
+    volumes = np.linalg.norm(samples, axis=0)
+    power = np.mean(volumes[:, 0] ** 2, 0)
+    first, last = np.linalg.norm(volumes[..., power > power.mean()], axis=2).T
+    is_noise = (first < _DARK * first.max()) & (abs(last - first) <= _LEVEL * first)
+    if not (is_noise.any() and _are_alike(volumes[~is_noise, 0])):
+        return set()
+    return set(np.flatnonzero(np.tile(is_noise, coils)).tolist())
 
 
 def _trains(
@@ -185,7 +223,7 @@ def _time_points(combination: Combination, series: Series, findings: Findings) -
     volumes = combination.count // coils
     if volumes < 2:
         return 1
-    if coils > 1 or combination.are_alike():
+    if coils > 1 or _are_alike(np.array(combination.samples)[:, 0]):
         findings.note(
             "time-series-averaged",
             f"the {volumes} volumes of each echo were averaged as a time series",

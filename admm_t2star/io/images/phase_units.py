@@ -50,10 +50,14 @@ def to_radians(phase: np.ndarray, is_declared: bool, findings: Findings) -> bool
     if wrapping or usual:
         start, end = usual or (low, high)
         _rescale(phase, (start, end))
-        findings.warn(
-            "phase-rescaled",
-            f"the phase was converted to radians, taking {start:.5g} to {end:.5g} as one turn",
+        evidence = (
+            f"the phase was converted to radians, taking {start:.5g} to {end:.5g} as one turn"
         )
+        # Radians that do not wrap may fill a small range by chance.
+        if usual and (wrapping or end > _TURN):
+            findings.note("phase-converted", evidence)
+        else:
+            findings.warn("phase-rescaled", evidence)
         return True
     found = f"the phase runs from {low:.4g} to {high:.4g} and does not wrap"
     if max(-low, high) <= _TURN:

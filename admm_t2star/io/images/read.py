@@ -7,24 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from admm_t2star.checks.images import check_magnitudes
+from admm_t2star.checks.alignment import check_echoes_align, check_weightings_align
+from admm_t2star.checks.filtered_phase import is_high_pass_filtered
+from admm_t2star.checks.images import check_magnitudes, fat_may_rise
 from admm_t2star.data import limits
 from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
-from admm_t2star.io.images.acquisition import joint_acquisition, stated_acquisition
+from admm_t2star.io.images.acquisition import (
+    are_regularised,
+    frequency_of,
+    joint_acquisition,
+    stated_acquisition,
+)
 from admm_t2star.io.images.appearance import combination_among
 from admm_t2star.io.images.choice import choose_scan
 from admm_t2star.io.images.files import ImageFile, describe_files, names, with_coils_gathered
 from admm_t2star.io.images.label_image import read_labels
 from admm_t2star.io.images.parts import magnitude_and_phase
+from admm_t2star.io.images.phase_difference import find_difference, read_difference, stated_pair
 from admm_t2star.io.images.search import find_paths, subjects_files
 from admm_t2star.io.images.series import Series, has_stated_order, sort_into_series
 from admm_t2star.io.images.volumes import MOST_PARTS
 from admm_t2star.io.text.echo_times import checked_echo_times
-from admm_t2star.io.text.field_strength import stated_frequency
+from admm_t2star.io.text.field_strength import chosen_frequency
 from admm_t2star.voxelwise.model import phasor
+
+# The key, among the parts of a scan, of the phase difference of its two echoes.
+_DIFFERENCE = "phase difference"
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,7 @@ class EchoImages:
         other_weightings: The protocol's other echo trains, on the same grid.
         acquisition: What the sidecars state of the field strength, the repetition time, the flip
             angle, `SliceThickness`, `SpacingBetweenSlices` and `MRAcquisitionType`, by BIDS key.
+        is_regularised: Whether a prior took noise out of the images, which then cannot show it.
     """
 
     magnitude: np.ndarray
@@ -59,6 +71,7 @@ class EchoImages:
     other_weightings: tuple["EchoImages", ...] = ()
     frequency: float | None = None
     acquisition: dict[str, Any] = field(default_factory=dict)
+    is_regularised: bool = False
 
     def complex_echoes(
         self, index: tuple[Any, ...] = (), magnitude: np.ndarray | None = None
@@ -69,10 +82,12 @@ class EchoImages:
         echoes *= (self.magnitude if magnitude is None else magnitude)[:, *index]
         return echoes
 
-    def read_labels(self, path: Path | None) -> np.ndarray | None:
-        """The label image at `path`, if there is one, which must be on the grid of these images."""
+    def read_labels(self, path: Path | None, findings: Findings | None = None) -> np.ndarray | None:
+        """The label image at `path`, if there is one, on the grid of these images."""
+        if path is None:
+            return None
         affine = self.affine if self.space else None
-        return None if path is None else read_labels(path, self.magnitude.shape[1:], affine)
+        return read_labels(path, self.magnitude.shape[1:], affine, findings, self.space)
 
 
 def read_echo_images(
@@ -80,6 +95,7 @@ def read_echo_images(
     echo_times: Sequence[float] | None,
     series: str | None = None,
     subject: str | None = None,
+    field_strength: float | None = None,
 ) -> EchoImages:
     """Read a 4D NIfTI, or one file per echo, or a folder that holds them.
 
@@ -89,6 +105,7 @@ def read_echo_images(
             or file names, and without those the order of the files.
         series: Chooses among several scans, by series number or a piece of the files' names.
         subject: A BIDS label. Files that are named as another subject's are never read.
+        field_strength: Tesla, in place of the sidecars', to tell when fat makes the signal rise.
     """
     findings = Findings()
     count = None if echo_times is None else len(echo_times)
@@ -98,8 +115,13 @@ def read_echo_images(
         raise InputError(f"{names(files)}: not a 3D or 4D numeric image; put echoes on axis four")
     found = sort_into_series(images, count)
     scans = choose_scan(found, series, count, findings)
-    _report_left_out(files, found, list(scans.values()), findings)
     primaries = {label: next(iter(scan.values())) for label, scan in scans.items()}
+    only, *others = scans.values()
+    lacks_phase = not others and only.keys() == {labels.MAGNITUDE}
+    difference = find_difference(only[labels.MAGNITUDE], files) if lacks_phase else None
+    if difference is not None:
+        only[_DIFFERENCE] = Series(labels.PHASE, (difference,))
+    _report_left_out(files, found, list(scans.values()), findings)
     first, longest = next(iter(primaries.values())).first, max(s.echoes for s in primaries.values())
     read = []
     for label, primary in primaries.items():
@@ -114,17 +136,31 @@ def read_echo_images(
             if echo_times is not None and count == longest
             else echo_times
         )
-        read.append(replace(_read_scan(scans[label], given, findings), weighting=label))
+        train = _read_scan(scans[label], given, field_strength, findings)
+        read.append(replace(train, weighting=label))
+    check_weightings_align({each.weighting: each.magnitude[0] for each in read}, findings)
     return _joined_weightings(read, findings)
 
 
 def _read_scan(
-    scan: Mapping[str, Series], echo_times: Sequence[float] | None, findings: Findings
+    scan: Mapping[str, Series],
+    echo_times: Sequence[float] | None,
+    field_strength: float | None,
+    findings: Findings,
 ) -> EchoImages:
-    primary = next(iter(scan.values()))
+    primary, parts = next(iter(scan.values())), dict(scan)
+    difference = parts.pop(_DIFFERENCE, None)
+    if difference and echo_times is None and not primary.times:
+        echo_times = stated_pair(difference.first) or None  # BIDS needs no sidecars for the rest
     times = _echo_times(primary, echo_times, findings)
-    magnitude, phase, combined = magnitude_and_phase(scan, findings)
-    order = _ascending(primary, times, magnitude, findings)
+    sidecars = [file.sidecar for series in scan.values() for file in series.files]
+    acquisition = stated_acquisition(sidecars)
+    stated = frequency_of(acquisition)
+    frequency = chosen_frequency(stated, field_strength, Findings())
+    magnitude, phase, combined = magnitude_and_phase(parts, findings)
+    order = np.argsort(times)
+    if not fat_may_rise(times, frequency):
+        order = _ascending(primary, order, magnitude, findings)
     times = np.sort(times)
     if echo_times is None and (extra := combination_among(magnitude)) is not None:
         name = (
@@ -137,14 +173,21 @@ def _read_scan(
         order, times = order[order != extra], times[order != extra]
     if not np.array_equal(order, np.arange(len(magnitude))):
         magnitude, phase = magnitude[order], None if phase is None else phase[order]
-    check_magnitudes(magnitude, findings)
+    if difference:
+        phase = read_difference(difference.first, magnitude, findings)
+    elif phase is not None and is_high_pass_filtered(magnitude, phase):
+        phase = None
+        findings.warn(
+            "phase-filtered",
+            "there is no field map, as the phase has no smooth part, like the high-pass-filtered "
+            "phase of SWI",
+            "export the unfiltered phase",
+        )
+    check_magnitudes(magnitude, times, frequency, findings)
+    check_echoes_align(magnitude, findings)
     _check_files(primary, findings)
     files = (member for part in scan.values() for file in part.files for member in file.members)
     header = primary.first.header
-    frequencies = (
-        stated_frequency(sidecar.get("ImagingFrequency"), sidecar.get("MagneticFieldStrength"))
-        for sidecar in (file.sidecar for file in primary.files)
-    )
     return EchoImages(
         magnitude,
         phase,
@@ -153,16 +196,16 @@ def _read_scan(
         header.space,
         sources=tuple(file.path.name for file in files),
         combined=combined,
-        frequency=next(filter(None, frequencies), None),
-        acquisition=stated_acquisition([file.sidecar for file in primary.files]),
+        frequency=stated,
+        acquisition=acquisition,
+        is_regularised=are_regularised(sidecars),
     )
 
 
 def _ascending(
-    series: Series, times: np.ndarray, magnitude: np.ndarray, findings: Findings
+    series: Series, order: np.ndarray, magnitude: np.ndarray, findings: Findings
 ) -> np.ndarray:
-    """The indices that sort the echoes by time. A rising signal overrules the order of names."""
-    order = np.argsort(times)
+    """The `order` of the echoes by time, unless only names tell it and the signal rises."""
     if not series.has_file_per_echo or has_stated_order(series.files):
         return order
     levels = magnitude.sum((1, 2, 3), dtype=float)
@@ -214,7 +257,8 @@ def _report_left_out(
             "files-left-out", f"these files are not echoes to fit and were left out: {names(left)}"
         )
     primary = next(iter(scans[0].values()))
-    has_phase = any(labels.PHASE in s or {labels.REAL, labels.IMAGINARY} <= s.keys() for s in scans)
+    kinds = ({labels.PHASE}, {_DIFFERENCE}, {labels.REAL, labels.IMAGINARY})
+    has_phase = any(kind <= scan.keys() for kind in kinds for scan in scans)
     others = [s for s in found if s.part != labels.MAGNITUDE and s.first.shares_grid(primary.first)]
     if others and not has_phase and not 1 < primary.volumes_per_echo <= MOST_PARTS:
         findings.warn(

@@ -1,8 +1,10 @@
 """The layout of a BIDS derivative data set."""
 
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from urllib.parse import quote
 
 from admm_t2star._version import __version__
 from admm_t2star.data.outputs import TABLE
@@ -26,16 +28,22 @@ def subject_prefix(label: str) -> str:
     return f"sub-{label}/anat/sub-{label}"
 
 
+def raw_sources(prefix: str, names: Iterable[str]) -> list[str]:
+    """The BIDS URIs of a scan's files, which lie in the raw data set as its maps do in theirs."""
+    return [f"bids:raw:{Path(prefix).with_name(name).as_posix()}" for name in names]
+
+
 def is_another_dataset(folder: Path) -> bool:
     """Whether the folder is described as raw data, or as another program's output."""
     description = folder / _DESCRIPTION
     return description.is_file() and b"admm-t2star" not in description.read_bytes()
 
 
-def describe_dataset(folder: Path, ignored: Sequence[str] = ()) -> None:
+def describe_dataset(folder: Path, ignored: Sequence[str] = (), raw: Path | None = None) -> None:
     """Add the data set's own files, keeping what they already say.
 
-    `ignored` are further patterns of files that BIDS has no name for.
+    `ignored` are further patterns of files that BIDS has no name for, and `raw` is the data set
+    that the maps' `Sources` lie in.
     """
     description = folder / _DESCRIPTION
     if not description.exists():
@@ -45,6 +53,9 @@ def describe_dataset(folder: Path, ignored: Sequence[str] = ()) -> None:
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "admm-t2star", "Version": __version__}],
         }
+        if raw is not None:
+            link = os.path.relpath(raw.resolve(), folder.resolve())
+            content["DatasetLinks"] = {"raw": quote(Path(link).as_posix())}
         with atomic_file(description) as draft:
             draft.write_text(json.dumps(content, indent=2) + "\n")
     ignore = folder / _IGNORE

@@ -17,7 +17,7 @@ from admm_t2star.data.outputs import TABLE, WEIGHTING, ModelOutputs, split_name
 from admm_t2star.kernels.instruction_set import KERNELS
 from admm_t2star.parallel.read_ahead import read_side_by_side
 
-# Version 4 added `Findings`, and `MapName` to every map.
+# Version 4 added `Findings`, `Regularised`, `Sources`, the acquisition, and `MapName` to every map.
 SIDECAR_VERSION = 4
 SCANNER_SPACE = 1
 _SOFTWARE = "admm-t2star"
@@ -68,6 +68,7 @@ def write_maps(maps: Maps, outputs: ModelOutputs, prefix: Path, space: int) -> N
         "Kernels": KERNELS,
         "SidecarVersion": SIDECAR_VERSION,
         "EstimationReference": "Huang, Lah, Allen, Qiu: Fast Nonconvex T2* Mapping Using ADMM",
+        **({"Sources": files} if (files := maps.provenance.get("InputFiles")) else {}),
         **maps.provenance,
         "Converged": maps.converged,
         "FailedSlices": {str(index): reason for index, reason in maps.failed_slices.items()},
@@ -100,9 +101,10 @@ def _contents(maps: Maps, outputs: ModelOutputs) -> Iterator[_Contents]:
             volume, own["Type"] = volume.view(np.uint8), "ROI"
         yield row.suffix, volume, own
     for index, echo in enumerate(() if maps.echoes is None else maps.echoes):
-        time = {"EchoTime": float(maps.echo_times[index])}
-        yield _echo(index + 1, "mag", outputs), np.abs(echo), {"Units": "arbitrary", **time}
-        yield _echo(index + 1, "phase", outputs), np.angle(echo), {"Units": "rad", **time}
+        is_regularised = maps.provenance.get("EstimationAlgorithm") != "reference"
+        both = {"EchoTime": float(maps.echo_times[index]), "Regularised": is_regularised}
+        yield _echo(index + 1, "mag", outputs), np.abs(echo), {"Units": "arbitrary", **both}
+        yield _echo(index + 1, "phase", outputs), np.angle(echo), {"Units": "rad", **both}
 
 
 def _echo(number: int, part: str, outputs: ModelOutputs) -> str:

@@ -47,7 +47,7 @@ def test_a_file_for_each_coil(tmp_path, magnitude, phase, marks):
             save_scan(tmp_path, pattern.format(c=c), values, **own)
     images = read_echo_images([tmp_path], None)
     assert_combined(images)
-    assert len(images.sources) == 32 and len(messages(images.findings)) == 1
+    assert len(images.sources) == 32 and not messages(images.findings)
 
 
 def test_coils_that_only_their_sidecars_tell_apart(tmp_path):
@@ -90,6 +90,18 @@ def test_a_time_series_is_averaged_though_its_phase_drifts(tmp_path, count):
     images = read_echo_images([tmp_path], None)
     assert_combined(images, count)
     assert messages(images.findings) == () and "time series" in messages(images.findings, "note")[0]
+
+
+@pytest.mark.parametrize("noise_at", [(9, 10, 11), (0,), ()])
+def test_noise_volumes_are_left_out_of_a_time_series(tmp_path, noise_at):
+    gains = [n not in noise_at for n in range(12)]
+    series = np.stack([echoes(gain=gain, noise=1, seed=n) for n, gain in enumerate(gains)], -1)
+    save_scan(tmp_path, "bold_e{}", abs(series))
+    save_scan(tmp_path, "bold_e{}_ph", np.angle(series))
+    images = read_echo_images([tmp_path], None)
+    assert_combined(images, sum(gains))
+    codes = ["noise-volumes-left-out"] * bool(noise_at) + ["time-series-averaged"]
+    assert [each.code for each in images.findings] == codes
 
 
 def test_a_phase_with_fewer_volumes_gives_no_field_map(tmp_path):

@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.formats.nifti import read_volumes
 from admm_t2star.io.text.echo_times import parse_echo_times
-from tests.io.image_files import MAGNITUDE, PHASE, TE, save_series
+from tests.io.image_files import MAGNITUDE, PHASE, TE, save, save_series
 
 SEEDED = settings(
     derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -56,6 +57,15 @@ def test_images_and_sidecars(tmp_path_factory, command, name, data):
         assert status == 2 and errors.count("\n") == 1 and "gre_e" in errors, errors
     else:
         assert np.isfinite(nibabel.load(next(folder.glob("out/*_R2starmap.nii.gz"))).dataobj).all()
+
+
+@pytest.mark.parametrize("kept", [0.5, 0.8, 0.99])
+def test_a_copy_that_was_cut_short_and_padded_with_zeros(tmp_path, kept):
+    path = save(tmp_path / "a.nii.gz", np.random.default_rng(0).random((64, 64, 8)))
+    whole = path.read_bytes()
+    path.write_bytes(whole[: int(kept * len(whole))].ljust(len(whole), b"\0"))
+    with pytest.raises(InputError, match="damaged"):
+        list(read_volumes(path))
 
 
 def sepia_header():

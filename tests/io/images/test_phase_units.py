@@ -21,9 +21,11 @@ def converted(stored, is_declared=False):
 )
 def test_the_range_of_wrapped_phase_is_one_turn(low, high, is_declared, mask):
     stored = (low + (high - low) * (PHASE / (2 * np.pi) + 0.5)) * mask
-    phase, said = converted(stored, is_declared)
+    phase, findings = stored.astype(np.float32), Findings()
+    assert to_radians(phase, is_declared, findings)
     assert_same_steps(phase, PHASE)
-    assert "as one turn" in said
+    is_usual = (low, high) not in ((-0.0037, 0.0037), (3, 8))
+    assert [each.level for each in findings] == ["note" if is_usual else "warning"]
 
 
 def test_each_echo_under_a_slope_of_its_own():
