@@ -32,12 +32,15 @@ def check_echoes_align(magnitude: np.ndarray, findings: Findings) -> None:
     moved = _shifts(images, [(n, n + 1) for n in range(len(images) - 1)])
     if not moved:
         return
-    if len(moved) == len(images) - 1 > 1 and not _shifts(images, [(0, 2)]):
-        evidence = f"odd and even echoes lie {_apart(moved)}"
-        advice = "a bipolar readout does that to fat; otherwise register the echoes"
-        if len(images) > 3 and max(moved.values()) <= _CHEMICAL_SHIFT:
-            findings.note("odd-even-shift", evidence, advice)
-            return
+    # With few echoes, any movement looks like that of odd against even ones.
+    is_slight = max(moved.values()) <= (_CHEMICAL_SHIFT if len(images) > 3 else 1)
+    if is_slight and not _shifts(images, [(n, n + 2) for n in range(len(images) - 2)]):
+        findings.note(
+            "odd-even-shift",
+            f"odd and even echoes lie {_apart(moved)}, as fat does under a bipolar readout",
+            "if the subject moved, register the echoes",
+        )
+        return
     pairs = ", ".join(f"{one + 1} and {other + 1}" for one, other in moved)
     findings.warn(
         "echo-moved",
@@ -70,18 +73,28 @@ def _shifts(
     """The typical shift in voxels, for those `pairs` of indices into `images` that have one."""
     axis = min((2, 1, 0), key=images[0].shape.__getitem__)
     stacks = [np.moveaxis(image, axis, 0) for image in images]
-    size = max(stacks[0].shape[1:])
+    slices, *plane = stacks[0].shape
     moved: dict[tuple[int, int], float] = {}
-    if not pairs or min(stacks[0].shape[1:]) < _SIDE:
-        return moved
-    centres = _edge_voxels(stacks[0], max(size // _COARSE, 1))
-    for step in sorted({1, max(size // _COARSE, 1)}, reverse=True):
-        for pair in pairs:
-            one, other = (stacks[n] for n in pair)
-            patches = _edges(one, centres, step, 0, 0)
-            around = _edges(other, centres, step, _REACH, min(_SLICES, len(other) - 1))
-            if shift := _common_shift(_correlations(patches, around), step):
-                moved[pair] = max(shift, moved.get(pair, 0)) if shift >= _REACH else shift
+    if not pairs or min(plane) < _SIDE:
+        return {}
+    step = max(max(plane) // _COARSE, 1)
+    centres = _edge_voxels(stacks[0], step)
+    coarse = (max(2 * slices // _COARSE, 1), step, step)
+    for steps in map(np.array, dict.fromkeys([coarse, (1, 1, 1)])):
+        patches = {n: _edges(stacks[n], centres, steps, 0, 0) for n in np.unique(pairs)}
+        for one, other in pairs:
+            # No shift can help a patch that matches already, as most do.
+            doubtful = _correlations(patches[one], patches[other]).ravel() ** 2 < 1 - _LEAST_GAIN
+            if doubtful.sum() < _ALIKE:
+                continue
+            margins = (_REACH, min(_SLICES, slices - 1))
+            around = _edges(stacks[other], centres[:, doubtful], steps, *margins)
+            shift = _common_shift(_correlations(patches[one][doubtful], around))
+            if shift.any():
+                # The fine grid tells the length better, unless the shift is beyond its reach.
+                is_beyond = abs(shift[0]) >= _SLICES or abs(shift).max() >= _REACH
+                least = moved.get((one, other), 0.0) * is_beyond
+                moved[one, other] = max(float(np.linalg.norm(shift * steps)), least)
     return dict(sorted(moved.items()))
 
 
@@ -95,15 +108,15 @@ def _edge_voxels(stack: np.ndarray, step: int) -> np.ndarray:
 
 
 def _edges(
-    stack: np.ndarray, centres: np.ndarray, step: int, reach: int, slices: int
+    stack: np.ndarray, centres: np.ndarray, steps: np.ndarray, reach: int, slices: int
 ) -> np.ndarray:
     """The root of the gradient's size `(patch, slice, y, z)` in patches with these margins."""
-    within = step * (np.arange(_SIDE + 2 * reach + 3) - _SIDE // 2 - reach - 1)
+    within = np.arange(_SIDE + 2 * reach + 3) - _SIDE // 2 - reach - 1
     offsets = np.ix_(np.arange(-slices, slices + 1), within, within)
     values = stack[
         tuple(
-            (centre[:, None, None, None] + offset).clip(0, size - 1)
-            for centre, offset, size in zip(centres, offsets, stack.shape, strict=True)
+            (centre[:, None, None, None] + step * offset).clip(0, size - 1)
+            for centre, step, offset, size in zip(centres, steps, offsets, stack.shape, strict=True)
         )
     ]
     values /= values.max((1, 2, 3), keepdims=True) + np.float32(1e-30)
@@ -116,7 +129,7 @@ def _edges(
 
 def _correlations(patches: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Each patch's correlation coefficient `(patch, slice, y, z)` at each shift within `around`."""
-    size, count = around.shape[-2:], 2 * _REACH + 1
+    size, count = around.shape[-2:], around.shape[-1] - _SIDE + 1
     patches = patches - patches.mean((-2, -1), keepdims=True)
     spectra = np.fft.rfft2(around) * np.fft.rfft2(patches, size).conj()
     products = np.fft.irfft2(spectra, size)[..., :count, :count]
@@ -126,14 +139,14 @@ def _correlations(patches: np.ndarray, around: np.ndarray) -> np.ndarray:
     return products / np.sqrt(spread.clip(0) + 1e-2)
 
 
-def _common_shift(correlations: np.ndarray, step: int) -> float:
-    """The length in voxels of the shift that suits most patches; 0 if too few have moved."""
+def _common_shift(correlations: np.ndarray) -> np.ndarray:
+    """The shift `(3,)` that suits most patches; zeros if too few have moved."""
     shape = correlations.shape[1:]
     matches = correlations.reshape(len(correlations), -1).clip(0) ** 2
     unmoved = matches[:, [matches.shape[1] // 2]]
     least = unmoved + np.maximum(_BETTER * (1 - unmoved), _LEAST_GAIN)
     suits = matches > np.maximum(least, _FOUND**2)
     if suits.sum(0).max() < _ALIKE and suits.any(1).sum() < _ANY_WAY:
-        return 0.0
+        return np.zeros(3)
     best = np.unravel_index((matches * suits).sum(0).argmax(), shape)
-    return float(np.linalg.norm((np.array(best) - np.array(shape) // 2) * [1, step, step]))
+    return np.array(best) - np.array(shape) // 2

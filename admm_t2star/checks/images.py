@@ -98,8 +98,9 @@ def _noise_grows(first: np.ndarray, last: np.ndarray) -> bool:
     air = (first > 0) & (first / before < 0.1) & (last / after < 0.2) if before * after else False
     if np.mean(air) < 0.05 or abs(after / before - 1) > _LEVEL:
         return False
-    # The lower quartile, since ghosts of flow and breathing do grow with the echo time.
-    return bool(np.quantile(last[air], 0.25) > _NOISE_GROWTH * np.quantile(first[air], 0.25))
+    # The darker half, since ghosts of flow and breathing do grow with the echo time.
+    before, after = (np.sort(echo[air])[: np.sum(air) // 2 + 1].mean() for echo in (first, last))
+    return bool(after > _NOISE_GROWTH * before)
 
 
 def _threshold(first: np.ndarray, last: np.ndarray) -> float | None:
