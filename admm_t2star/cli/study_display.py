@@ -8,8 +8,9 @@ from tqdm import tqdm
 
 from admm_t2star.cli.display import SOME_FAILED, bar_interval
 from admm_t2star.data.study import ScanRecord
+from admm_t2star.io.output.records import read_left_out
 from admm_t2star.pipeline.study.run import INDEX, TABLE, StudyProgress
-from admm_t2star.report.study_page import tally
+from admm_t2star.report.study_page import doubtful, tally
 
 
 class ScanBar(StudyProgress):
@@ -35,5 +36,9 @@ class ScanBar(StudyProgress):
 
 
 def report_study(records: Sequence[ScanRecord], folder: Path) -> int:
-    print(f"{tally(records)}. See {folder / INDEX} and {folder / TABLE}")
+    left_out = read_left_out(folder)
+    for text in doubtful(left_out):
+        print(f"admm-t2star: warning: left out {text}", file=sys.stderr)
+    unused = f"; {len(left_out)} other image file(s) left out" * bool(left_out)
+    print(f"{tally(records)}{unused}. See {folder / INDEX} and {folder / TABLE}")
     return 0 if all(record.succeeded for record in records) else SOME_FAILED

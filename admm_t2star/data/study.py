@@ -1,4 +1,4 @@
-"""How the fit of one scan of a study ended."""
+"""How the fit of one scan of a study ended, and the images that are of no scan."""
 
 from dataclasses import dataclass
 
@@ -40,3 +40,18 @@ class ScanRecord:
     @property
     def succeeded(self) -> bool:
         return self.verdict in (NO_WARNINGS, CHECK)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """An image file of a data set that no scan uses.
+
+    Attributes:
+        file: Its path, relative to the data set.
+        reason: Why it is not used.
+        is_doubtful: Whether it may be of a multi-echo scan all the same.
+    """
+
+    file: str
+    reason: str
+    is_doubtful: bool

@@ -1,11 +1,11 @@
 """The index page of a study, which links to each scan's report."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from html import escape
 from urllib.parse import quote
 
-from admm_t2star.data.study import CHECK, FAILED, INCOMPLETE, NO_WARNINGS, ScanRecord
+from admm_t2star.data.study import CHECK, FAILED, INCOMPLETE, NO_WARNINGS, LeftOut, ScanRecord
 from admm_t2star.report.layout import document, verdict
 
 _WORST_FIRST = {
@@ -29,14 +29,34 @@ def tally(records: Sequence[ScanRecord]) -> str:
     return f"{len(records)} scan{'s' * (len(records) != 1)}: {', '.join(parts)}"
 
 
-def render_study(records: Sequence[ScanRecord]) -> str:
-    """One row for each scan, with those that need a look first."""
+def render_study(records: Sequence[ScanRecord], left_out: Sequence[LeftOut]) -> str:
+    """One row for each scan, with those that need a look first, and then the unused images."""
     failures = [("Failed", record.label) for record in records if record.verdict == FAILED]
-    box = verdict(tally(records), failures, any(r.verdict != NO_WARNINGS for r in records))
+    failures += [("Left out", text) for text in doubtful(left_out)]
+    is_in_doubt = bool(failures) or any(record.verdict != NO_WARNINGS for record in records)
+    box = verdict(tally(records), failures, is_in_doubt)
     rows = (_row(record) for name in _WORST_FIRST for record in records if record.verdict == name)
     header = "".join(f"<th>{name}</th>" for name in _HEADER)
     table = f'<table class="scans"><tr>{header}</tr>{"".join(rows)}</table>'
-    return document("R2* maps of a study", [_STYLE, box, table])
+    return document("R2* maps of a study", [_STYLE, box, table, _unused(left_out)])
+
+
+def doubtful(left_out: Sequence[LeftOut]) -> list[str]:
+    """A sentence for each folder whose unused images may be of a multi-echo scan."""
+    alike = defaultdict(list)
+    for image in left_out:
+        if image.is_doubtful:
+            alike[image.file.rpartition("/")[0], image.reason].append(image.file)
+    return [
+        f"{first}, as {reason}" + f"; so were {len(others)} more beside it" * bool(others)
+        for (_, reason), (first, *others) in alike.items()
+    ]
+
+
+def _unused(left_out: Sequence[LeftOut]) -> str:
+    items = "".join(f"<li>{escape(x.file)}: {escape(x.reason)}</li>" for x in left_out)
+    heading = f"<summary>Image files that were left out: {len(left_out)}</summary>"
+    return f'<details style="margin-top: 1.5em">{heading}<ul>{items}</ul></details>' * bool(items)
 
 
 def _row(record: ScanRecord) -> str:

@@ -53,7 +53,7 @@ def test_every_kind_of_scan_keeps_its_entities_and_passes_the_validator(tmp_path
         save_scan(raw, f"sub-b/anat/sub-b_acq-{name}_MPM", abs(echoes(50, gain=gain)))
     scans |= {func: ("", 45), "sub-b/anat/sub-b": ("", 50)}
     for other in (
-        f"{anat}_echo-{{}}_MESE",
+        f"{anat}_echo-{{}}_T2w",
         f"{func}_echo-{{}}_sbref",
         f"derivatives/x/{anat}_echo-{{}}_MEGRE",
     ):
@@ -75,6 +75,42 @@ def test_every_kind_of_scan_keeps_its_entities_and_passes_the_validator(tmp_path
         assert f'href="{prefix}_report.html"' in (out / "index.html").read_text()
         assert (out / f"{prefix}_report.html").exists()
     assert sorted(validated(out)["subjects"]) == ["a", "b"]
+
+
+def test_labels_that_bids_forbids_are_fitted_and_no_image_goes_unnamed(study, tmp_path, command):
+    raw, out = tmp_path / "raw", tmp_path / "out"
+    nearly = ("sub-01/anat/sub-01_acq-0.8mm", "sub-ctl-4/ses-2020-01/anat/sub-ctl-4_ses-2020-01")
+    for prefix in nearly:
+        save_scan(raw, prefix + "_echo-{}_MEGRE", abs(echoes(50)))
+    misplaced = ("sub-02/anat/sub-02_gre_e{}", "sub-02/swi/sub-02_echo-{}_GRE", "Sub03/gre_e{}")
+    misplaced += ("sub-01/anat/sub-01_e{}",)
+    strays = [path for pattern in misplaced for path in save_scan(raw, pattern)]
+    plain = [save(raw / f"sub-02/{name}", BODY) for name in ("anat/sub-02_T1w", "fmap/b0_e1")]
+    save_scan(raw, "sourcedata/gre_e{}")
+    (raw / "sub-02/ses-2").symlink_to("elsewhere")
+    status, _, errors = command(*study)
+    assert status == 0 and errors.count("warning: left out") == 5 and "T1w" not in errors
+    for prefix in nearly:
+        assert_rate(load((out / prefix).parent, f"{Path(prefix).name}_R2starmap"), 50)
+    assert table(out / "summary.tsv")[-1]["participant_id"] == "sub-ctl-4"
+    assert command(*study[:3], "group")[0] == 0
+    index = (out / "index.html").read_text()
+    assert all(str(path.relative_to(raw)) in index for path in strays + plain)
+    assert f"left out: {len(strays + plain) + 1}<" in index and "verdict doubt" in index
+    shutil.rmtree(raw / "Sub03")
+    assert command(*study)[0] == 0
+    assert "Sub03" not in (out / "index.html").read_text()
+
+
+def test_a_scan_in_the_wrong_folder_or_not_fetched_fails_by_itself(study, tmp_path, command):
+    raw = tmp_path / "raw"
+    save_scan(raw, "sub-03/anat/sub-01_echo-{}_MEGRE")
+    (link := raw / "sub-02/anat/sub-02_echo-2_MEGRE.nii.gz").unlink()
+    link.symlink_to("../../.git/annex/objects/x")
+    assert command(*study)[0] == 3
+    sound, unfetched, misfiled = table(tmp_path / "out" / "summary.tsv")
+    assert sound["verdict"] == "no warnings"
+    assert "datalad get" in unfetched["warnings"] and "folder of sub-03" in misfiled["warnings"]
 
 
 def test_the_nearest_sidecar_wins_and_foreign_ones_do_not_apply(study, tmp_path, command):

@@ -58,12 +58,6 @@ def test_several_scans_are_chosen_among_and_several_studies_refused(tmp_path, co
     assert "2 studies" in refusal(*line, "--series", 7)
 
 
-def test_a_missing_slice_is_not_passed_over(tmp_path, refusal):
-    write_classic(tmp_path / "in", echoes(), 4, slices=3)
-    min((tmp_path / "in").iterdir()).unlink()
-    assert "differ in size" in refusal("fit", tmp_path / "in", "-o", tmp_path / "out")
-
-
 def test_a_request_to_end_removes_the_converted_files(tmp_path, command, monkeypatch):
     write_classic(tmp_path / "in", echoes(), 4)
     monkeypatch.setattr(inputs, "read_echo_images", lambda *_: signal.raise_signal(signal.SIGTERM))

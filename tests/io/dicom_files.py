@@ -65,6 +65,36 @@ def write_classic(folder, echoes, number, part="M", study="a", slices=2):
         file.save_as(folder / f"IM{instance * 37 % 101}{study}{number}", enforce_file_format=True)
 
 
+def write_stack(folder, stack, number=4, tags=lambda echo, depth: {}, times=TE, scale=None):
+    """A file named `number-echo-depth` for each magnitude in `stack`, `(echo, x, y, slice)`.
+
+    `tags` gives an image's own. `scale` gives Philips's RS and SS for it, by which it is stored.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    for instance, (echo, depth) in enumerate(np.ndindex(len(stack), stack.shape[3]), 1):
+        file, image = _shared("a", number, "M", uid.MRImageStorage), stack[echo][..., depth, None]
+        file.update({
+            "InstanceNumber": instance,
+            "EchoNumbers": echo + 1,
+            "EchoTime": round(1e3 * times[echo], 3),
+            "ScanningSequence": "GR",
+            "ImageOrientationPatient": _ORIENTATION,
+            "ImagePositionPatient": [0, 0, 3 * depth],
+            "PixelSpacing": _SPACING,
+            "SliceThickness": 3,
+            **tags(echo, depth),
+        })  # fmt: skip
+        if scale:
+            slope, private = scale(echo, depth)
+            file.update({"Manufacturer": "Philips", "RescaleSlope": slope, "RescaleIntercept": 0})
+            block = file.private_block(0x2005, "Philips MR Imaging DD 001", create=True)
+            block.add_new(0x0E, "FL", private)
+            image = image * private
+        file.set_pixel_data(_pixels(image, "M"), "MONOCHROME2", 12)
+        file.save_as(folder / f"{number}-{echo}-{depth}", enforce_file_format=True)
+    return folder
+
+
 def write_enhanced(folder, echoes, number, slices=2):
     """One file whose frames are all echoes and slices of the magnitude."""
     folder.mkdir(parents=True, exist_ok=True)

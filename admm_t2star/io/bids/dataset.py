@@ -1,14 +1,17 @@
-"""The multi-echo scans of a BIDS data set."""
+"""The multi-echo scans of a BIDS data set, and the images that are of none."""
 
+import os
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from admm_t2star.data.study import LeftOut
 from admm_t2star.errors import InputError
-from admm_t2star.io.bids.names import NIFTI, Name, joined, subject_folders
+from admm_t2star.io.bids.names import NIFTI, Name, joined, looks_like_an_echo, subject_folders
 from admm_t2star.io.bids.sidecars import Sidecars, is_spin_echo
-from admm_t2star.io.faults import reading
+from admm_t2star.io.faults import is_unfetched, reading
 from admm_t2star.io.formats.nifti import read_header
 
 _DATATYPES = ("anat", "func")
@@ -17,6 +20,10 @@ _GRADIENT_ECHO = ("MEGRE", "MPM", "VFA", "MTS", "T2starw", "bold")
 _NEVER = ("MESE", "T2w", "PDT2", "FLAIR", "IRT1", "inplaneT2", "sbref")
 # The entities that BIDS allows a map under anat, in their order.
 _OF_A_MAP = ("sub", "ses", "task", "acq", "ce", "rec", "run", "chunk")
+_NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
+# Their echoes are not meant for R2*.
+_OTHER_DATATYPES = ("fmap", "dwi", "perf")
+_IMAGE = re.compile(r"\.(nii|img|mnc|mgh|mgz|nrrd|mha|dcm|ima|par)(\.\w{2,3})?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -80,12 +87,56 @@ def scans_of(subject: Path, further: Collection[str] = ()) -> list[BidsScan]:
         ):
             if not _is_wanted(name, files[name], sidecars, further):
                 continue
-            label, extra = _label(name, folder.name, ""), name.suffix
+            # Under its own name, a file in the wrong folder would hide another subject's scan.
+            owner = {"sub": subject.name.removeprefix("sub-")}
+            filed = Name(tuple((dict(name.entities) | owner).items()), name.suffix)
+            label, extra = _label(filed, folder.name, ""), name.suffix
             while label in scans:
-                label, extra = _label(name, folder.name, extra), extra + folder.name
+                label, extra = _label(filed, folder.name, extra), extra + folder.name
             prefix = (folder.relative_to(subject.parent) / label).as_posix()
             scans[label] = BidsScan(name, tuple(path for _, path in files[name]), prefix)
     return [scans[label] for label in sorted(scans)]
+
+
+def left_out(folder: Path, dataset: Path, used: Collection[Path], output: Path) -> list[LeftOut]:
+    """The images that are not `used`: of a subject's `folder`, or of no subject if it is the root.
+
+    `output` is the folder of the maps, which may lie in the data set.
+    """
+    found, seen = [], {output.resolve()}
+    for top, folders, files in os.walk(folder, followlinks=True):
+        here = Path(top)
+        is_other = here != dataset and "dataset_description.json" in files
+        if here.resolve() in seen or (is_other and folder == dataset):
+            folders.clear()
+            continue
+        seen.add(here.resolve())
+        skipped = (".", "sub-", *_NOT_RAW) if here == dataset else (".",)
+        folders[:] = sorted(name for name in folders if not name.startswith(skipped))
+        for path in (here / name for name in sorted(files) if not name.startswith(".")):
+            is_folder_link = not path.suffix and path.name not in _NOT_RAW and is_unfetched(path)
+            if is_folder_link or (_IMAGE.search(path.name) and path not in used):
+                found.append(_explained(path, path.relative_to(dataset)))
+    return found
+
+
+def _explained(path: Path, relative: Path) -> LeftOut:
+    name, folders = Name.parse(NIFTI.sub("", path.name)), relative.parts[:-1]
+    is_doubtful = looks_like_an_echo(path) and not set(folders) & set(_OTHER_DATATYPES)
+    if not _IMAGE.search(path.name):
+        reason = "it is a link whose content is not there"
+        is_doubtful = path.name.startswith(("sub-", "ses-", *_DATATYPES))
+    elif not NIFTI.search(path.name):
+        reason = "it is not NIfTI"
+    elif not re.fullmatch(rf"sub-[^/]*/(ses-[^/]*/)?({'|'.join(_DATATYPES)})", "/".join(folders)):
+        reason = "it is not in a subject's anat or func folder"
+    elif not (name and name.get("sub")):
+        reason = "its name is not of the form sub-01_echo-1_MEGRE"
+    elif not name.get("echo") and looks_like_an_echo(Path(re.sub("_ME(GRE|SE)", "", path.name))):
+        reason = "its name has no entity such as echo-1"
+    else:
+        reason, is_doubtful = "it is not of a multi-echo scan to be fitted", False
+    return LeftOut(relative.as_posix(), reason, is_doubtful)
 
 
 def _data_folders(subject: Path) -> Iterator[Path]:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
-_NAME = re.compile(r"((?:[a-z]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)")
+_LABEL = re.compile(r"[A-Za-z0-9+]+")
+# Real data sets have labels that BIDS forbids, as in acq-0.8mm or sub-ctl-04.
+_NAME = re.compile(r"((?:[a-z]+-(?:[^\W_]|[+.-])+_)*)([A-Za-z0-9]+)")
+_ECHO = re.compile(r"echo[_-]?\d|[_.-]e\d+(?![a-z\d]{2})|(?<![a-z])me(gre|se)", re.IGNORECASE)
 _SUBJECT = re.compile(r"sub-([A-Za-z0-9+]+)(?:_|$)")
 _WITHIN_A_SCAN = ("echo", "part", "coil")
 # File collections whose flip angles and MT states are weightings of one decay.
@@ -26,7 +29,15 @@ class Name:
         """The name in a file's stem; None if the stem is not of this form."""
         if not (match := _NAME.fullmatch(stem)):
             return None
-        return cls(tuple(re.findall(r"([a-z]+)-([^_]+)_", match[1])), match[2])
+        entities = tuple(re.findall(r"([a-z]+)-([^_]+)_", match[1]))
+        # In echo-1-phase, the label hides what the file holds.
+        is_clear = all(_LABEL.fullmatch(label) for key, label in entities if key in _WITHIN_A_SCAN)
+        return cls(entities, match[2]) if is_clear else None
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether BIDS allows all its labels."""
+        return all(_LABEL.fullmatch(label) for _, label in self.entities)
 
     def get(self, entity: str) -> str | None:
         return dict(self.entities).get(entity)
@@ -53,6 +64,11 @@ class Name:
 
 def joined(entities: tuple[tuple[str, str], ...]) -> str:
     return "_".join(f"{key}-{label}" for key, label in entities)
+
+
+def looks_like_an_echo(path: Path) -> bool:
+    """Whether a name, which need not be BIDS, is that of a multi-echo scan's file."""
+    return bool(_ECHO.search(path.name))
 
 
 def subject_of(path: Path) -> str | None:

@@ -30,7 +30,10 @@ class Sidecars:
         stem = NIFTI.sub("", image.name)
         own = image.with_name(f"{stem}.json")
         merged: dict[str, Any] = {}
-        for path in [*self._inherited(image, Name.parse(stem)), *[own] * own.is_file()]:
+        for path in [
+            *self._inherited(image, Name.parse(stem)),
+            *[own] * (own.is_file() or own.is_symlink()),
+        ]:
             content = parse_json(read_text(path), path)
             if not isinstance(content, dict):
                 raise InputError(f"{path.name} is not a JSON object; correct or remove it")

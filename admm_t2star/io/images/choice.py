@@ -11,12 +11,13 @@ from admm_t2star.data.findings import Findings
 from admm_t2star.errors import InputError
 from admm_t2star.io.bids.sidecars import is_spin_echo
 from admm_t2star.io.images import labels
-from admm_t2star.io.images.files import names
+from admm_t2star.io.images.files import SAME_START, names
 from admm_t2star.io.images.series import Series
+from admm_t2star.io.images.stacks import are_tilted
 from admm_t2star.io.images.volumes import MOST_PARTS
 
-# The series of one scan start within this many seconds.
-_SAME_START = 2.0
+# Seconds. Field mapping has two or three echoes, at most one turn of fat at 1.5 T apart.
+_FIELD_MAPPING_SPAN = 0.005
 _WEIGHTING = re.compile(r"(?<![a-z])(pd|t1|mt)[_-]?w(?![a-z])")
 
 
@@ -64,12 +65,26 @@ def choose_scan(
         )
     scans = _by_scan(offered)
     if len(scans) > 1:
-        listed = _listed([scan[0] for scan in scans], described=True)
-        raise InputError(
-            f"there are {len(scans)} different scans: {listed}; "
-            "choose one with --series NUMBER or --series PIECE_OF_NAME, or name its files"
-        )
+        raise _several([scan[0] for scan in scans])
     return {"": _with_its_parts(scans[0], primaries, found, findings)}
+
+
+def _several(scans: Sequence[Series]) -> InputError:
+    first, listed = scans[0], _listed(scans, described=True)
+    if (
+        first.number is not None
+        and all(other.number == first.number for other in scans)
+        and any(are_tilted(first.first.header, other.first.header) for other in scans)
+    ):
+        return InputError(
+            f"the slices of series {first.number} are tilted against each other, and make no one "
+            f"volume: {listed}; fit each into a folder of its own, as with "
+            f"--series {first.first.path.name}"
+        )
+    return InputError(
+        f"there are {len(scans)} different scans: {listed}; "
+        "choose one with --series NUMBER or --series PIECE_OF_NAME, or name its files"
+    )
 
 
 def _with_its_parts(
@@ -84,23 +99,58 @@ def _with_its_parts(
             f"{_listed([primary])}, not {_listed(copies)}",
             "--series chooses another",
         )
+    if lack := _missing_slices(primary):
+        raise InputError(f"{lack}; copy or export the series again")
+    if any(file.is_uneven for file in primary.files):
+        findings.warn(
+            "uneven-slices",
+            f"the slices of {primary.first.path.name} are unevenly spaced, or some are missing; "
+            "each was fitted as it is, but the maps' header spaces them evenly",
+            "do not rely on positions across the slices",
+        )
+    if pieces := primary.first.pieces:
+        findings.note(
+            "slices-joined", f"the slices of each echo were joined from {len(pieces)} files"
+        )
     own = next(scan for scan in _by_scan(primaries) if primary in scan)
     chosen = {primary.part: primary}
     for series in sorted(found, key=lambda series: _distance(series, primary)):
         matches = [other for other in primaries if _go_together(series, other)]
         if primary in matches and min(matches, key=lambda other: _distance(series, other)) in own:
-            chosen.setdefault(series.part, series)
+            if series.part != labels.MAGNITUDE and (lack := _missing_slices(series)):
+                findings.warn("phase-unusable", f"the {series.part} was left out, as {lack}")
+            else:
+                chosen.setdefault(series.part, series)
     return {p: s for p, s in chosen.items() if s is primary or p != labels.MAGNITUDE}
+
+
+def _missing_slices(series: Series) -> str:
+    """Which echo lacks slices that the others of its series have; empty if none does."""
+    images = {file: math.prod(file.header.shape[2:]) for file in series.files}
+    few, many = min(images, key=images.__getitem__), max(images, key=images.__getitem__)
+    is_one_series = few.number is not None and few.number == many.number
+    mine, theirs = few.header.grid, many.header.grid
+    if not is_one_series or mine[:2] != theirs[:2] or mine[2] == theirs[2]:
+        return ""
+    return (
+        f"images are missing: {few.path.name} has {images[few]}, "
+        f"but {many.path.name} has {images[many]}"
+    )
 
 
 def _matching(primaries: list[Series], wanted: str) -> list[Series]:
     """The series that `--series` selects: by number, else by file name, else by description."""
     numbered = [series for series in primaries if series.number is not None]
     if wanted.isdecimal() and numbered:
-        matches = [series for series in numbered if series.number == int(wanted)]
+        matches = [series for series in numbered if series.number == int(wanted)] or [
+            series
+            for series in numbered
+            if any(int(wanted) in (n, n // 1000) for f in series.files if (n := f.own_number))
+        ]
     else:
-        matches = [s for s in primaries if any(f.path.name == wanted for f in s.files)] or [
-            s for s in primaries if any(wanted in str(f.path) for f in s.files)
+        paths = {s: [p.path for f in s.files for p in f.pieces or [f]] for s in primaries}
+        matches = [s for s in primaries if any(path.name == wanted for path in paths[s])] or [
+            s for s in primaries if any(wanted in str(path) for path in paths[s])
         ]
         matches = matches or [series for series in primaries if wanted in series.description]
     if not matches:
@@ -110,21 +160,36 @@ def _matching(primaries: list[Series], wanted: str) -> list[Series]:
 
 
 def _most_suitable(offered: list[Series], echoes: int | None) -> list[Series]:
+    if any(_is_time_series(series) and echoes in (None, series.echoes) for series in offered):
+        offered = [series for series in offered if not _is_auxiliary(series)]
     best = max(_suitability(series, echoes) for series in offered)
     return [series for series in offered if _suitability(series, echoes) == best]
 
 
 def _suitability(series: Series, echoes: int | None) -> tuple[bool, ...]:
     """A key that ranks the echoes of a gradient-echo scan above all else in a session."""
-    is_time_series = series.has_file_per_echo and series.first.count > MOST_PARTS
     return (
         series.echoes > 1,
-        not is_time_series,
+        not labels.is_resampled(series.first.stem),
+        not _is_time_series(series),
         series.echoes == echoes,
         len(series.times) > 1 or series.first.echo is not None,
         not is_spin_echo(series.first.sidecar),
         bool(series.first.coils),  # the scanner's own combination often spoils the phase
     )
+
+
+def _is_time_series(series: Series) -> bool:
+    return series.has_file_per_echo and series.first.count > MOST_PARTS
+
+
+def _is_auxiliary(series: Series) -> bool:
+    """Whether it is one of the scans that come with fMRI: a field map, a reference or a T1 scan."""
+    file, times = series.first, series.times
+    is_short = 1 < len(times) <= 3 and max(times) - min(times) <= _FIELD_MAPPING_SPAN
+    is_named = labels.is_auxiliary(f"{file.stem} {series.description}")
+    is_inverted = bool(file.sidecar.get("InversionTime"))
+    return not _is_time_series(series) and (is_short or is_named or is_inverted)
 
 
 def _by_scan(primaries: Sequence[Series]) -> list[list[Series]]:
@@ -165,7 +230,7 @@ def _go_together(one: Series, other: Series) -> bool:
         and len({s.first.bids_name.weighting for s in (one, other) if s.first.bids_name}) < 2
         and one.first.shares_grid(other.first)
         and (not comparable or np.allclose(sorted(one.times), sorted(other.times), rtol=1e-3))
-        and (_start_gap(one, other) or 0) <= _SAME_START
+        and (_start_gap(one, other) or 0) <= SAME_START
     )
 
 

@@ -26,6 +26,11 @@ _COMPUTED_TYPE = re.compile(
 )
 _COMPUTED_NAME = re.compile(r"(?:map|mask|_dseg|_residual|uncertainty|_fieldmaphz|_phasediff)$")
 _COMBINATION = re.compile(r"(?<![a-z])(?:rms|rss|sos|mean|avg|average|sum|comb|combined)(?![a-z])")
+# dcm2niix adds these copies where slices are unevenly spaced or sheared.
+_RESAMPLED = re.compile(r"_(?:Tilt|Eq|Tilt_Eq)_\d+$")
+_AUXILIARY = re.compile(
+    r"field[ _-]?map|b0[ _-]?map|(?<![a-z])(?:fmap|sbref|magnitude[12])(?![a-z])"
+)
 _COMPUTED_UNITS = {"hz", "rad/s", "s", "ms", "1/s", "ppm"}
 
 Sidecar = Mapping[str, Any]
@@ -88,6 +93,15 @@ def is_computed(stem: str, sidecar: Sidecar) -> bool:
 def is_combination(stem: str, sidecar: Sidecar) -> bool:
     """Whether the image is called a mean, a sum or the like."""
     return bool(_COMBINATION.search(f"{stem} {_image_type(sidecar)}".lower()))
+
+
+def is_resampled(stem: str) -> bool:
+    return bool(_RESAMPLED.search(stem))
+
+
+def is_auxiliary(name: str) -> bool:
+    """Whether this names a field-mapping scan, or the reference image of a time series."""
+    return bool(_AUXILIARY.search(name.lower()))
 
 
 def processing(sidecar: Sidecar) -> frozenset[str]:

@@ -12,8 +12,6 @@ from admm_t2star.io.images import labels
 from admm_t2star.io.images.appearance import is_signed, looks_like_phase
 from admm_t2star.io.images.files import ImageFile, grouped
 
-# Images that differ in one of these are not echoes of one decay.
-_CONTRAST = ("RepetitionTime", "FlipAngle", "InversionTime", "ScanningSequence")
 # Such as _TE2, TE9.4ms or Echo2. The number may be a count or a time, but rises with either.
 _AFTER_TE = re.compile(r"(?:(?<![a-z])(?:te|ec|eco)|TE|(?i:echo))[ _=-]?(\d+(?:[.p]\d+)?)")
 
@@ -115,7 +113,12 @@ def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[lis
         return file.family if number is None else number
 
     trains = grouped(files, series)
-    for key in (lambda f: labels.processing(f.sidecar), lambda f: f.family, lambda f: f.path):
+    for key in (
+        lambda f: labels.processing(f.sidecar),
+        _tilted,
+        lambda f: f.family,
+        lambda f: f.path,
+    ):
         trains = [
             piece
             for train in trains
@@ -129,6 +132,11 @@ def _trains(files: list[ImageFile], everything: Sequence[ImageFile]) -> list[lis
     return trains
 
 
+def _tilted(file: ImageFile) -> Hashable:
+    """The place of a slice that dcm2niix set apart for its angle; each echo has its own `_i`."""
+    return tuple(file.header.affine.round(2).flat) if re.search(r"_i\d{5}", file.stem) else None
+
+
 def _is_one_echo(file: ImageFile) -> bool:
     return file.count == 1 or len(file.times) == 1
 
@@ -136,11 +144,7 @@ def _is_one_echo(file: ImageFile) -> bool:
 def _acquisition(file: ImageFile) -> Hashable:
     """A key that is equal for single echoes that may be of one train."""
     shape = file.header.grid, file.count, len(file.coils)
-    return shape, _contrast(file), labels.processing(file.sidecar), bool(file.times)
-
-
-def _contrast(file: ImageFile) -> str:
-    return str([file.sidecar.get(key) for key in _CONTRAST])
+    return shape, file.contrast, labels.processing(file.sidecar), bool(file.times)
 
 
 def _repeats_an_echo(files: Sequence[ImageFile]) -> bool:
@@ -157,7 +161,7 @@ def _is_one_train(files: Sequence[ImageFile]) -> bool:
         and len(set(numbers)) in (len(numbers), 1)
         and all(file.shares_grid(files[0]) for file in files)
         and len({file.bids_name.weighting for file in files if file.bids_name}) < 2
-        and len({_contrast(file) for file in files if file.sidecar}) < 2
+        and len({file.contrast for file in files if file.sidecar}) < 2
     )
 
 

@@ -11,7 +11,7 @@ import torch
 
 from admm_t2star.data.study import FAILED, ScanRecord
 from admm_t2star.errors import InputError
-from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, scans_of
+from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, left_out, scans_of
 from admm_t2star.io.bids.names import Name
 from admm_t2star.io.output import bids, records, regions
 from admm_t2star.io.output.atomic import atomic_file, remove_drafts, was_interrupted
@@ -19,11 +19,12 @@ from admm_t2star.io.output.tables import read_tsv, tsv
 from admm_t2star.parallel.pool import thread_pool
 from admm_t2star.pipeline.models.table import MODELS
 from admm_t2star.pipeline.study.scan import ScanJob
-from admm_t2star.report.study_page import render_study
+from admm_t2star.report.study_page import doubtful, render_study
 
 # Each scan is held in memory whole. Further cores work on the slices of these.
 _USUAL_JOBS = 4
 FILES = INDEX, TABLE, REGIONS = "index.html", "summary.tsv", "regions.tsv"
+_NO_SUBJECT = "dataset"
 
 
 class StudyProgress:
@@ -60,16 +61,24 @@ def run_study(
     subjects = chosen_subjects(dataset, participants)
     found, unreadable = _find_scans(subjects)
     scans = [s for s in found if series is None or any(series in p.name for p in s.files)]
+    searched = {place.name: place for place in subjects.values()}
+    searched |= {_NO_SUBJECT: dataset} if participants is None else {}
+    used = {path for scan in found for path in scan.files}
+    unused = {name: left_out(place, dataset, used, folder) for name, place in searched.items()}
     if not scans and not unreadable:
+        misplaced = doubtful([image for images in unused.values() for image in images])
         raise InputError(
             f"--series {series} matches no scan; give a piece of a name such as {found[0].label}"
             if found
             else f"{dataset} has no multi-echo gradient-echo scan of the chosen subjects; their "
             "files belong in anat or func, with names such as sub-01_echo-1_MEGRE.nii.gz"
+            + "".join(f" (left out: {text})" for text in misplaced[:1])
         )
     _require_own_folder(dataset, job)
     _require_same_options(scans, job)
     bids.describe_dataset(folder, bids.STUDY_FILES)
+    for name, images in unused.items():
+        records.write_left_out(folder, name, images)
 
     progress.start(len(scans) + len(unreadable))
     ended = {record.label: record for record in unreadable}
@@ -92,7 +101,7 @@ def run_study(
         if record.verdict == FAILED and is_chosen and label not in labels:
             (folder / records.record_name(stored.pop(label).label)).unlink(missing_ok=True)
     _write_summary(folder, stored | ended)
-    for name in (*bids.OWN_FILES, *FILES, records.record_name("sub-*")):
+    for name in (*bids.OWN_FILES, *FILES, records.record_name("sub-*"), records.left_out_name("*")):
         remove_drafts(folder / name, older_than=began)
     return [ended[label] for label in sorted(ended)]
 
@@ -152,7 +161,8 @@ def _require_same_options(scans: Sequence[BidsScan], job: ScanJob) -> None:
 def _write_summary(derivatives: Path, scans: Mapping[str, ScanRecord]) -> None:
     """List these scans, which are given by their labels."""
     in_order = [scans[label] for label in sorted(scans)]
-    texts = {INDEX: render_study(in_order), TABLE: tsv(list(map(_row, in_order)))}
+    index = render_study(in_order, records.read_left_out(derivatives))
+    texts = {INDEX: index, TABLE: tsv(list(map(_row, in_order)))}
     if rows := [row for record in in_order for row in _regional_rows(derivatives, record)]:
         texts[REGIONS] = tsv(rows)
     elif regions.is_regions_table(derivatives / REGIONS):
