@@ -51,7 +51,7 @@ dist: $(READY)
 check-dist: dist
 	$(BIN)/python -m tests.distributions dist
 
-# Trains the default model from nothing, and then its uncertainty. Each phase can resume.
+# Trains the model from nothing on the simulator, and then its uncertainty. Run it again to resume.
 weights: outputs/weights/weights.safetensors
 
 outputs/weights-start/weights.safetensors: | $(READY)

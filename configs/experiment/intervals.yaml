@@ -1,7 +1,10 @@
 # @package _global_
 # The second phase of `make weights`: the uncertainty alone, on larger slices and more whole lines.
+defaults:
+  - override /model: opposed
+
 seed: 1
-upgrade: true  # into the default model, with its own last fit
+upgrade: true  # into the same model with its real last fit
 data:
   size: 112
   lines: 0.3
@@ -10,8 +13,8 @@ data:
 trainer:
   # Scaling the interval to the simulated validation would take its margin away.
   frozen: [prior, log_weights, uncertainty.value]
-  steps: 700
-  validate_every: 350
+  steps: 1500
+  validate_every: 500
   learning_rate: 0.01
   network_learning_rate: 0.002
   warmup: 20

@@ -1,10 +1,13 @@
 # @package _global_
 # The first phase of `make weights`: the whole model from nothing, on the simulator alone.
+defaults:
+  - override /model: opposed
+
 pretrained: false
 model:
   # The last fit gives small lesions their contrast back. The loss would rather have smoother maps,
   # so the network learns with a milder fit, or it would learn to undo the real one.
-  final_fit: {_target_: admm_t2star.ContrastRestoringFit, distinct: 0.5, gain: 0.35}
+  final_fit: {distinct: 0.5, gain: 0.35}
 data:
   validation_size: 32
 loss:
@@ -12,8 +15,8 @@ loss:
   microbleeds: 0.05
   bias: 0.2
 trainer:
-  steps: 8000
-  validate_every: 1000
+  steps: 16000
+  validate_every: 500
   learning_rate: 0.025
   network_learning_rate: 0.0035
   warmup: 20

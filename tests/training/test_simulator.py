@@ -1,6 +1,7 @@
 import numpy as np
 import torch
 
+from admm_t2star import SimulatedExamples
 from admm_t2star.training.config import compose_config, instantiate
 from admm_t2star.training.simulator.masks import random_mask
 
@@ -36,3 +37,20 @@ def test_the_share_of_whole_lines_is_as_asked():
     for mask in masks:  # partial Fourier or an ellipse may cut the lines short
         assert min(len(np.unique(x[12:20, 12:20], axis=1).T) for x in (mask, mask.T)) == 1
     assert min(mask.mean() for mask in masks) < 0.4
+
+
+def test_water_and_fat_cancel_in_the_first_of_opposed_echoes():
+    def share_that_rises(**settings):
+        quiet = {"grain": (1e-4, 1e-4), "fat": 0, "echoes": [2], "coils": [4]}
+        examples = SimulatedExamples(32, 6, **quiet, **settings)
+        pairs = torch.cat([example.reference.echoes.abs() for example in examples])
+        return ((pairs[:, 1] > 2 * pairs[:, 0]) & (pairs[:, 1] > 0.5)).float().mean()
+
+    assert share_that_rises(opposed=1) > 0.01 > 10 * share_that_rises()
+
+
+def test_whole_heads_lie_within_their_matrix_at_a_tenth_of_the_samples():
+    examples = list(SimulatedExamples(64, 5, whole_heads=1, echoes=[3], coils=[8]))
+    assert 0.07 < np.median([example.problem.encoding.sampling_rate for example in examples]) < 0.14
+    for example in examples:
+        assert not example.tissue[0, ::63].any() and not example.tissue[0, :, ::63].any()

@@ -18,7 +18,7 @@ from admm_t2star.io.output.atomic import atomic_file
 from admm_t2star.io.output.model_config import build_model, describe_model
 from admm_t2star.solvers.unrolled import UnrolledADMM
 
-FORMAT, VERSION = "admm-t2star weights", 3
+FORMAT, VERSION = "admm-t2star weights", 4
 SHIPPED = Path(__file__).parents[2] / "default_weights.safetensors"
 
 

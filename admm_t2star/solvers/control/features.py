@@ -26,7 +26,7 @@ FEATURES = {
     "missing": (0.03, 0.82, 1),  # the share of k-space that was not acquired
     "ghost": (0.35, 0.35, 1),  # the strongest ghost of a point, over the point
     "centre": (0.25, 1, 1),  # the acquired share of the centre of k-space
-    "decay": (0.03, 0.4, 1),  # the last echo over the first
+    "decay": (0.03, 0.4, 1),  # the last echo over the brightest
     "prior_error": (0.005, 0.05, 0.4),  # as the echo update last measured it
 }
 COLUMN = {name: index for index, name in enumerate(FEATURES)}
@@ -55,10 +55,12 @@ class ScanFeatures(Part):
     Args:
         least_noise: Less noise counts as this much.
         first_error: Stands for the prior's error until that has been measured.
+        bright_echoes: The decay is measured from the brightest of this many first echoes.
     """
 
     least_noise: float = 0.002
     first_error: float = 0.1
+    bright_echoes: int = 1
 
     def of_scan(self, problem: Problem) -> Tensor:
         """The first eight features, `(batch, 8)`, which stay the same in all stages."""
@@ -79,11 +81,13 @@ class ScanFeatures(Part):
     def forward(self, of_scan: Tensor, state: "State") -> Tensor:
         """All ten features, `(batch, 10)`, for the stage that starts from `state`."""
         echoes = state.echoes[: len(of_scan)]  # without the image of a second set of coil maps
-        first, last = (power(echoes[:, index]).mean((1, 2)) + SIGNAL_FLOOR for index in (0, -1))
+        chosen = (*echoes[:, : self.bright_echoes].unbind(1), echoes[:, -1])
+        *leading, last = (power(echo).mean((1, 2)) + SIGNAL_FLOOR for echo in chosen)
+        brightest = torch.stack(leading).amax(0)
         error = state.prior_error
         if error is None:
-            error = torch.full_like(first, self.first_error)
-        measured = _logarithms(decay=(last / first).sqrt(), prior_error=error)
+            error = torch.full_like(last, self.first_error)
+        measured = _logarithms(decay=(last / brightest).sqrt(), prior_error=error)
         return side_input(torch.cat([of_scan, measured], 1)).expand(len(state.echoes), -1)
 
 

@@ -81,13 +81,21 @@ class PhaseCoherentPrior(nn.Module):
         adaptive: Whether the values follow the features of the scan.
         steered: True gives the shipped model's prior, which this class describes. False gives the
             simpler prior of weights of format version 1, from `priors/released.py`.
+        bright_echoes: The local brightness is that of the brightest of this many first echoes.
+            Water and fat cancel in a first echo that is opposed-phase.
     """
 
     def __init__(
-        self, stages: int = 10, width: int = 16, adaptive: bool = True, steered: bool = False
+        self,
+        stages: int = 10,
+        width: int = 16,
+        adaptive: bool = True,
+        steered: bool = False,
+        bright_echoes: int = 1,
     ) -> None:
         super().__init__()
         self.stages, self.width, self.adaptive, self.steered = stages, width, adaptive, steered
+        self.bright_echoes = bright_echoes
 
         def schedule(initial: Tensor) -> Schedule:
             stacked = initial.expand(stages, *initial.shape)
@@ -153,7 +161,8 @@ class PhaseCoherentPrior(nn.Module):
         components, correction = subspace.project(echoes), subspace.project(context.correction)
         # Dividing by the local brightness keeps dim tissue from being taken for noise.
         blur, exponent = self.log_brightness(context.stage, context.features).exp().unbind(1)
-        levels = zip(coarsen(magnitude(side_input(echoes[:, :1]))), blur, strict=True)
+        leading = coarsen(magnitude(side_input(echoes[:, : self.bright_echoes])))
+        levels = zip(leading.amax(1, keepdim=True), blur, strict=True)
         blurred = torch.stack([blur_coarse(*pair) for pair in levels])
         brightness = spread((blurred + AIR_LEVEL).log(), echoes.shape)
         values = (exponent.view(-1, 1, 1, 1).clamp(max=1), momentum, ERROR_SCALE)

@@ -7,7 +7,7 @@ X, and returns the maps `(batch, parameter, y, z)`. A model's `final_fit` is cal
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -93,14 +93,20 @@ class FloorCorrectedParameterUpdate(RestartedParameterUpdate):
     Args, beside those of `ParameterUpdate`:
         air_level: Air is raised to this. In tissue the bound is far lower, to spare late echoes.
         floor: The noise floor in units of the noise, if the model learns no `floor`.
+        bright_echoes: Air is dark in this many first echoes, while water and fat cancel in one.
     """
 
     floor: float = 0.2
+    bright_echoes: int = field(default=1, kw_only=True)
 
     def forward(self, observed: Tensor, state: State, stage: Stage) -> Tensor:
         signal = self.corrected(observed, stage)
-        least = self.air_level**2 / (self.air_level + side_input(signal[:, :1]).abs())
+        least = self.air_level**2 / (self.air_level + self.brightness(side_input(signal)))
         return self.solve(stage.signal.at_least(signal, least), state, stage)[0]
+
+    def brightness(self, signal: Tensor) -> Tensor:
+        """`(batch, 1, y, z)`: about 1 in tissue, and 0 in air."""
+        return signal[:, : self.bright_echoes].abs().amax(1, keepdim=True)
 
     def corrected(self, observed: Tensor, stage: Stage) -> Tensor:
         """X less the noise floor."""
@@ -154,10 +160,10 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
             return maps
         # The data remove more of the prior's error as the gaps in k-space close.
         error = (state.prior_error * missing_share(stage.features)).view(-1, 1, 1, 1)
-        rate, first = maps[:, 1:2], signal[:, :1].abs() + SIGNAL_FLOOR
-        signal = stage.signal.without_floor(signal, 2**0.5 * error * first.clamp(max=1))
+        rate, level = maps[:, 1:2], self.brightness(signal) + SIGNAL_FLOOR
+        signal = stage.signal.without_floor(signal, 2**0.5 * error * level.clamp(max=1))
         voxelwise = stage.signal.fit(signal, stage.problem.echo_times, None, maps)[0]
-        around = spread(coarsen(first * rate) / coarsen(first), rate.shape)
+        around = spread(coarsen(level * rate) / coarsen(level), rate.shape)
         odds = ((rate - around) / self.distinct) ** 4
         lost = self.gain * error * (rate - around)
         # The first echo is the best known, so the steeper decay still passes through it.

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.data.protocol import Protocol
@@ -25,6 +26,11 @@ from admm_t2star.training.simulator.objects import Scene, apodised
 from admm_t2star.training.simulator.receiver import receive
 
 Range = tuple[float, float]
+
+# The main peak of fat is this far from water, in Hz for each tesla.
+_FAT_HZ_PER_TESLA = 3.4 * 42.577
+# The sampling rates of whole heads, and the share of a tenth of k-space that their centre takes.
+_WHOLE_RATE, _WHOLE_CENTRE = (0.08, 0.14), (0.1, 0.7)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +64,8 @@ class Simulator:
     signal: SignalModel | None = None
     draw_echo_times: Callable[[Sequence[int], np.random.Generator], np.ndarray] | None = None
     conjugate: bool = False
+    opposed: float = 0.0
+    whole_heads: float = 0.0
 
     description = "simulated phantoms, validated on others"
     digest = "simulator"
@@ -98,22 +106,37 @@ class Simulator:
         raise InputError("the simulated tissue drowns in noise; lower data.noise or data.grain")
 
     def _draw(self, rng: np.random.Generator) -> Example:
-        zoom = max(rng.uniform(*self.head_size) / self.size, 1)
+        # A share of zero draws nothing, which keeps the examples of each seed as they were.
+        kind = rng.random() if self.opposed or self.whole_heads else 1
+        opposed = kind < self.opposed and self.draw_echo_times is None
+        whole = kind > 1 - self.whole_heads
+        zoom = 1 if whole else max(rng.uniform(*self.head_size) / self.size, 1)
         typical = mostly_low(rng, self.r2star, 2.5)
-        times = self._echo_times(typical, rng)
+        times = (self._opposed_times if opposed else self._echo_times)(typical, rng)
         # Grain is noise in the object itself. If it dominated late echoes, their noise floor would
         # bias the reference maps.
         most = 0.16 * float(np.exp(-typical * times[-1]))
         grain = min(log_uniform(rng, *self.grain), most) * (rng.random() < 0.85)
-        echoes, lesions = self._object(times, typical, zoom, grain, rng)
+        tesla = log_uniform(rng, *self.tesla) if rng.random() < self.fat else None
+        if opposed:
+            tesla = rng.uniform(0.43, 0.57) / (_FAT_HZ_PER_TESLA * float(times[0]))
+        count = int(rng.choice(self.microbleeds or [0]))
+        scene = Scene(
+            size=self.size, zoom=zoom, times=times, r2star=typical, tesla=tesla, lesions=count
+        )
+        patchwork = (rng.random() < self.patchwork and not whole) or opposed
+        echoes, lesions = self._object(scene, patchwork, grain, rng)
         echoes = echoes.conj().resolve_conj() if self.conjugate else echoes
         coils = int(rng.choice(self.coils))
-        centre = round(LARGEST / zoom)
-        mask = torch.from_numpy(
-            random_mask(echoes.shape, self.rate, coils, centre, rng, self.lines)
-        )
+        rate, centre = self.rate, round(LARGEST / zoom)
+        if whole:
+            side = self.size * (0.1 * rng.uniform(*_WHOLE_CENTRE)) ** 0.5
+            rate, centre = _WHOLE_RATE, min(round(side), LARGEST)
+        lines = 0 if whole else self.lines
+        mask = torch.from_numpy(random_mask(echoes.shape, rate, coils, centre, rng, lines))
         noise = mostly_low(rng, self.noise, 1.2)
-        scan = receive(echoes, coils, noise, mask, self.retained_signal, rng)
+        bright = CALIBRATION_ECHOES if self.opposed else 1
+        scan = receive(echoes, coils, noise, mask, self.retained_signal, rng, bright)
         encoding = CartesianSense(scan.maps[None], mask[None])
         problem = Problem(
             (scan.kspace * mask[:, None])[None],
@@ -143,23 +166,21 @@ class Simulator:
         first = min(span / len(gaps) * rng.uniform(0.3, 2), 0.5 / r2star)
         return first + span * np.cumsum([0, *gaps]) / gaps.sum()
 
+    def _opposed_times(self, r2star: float, rng: np.random.Generator) -> np.ndarray:
+        """Multiples of the first time, so that opposed and in-phase echoes take turns."""
+        count = min(self.echoes) if rng.random() < 0.6 else int(rng.choice(self.echoes))
+        spacing = min(log_uniform(rng, 0.03, 0.25), self.span[1] / count) / r2star
+        return spacing * np.arange(1, count + 1)
+
     def _object(
-        self, times: np.ndarray, r2star: float, zoom: float, grain: float, rng: np.random.Generator
+        self, scene: Scene, patchwork: bool, grain: float, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
         """The echo images, and the labels of the lesions."""
-        scene = Scene(
-            size=self.size,
-            zoom=zoom,
-            times=times,
-            r2star=r2star,
-            tesla=log_uniform(rng, *self.tesla) if rng.random() < self.fat else None,
-            lesions=int(rng.choice(self.microbleeds or [0])),
-        )
-        echoes, lesions = scene.draw(rng.random() < self.patchwork, rng)
+        echoes, lesions = scene.draw(patchwork, rng)
         if rng.random() < self.bipolar:
             echoes = with_bipolar_offsets(echoes, rng)
         if rng.random() < self.echo_phases:
-            echoes = with_echo_phases(echoes, 1 / zoom, rng)
+            echoes = with_echo_phases(echoes, 1 / scene.zoom, rng)
         # In a lesion, grain would outlast the signal and teach the model to read it low.
         echoes = echoes + complex_noise(echoes.shape, grain, rng) * (lesions == 0)
         return apodised(echoes, rng) if rng.random() < 0.35 else echoes, lesions[None]

@@ -50,8 +50,12 @@ def receive(
     mask: Tensor,
     retained_signal: float,
     rng: np.random.Generator,
+    bright_echoes: int = 1,
 ) -> Received:
-    """Scans the echoes with random coils. The noise is estimated from the samples in `mask`."""
+    """Scans the echoes with random coils. The noise is estimated from the samples in `mask`.
+
+    The maps reach as far as any of the first `bright_echoes` has signal.
+    """
     shape = (echoes.shape[1], echoes.shape[2])
     maps = torch.from_numpy(coil_maps(shape, coils, rng, rng.uniform(-0.5, 0.5)))
     full = fft2c(echoes[:, None] * maps)
@@ -65,7 +69,7 @@ def receive(
     brightness = rng.lognormal(0, 0.2) if rng.random() < 0.8 else log_uniform(rng, 0.25, 2)
     scale = tissue_level(coarse_magnitude(centre[0], shape)) / brightness
     full, maps = _mixed(matrix / scale, full), _mixed(matrix, maps)
-    estimated = _as_estimated(maps, echoes[0], rng)
+    estimated = _as_estimated(maps, echoes[:bright_echoes], rng)
     truth = echoes * (estimated.conj() * maps).sum(0) / scale
     noisy = (ifft2c(full) * estimated.conj()).sum(1)
     return Received(full, estimated, noise / scale, scale, truth, noisy)
@@ -85,7 +89,7 @@ def _noise_mixing(coils: int, rng: np.random.Generator) -> Tensor:
     return mixing * coils**0.5 / torch.linalg.matrix_norm(mixing)
 
 
-def _as_estimated(maps: Tensor, first_echo: Tensor, rng: np.random.Generator) -> Tensor:
+def _as_estimated(maps: Tensor, leading: Tensor, rng: np.random.Generator) -> Tensor:
     """Adds a calibration's errors. ESPIRiT is slow, and on a small window errs in unusual ways."""
     nodes = int(rng.integers(4, 12))
     errors = complex_noise((len(maps), nodes, nodes), log_uniform(rng, 0.002, 0.025), rng)
@@ -94,9 +98,10 @@ def _as_estimated(maps: Tensor, first_echo: Tensor, rng: np.random.Generator) ->
     maps = maps + torch.complex(*smooth) / len(maps) ** 0.5
     maps = maps * power(maps).sum(0).rsqrt()
     if rng.random() < 0.8:
-        maps = maps * polar(gaussian_blur(first_echo, rng.uniform(3, 5)))[1]
+        maps = maps * polar(gaussian_blur(leading[0], rng.uniform(3, 5)))[1]
     if rng.random() < 0.7:
-        inside = first_echo.abs() > 0.12 * first_echo.abs().quantile(0.9)
+        level = leading.abs().amax(0)
+        inside = level > 0.12 * level.quantile(0.9)
         near = gaussian_blur(inside.to(maps.dtype), rng.uniform(2, 5)).real
         maps = maps * (near > 0.01)
     return maps
