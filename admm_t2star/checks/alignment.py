@@ -32,8 +32,8 @@ def check_echoes_align(magnitude: np.ndarray, findings: Findings) -> None:
     moved = _shifts(images, [(n, n + 1) for n in range(len(images) - 1)])
     if not moved:
         return
-    # With few echoes, any movement looks like that of odd against even ones.
-    is_slight = max(moved.values()) <= (_CHEMICAL_SHIFT if len(images) > 3 else 1)
+    # One echo that moved also lies apart from both its neighbours.
+    is_slight = max(moved.values()) <= (_CHEMICAL_SHIFT if len(moved) > 2 else 1)
     if is_slight and not _shifts(images, [(n, n + 2) for n in range(len(images) - 2)]):
         findings.note(
             "odd-even-shift",

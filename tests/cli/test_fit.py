@@ -64,4 +64,4 @@ def test_clipped_and_empty_images(small_slice, tmp_path, command, refusal):
     nibabel.Nifti1Image(echoes * [0, 1], None).to_filename(line[1])
     assert "all zero" in refusal(*line)
     nibabel.Nifti1Image((320 * echoes).clip(max=255), None).to_filename(line[1])
-    assert "clipped at 255" in command(*line)[2]
+    assert "saturated at 255" in command(*line)[2]
