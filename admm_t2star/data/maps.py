@@ -2,11 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from admm_t2star.data.findings import Finding, messages
+
+
+class RegionDecay(NamedTuple):
+    """The mean magnitude of a region, in the units of the input.
+
+    Attributes:
+        echoes: `(echo,)`, as measured or reconstructed.
+        fit: As fitted, at points that are evenly spaced from the first to the last TE.
+    """
+
+    echoes: np.ndarray
+    fit: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +50,7 @@ class Maps:
         decay_samples: A row for each of a few tissue voxels: R2*, S0, then its echo magnitudes.
         decay_fits: Unless the model is one exponential, its magnitude in each of those voxels, by
             a description of the voxel. The points are evenly spaced from the first to the last TE.
+        region_decays: With `--regions`, the decay of each region that was mapped, by its label.
         failed_slices: The reason, by slice index, for each slice that could not be solved.
         findings: Every warning and note, with its code and the slices that it concerns.
         warnings: The findings to read before trusting the maps, as lines of text.
@@ -67,6 +80,7 @@ class Maps:
     history: dict[str, list[float]] = field(default_factory=dict)
     decay_samples: np.ndarray | None = None
     decay_fits: dict[str, np.ndarray] = field(default_factory=dict)
+    region_decays: dict[int, RegionDecay] = field(default_factory=dict)
     failed_slices: dict[int, str] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -12,7 +12,7 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 1240px; margin: 2em aut
 h1 { font-size: 1.6em; margin: 0 } h1 + p { margin-top: 0; color: #555 }
 h2 { font-size: 1.1em; margin: 1.4em 0 .4em }
 .row { display: flex; flex-wrap: wrap; gap: 14px 22px; align-items: start }
-.row > p, .row > .slider { flex-basis: 100%; margin: 0 }
+.row > p, .row > .slider, .row > .numbers { flex-basis: 100%; margin: 0 }
 .large { --side: min(390px, 90vw) }
 figure { margin: 0 } img { image-rendering: pixelated; display: block; outline: 1px solid #ccc }
 .chart { width: 390px; max-width: 100% }
@@ -24,7 +24,13 @@ figcaption, .bar, svg text { font-size: 12px; color: #444 }
 .bar span { position: absolute; transform: translateX(-50%) }
 .slider { position: sticky; top: 0; z-index: 1; display: flex; gap: 1em; padding: .4em 0;
           background: #fff; white-space: nowrap }
-.slider input { flex: 1; max-width: 700px }
+.slider > div { flex: 1; max-width: 700px } .slider input { width: 100%; margin: 0 }
+.slider output { min-width: 2em }
+.marks { position: relative; height: 12px; margin: 0 8px } .marks:empty { display: none }
+.marks button { position: absolute; transform: translateX(-50%); width: 12px; height: 12px;
+                padding: 0; border: 0; background: #d55e00; cursor: pointer;
+                clip-path: polygon(50% 0, 100% 100%, 0 100%) }
+.verdict button { font: inherit; font-size: .85em; cursor: pointer }
 .verdict { border-left: 6px solid #777; background: #f2f2f2; padding: .2em 1.2em }
 .verdict.sound { border-color: #009e73; background: #eaf6f1 }
 .verdict.doubt { border-color: #d55e00; background: #fff3d6 }
@@ -57,12 +63,21 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
-def verdict(headline: str, reasons: Iterable[tuple[str, str]], doubt: bool | None) -> str:
+def verdict(
+    headline: str,
+    reasons: Iterable[tuple[str, str]],
+    doubt: bool | None,
+    content: Mapping[str, str] | None = None,
+) -> str:
     """A box with a conclusion, and a topic and a sentence for each reason.
 
     The box is amber if `doubt` is true, green if false, and grey if None, for the reader to judge.
+    `content` has what is to follow a sentence, by that sentence.
     """
-    items = "".join(f"<li><b>{escape(topic)}:</b> {escape(text)}</li>" for topic, text in reasons)
+    items = "".join(
+        f"<li><b>{escape(topic)}:</b> {escape(text)}{(content or {}).get(text, '')}</li>"
+        for topic, text in reasons
+    )
     box = f"<h2>{escape(headline)}</h2><ul>{items}</ul>"
     tone = {True: "doubt", False: "sound", None: ""}[doubt]
     return f'<section class="verdict {tone}">{box}</section>'

@@ -1,16 +1,17 @@
 """The colours of R2* and T2*, as recommended by Fuderer et al., Magn Reson Med 2025;93:490-506.
 
 They are Fabio Crameri's Navia, under the MIT licence in NOTICE. A rate runs through them backwards,
-so that a tissue has like colours in both maps. Black is kept for voxels without a value.
+so that a tissue has like colours in both maps. Black is kept for voxels without a value, so
+the darkest sixth of Navia, which the eye takes for black, is left out.
 """
 
 import numpy as np
 
 from admm_t2star.report.graphics import Palette
 
-# Every 15th of the 256 colours, from dark to light. Between them it is linear to within 1%.
+# Every 15th of the 256 colours, from the 45th to the lightest. Between them it is linear to 1%.
 _NAVIA = (
-    *((3, 19, 39), (5, 36, 68), (7, 54, 98), (13, 73, 125), (23, 92, 141), (34, 107, 145)),
+    *((13, 73, 125), (23, 92, 141), (34, 107, 145)),
     *((43, 117, 141), (52, 126, 136), (60, 134, 131), (70, 143, 125), (81, 153, 118)),
     *((95, 166, 111), (115, 181, 104), (144, 199, 108), (181, 216, 131), (213, 228, 163)),
     *((235, 237, 193), (252, 244, 217)),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -26,6 +26,13 @@ function show() {
   }
 }
 slider.addEventListener("input", show);
+for (const button of document.querySelectorAll("[data-jump]")) {
+  button.addEventListener("click", () => {
+    slider.value = slices.indexOf(Number(button.dataset.jump));
+    show();
+    if (!button.closest(".slider")) slider.closest("section").scrollIntoView();
+  });
+}
 show();
 """
 
@@ -41,24 +48,49 @@ class Panel:
     units: str
 
 
-def slider(slices: Sequence[int], start: int) -> str:
-    """The control for all `stacks` of a page; nothing for a single slice."""
+def slider(slices: Sequence[int], start: int, marks: Mapping[int, list[str]] | None = None) -> str:
+    """The control for all `stacks` of a page; nothing for a single slice.
+
+    `marks` has the codes of the warnings that name a slice, by that slice.
+    """
     if len(slices) < 2:
         return ""
+    buttons = "".join(
+        f'<button data-jump="{index}" style="left:{slices.index(index) / (len(slices) - 1):.2%}" '
+        f'title="Slice {index}: {escape(", ".join(codes))}"></button>'
+        for index, codes in (marks or {}).items()
+    )
     return (
-        f'<label class="slider">Slice <input type="range" max="{len(slices) - 1}" '
-        f'value="{slices.index(start)}" data-slices="{_listed(slices)}">'
-        f'<output>{start}</output></label><script type="module">{_SCRIPT}</script>'
+        f'<div class="slider">Slice <div><input type="range" aria-label="Slice" '
+        f'max="{len(slices) - 1}" value="{slices.index(start)}" data-slices="{_listed(slices)}">'
+        f'<div class="marks">{buttons}</div></div><output>{start}</output></div>'
+        f'<script type="module">{_SCRIPT}</script>'
+    )
+
+
+def jumps(slices: Sequence[int]) -> str:
+    """A button for each run of these slices, which moves the slider to the middle of that run."""
+    ordered = np.unique(slices)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
+    return "".join(
+        f' <button data-jump="{run[(len(run) - 1) // 2]}">'
+        f"{f'slices {run[0]}–{run[-1]}' if len(run) > 1 else f'slice {run[0]}'}</button>"
+        for run in runs
     )
 
 
 def stacks(
-    panels: Sequence[Panel], slices: Sequence[int], start: int, aspect: float, budget: int
+    panels: Sequence[Panel],
+    slices: Sequence[int],
+    start: int,
+    aspect: float,
+    budget: int,
+    marked: Sequence[int] = (),
 ) -> list[str]:
     """A figure for each panel, showing slice `start`.
 
     All of them take about `budget` bytes at most: beyond that the pictures are compressed, and
-    then slices are skipped. Each caption names the slice that it shows.
+    then slices are skipped, the `marked` ones last. Each caption names the slice that it shows.
     """
 
     @functools.cache
@@ -77,8 +109,11 @@ def stacks(
 
     lossless = excess(True, samples=2) < 1
     stride = math.ceil(excess(lossless, samples=8))
-    while len(kept := every(stride)) > 1 and cost([start, *kept], lossless) > budget:
+    # Marked slices may take about half of the budget.
+    marked = marked[:: max(math.ceil(2 * excess(lossless, 8) * len(marked) / len(slices)), 1)]
+    while len(every(stride)) > 1 and cost([start, *{*every(stride), *marked}], lossless) > budget:
         stride += 1
+    kept = sorted({*every(stride), *marked})
 
     figures = []
     for column, panel in enumerate(panels):

@@ -5,10 +5,16 @@ import numpy as np
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.report.layout import verdict
+from admm_t2star.report.slider import jumps
 
 
-def run_verdict(maps: Maps, outputs: ModelOutputs, tissue: tuple[np.ndarray, ...]) -> str:
-    """The box at the top. It only repeats the run's findings. `tissue` indexes the maps."""
+def run_verdict(
+    maps: Maps, outputs: ModelOutputs, tissue: tuple[np.ndarray, ...], slices: int
+) -> str:
+    """The box at the top, which only repeats the run's findings.
+
+    `tissue` indexes the maps, and `slices` is how many the slider has.
+    """
     headline = "No warnings"
     if maps.failed_slices:
         headline = f"Incomplete: {_counted(len(maps.failed_slices), 'slice')} failed"
@@ -35,7 +41,9 @@ def run_verdict(maps: Maps, outputs: ModelOutputs, tissue: tuple[np.ndarray, ...
         if not maps.warnings:
             headline += f"; a voxel's {outputs.rate} is typically known to ±{_rounded(typical)} /s"
     reasons += [("Note", note) for note in maps.notes]
-    return verdict(headline, reasons, doubt=bool(maps.warnings or maps.failed_slices))
+    named = [each for each in maps.findings if each.level == "warning" and slices > 1]
+    buttons = {str(each): jumps([n for n in each.slices if 0 <= n < slices]) for each in named}
+    return verdict(headline, reasons, bool(maps.warnings or maps.failed_slices), buttons)
 
 
 def _decay(maps: Maps, model: str, tissue: tuple[np.ndarray, ...]) -> str:

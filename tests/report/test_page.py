@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from admm_t2star import Maps
+from admm_t2star.data.findings import Finding
+from admm_t2star.data.maps import with_findings
 from admm_t2star.data.outputs import ModelOutputs
 from admm_t2star.report.charts import chart
 from admm_t2star.report.page import render_report
@@ -144,3 +146,49 @@ def test_flat_and_single_series_are_drawn(values, logarithmic):
     drawn = chart(np.arange(len(values)), {"a": np.array(values)}, ("x", "y"), logarithmic)
     points = re.search('points="(.*?)"', drawn)[1].split()
     assert np.isfinite(np.loadtxt(points, delimiter=",", ndmin=2)).all(1).sum() == len(values)
+
+
+def picture_of(page, name):
+    return np.array(
+        decoded(re.search(f'alt="{re.escape(name)}".*?src="(.*?)"', page)[1]).convert("RGB")
+    )
+
+
+def test_the_brain_sets_the_window_and_no_tissue_is_black():
+    radius = np.hypot(*np.ogrid[-40:40, -40:40])[..., None]
+    layers = [radius < 3, radius < 5, radius < 30, radius < 33, radius < 36]
+    r2star = np.select(layers, [167, 0, 25, 220, 120]).astype(np.float32)
+    s0 = np.select(layers, [1, 1, 1, 0.2, 1]).astype(np.float32)
+    page = render_report(maps_of(r2star, s0=s0, tissue=s0 > 0), ModelOutputs(), None, "scan")
+    assert re.search(r">(\d+)</span></p>1/s", page)[1] == "30"
+    for name in ("R2*", "T2*"):
+        brightest = picture_of(page, name).max(-1, keepdims=True)
+        assert brightest[s0 > 0].min() > 100 and not brightest[s0 == 0].any()
+
+
+def test_the_course_of_the_field_is_drawn_and_is_no_setting():
+    for seconds, label in ((0.5, "time, s"), (None, "% of the scan")):
+        course = {"FieldCourse": {"Hz": [0, 1.75, -2], "SecondsPerPoint": seconds}}
+        page = render_report(replace(STAIRS, provenance=course), ModelOutputs(), None, "scan")
+        assert label in page and "FieldCourse" not in page
+
+
+@needs_chromium
+def test_the_slices_of_a_warning_are_marked_and_jumped_to(tmp_path, monkeypatch):
+    monkeypatch.setattr("admm_t2star.report.page._OTHER_BUDGET", 300_000)
+    plane = 100 * np.random.default_rng(0).random((128, 128, 1), np.float32)
+    noise = np.broadcast_to(plane, (128, 128, 110))
+    findings = [Finding("poor-fit", "bad", slices=(7, 8, 9, 101))]
+    findings.append(Finding("other", "fine", slices=(50,), level="note"))
+    maps = with_findings(maps_of(0 * noise, residual=noise / 500), findings)
+    script = """
+        return [...document.querySelectorAll("button")].map(button => {
+            button.click();
+            const shown = [...document.querySelectorAll("output")].map(each => each.value);
+            return [button.innerText || button.title, ...new Set(shown)];
+        });
+    """
+    page = render_report(maps, ModelOutputs(), None, "scan")
+    assert len(re.findall('<figure data-slices="(.*?)"', page)[-1].split()) < 80
+    marks = [[f"Slice {n}: poor-fit", str(n)] for n in findings[0].slices]
+    assert in_browser(page, tmp_path, script) == [["slices 7–9", "8"], ["slice 101", "101"], *marks]

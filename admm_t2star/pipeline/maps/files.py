@@ -22,6 +22,7 @@ from admm_t2star.io.output.nifti import (
 )
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.io.output.regions import is_regions_table, regions_table
+from admm_t2star.io.output.tables import read_tsv
 from admm_t2star.report.page import render_report
 
 _EXTENSION = re.compile(r"(\.nii\.gz|\.[A-Za-z0-9]{1,4})$")
@@ -81,11 +82,13 @@ class MapFiles:
         """
         with self._files.publish() as staging:
             write_maps(maps, self._outputs, staging / self.prefix, space)
-            page = render_report(maps, self._outputs, scan, self._title)
-            (staging / self.report).write_text(page, encoding="utf-8", errors="replace")
+            rows = []
             if labels is not None:
                 table = regions_table(maps, self._outputs, labels)
                 (staging / f"{self.prefix}{REGIONS}").write_text(table)
+                rows = read_tsv(table.splitlines())
+            page = render_report(maps, self._outputs, scan, self._title, rows)
+            (staging / self.report).write_text(page, encoding="utf-8", errors="replace")
             yield staging
 
 
