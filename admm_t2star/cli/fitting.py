@@ -21,8 +21,18 @@ def add_fitting(parser: ArgumentParser) -> None:
         metavar="X",
     )
     add_field_strength(add)
+    add_dephasing(add)
     add_weights(add, "lambda2", "lambda3")
     add_signal(parser)
+
+
+def add_dephasing(add: Flags) -> None:
+    add.switch(
+        "--correct-dephasing",
+        "take out of R2* the decay that the field's gradient causes across a slice or voxel; "
+        "needs the phase, and two slices or more",
+        default=False,
+    )
 
 
 def fitting_options(options: Namespace) -> "FitOptions":
@@ -32,4 +42,5 @@ def fitting_options(options: Namespace) -> "FitOptions":
 
     weights = Weights(**given(options, Weights))
     tesla = reading_options(options).get("field_strength")
-    return FitOptions(weights, options.noise_floor, tesla, mapping_of(signal_option(options)))
+    mapping = mapping_of(signal_option(options))
+    return FitOptions(weights, options.noise_floor, tesla, mapping, options.correct_dephasing)

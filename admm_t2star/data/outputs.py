@@ -5,8 +5,8 @@ into the `images` of each `SliceResult` under the row's name.
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from admm_t2star.data.maps import Maps
@@ -136,6 +136,16 @@ def split_name(name: str) -> tuple[str, str]:
     """The prefix of a map's name, or "" if it has none, and the rest."""
     prefix = next(filter(name.startswith, GROUPS), "")
     return prefix, name.removeprefix(prefix)
+
+
+def with_volumes(maps: Maps, volumes: Mapping[str, Any]) -> Maps:
+    """The maps with these volumes in place of theirs, each under its `OutputMap.name`."""
+    for name, volume in volumes.items():
+        prefix, key = split_name(name)
+        group = GROUPS.get(prefix)
+        changed = {group: getattr(maps, group) | {key: volume}} if group else {key: volume}
+        maps = replace(maps, **changed)
+    return maps
 
 
 def kind_of(name: str) -> str:

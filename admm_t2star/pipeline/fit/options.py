@@ -19,12 +19,14 @@ class FitOptions:
         noise_floor: The mean magnitude of air in the images' units; by default it is estimated.
         field_strength: Tesla, in place of what the sidecars say.
         mapping: The signal model.
+        correct_dephasing: Whether to take the dephasing across a voxel out of R2*.
     """
 
     weights: Weights = Weights()
     noise_floor: float | None = None
     field_strength: float | None = None
     mapping: SignalMapping = field(default_factory=lambda: mapping_of(None))
+    correct_dephasing: bool = False
 
     def __post_init__(self) -> None:
         if (level := self.noise_floor) is not None and not 0 <= level < math.inf:
@@ -45,6 +47,7 @@ class FitOptions:
             "noise_floor": self.noise_floor,
             "field_strength": self.field_strength,
             "signal": self.mapping.describe() or None,
+            "correct_dephasing": self.correct_dephasing or None,
         }
         usual = asdict(Weights())
         return {name: value for name, value in values.items() if value != usual.get(name)}

@@ -1,6 +1,9 @@
 """The fit of echoes that were reconstructed elsewhere, under any signal model."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from admm_t2star.checks.noise_floor import check_floor
 from admm_t2star.data.findings import Findings
@@ -11,17 +14,34 @@ from admm_t2star.fitting.floor_model import NoiseFloor
 from admm_t2star.io.images.read import EchoImages
 from admm_t2star.io.text.field_strength import chosen_frequency
 from admm_t2star.pipeline.fit.options import FitOptions
+from admm_t2star.pipeline.maps.dephasing import Voxels, treat_dephasing
+from admm_t2star.pipeline.maps.regions import RegionVoxels
 from admm_t2star.pipeline.maps.volume import Volume
 from admm_t2star.pipeline.models.images import ImageSlices
+from admm_t2star.pipeline.models.magnitudes import fitted_magnitudes
 from admm_t2star.pipeline.models.mapping import SignalMapping
 from admm_t2star.pipeline.progress import Progress
 
 
-def fit_images(images: EchoImages, options: FitOptions, progress: Progress | None = None) -> Maps:
-    """Estimates the noise floor, lets the signal model fit the slices, and gathers their maps."""
+def fit_images(
+    images: EchoImages,
+    options: FitOptions,
+    progress: Progress | None = None,
+    *,
+    labels: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+    jobs: int | None = None,
+) -> Maps:
+    """Estimates the noise floor, lets the signal model fit the slices, and gathers their maps.
+
+    Args:
+        images, options, progress: The echoes, how to fit them, and what receives progress events.
+        labels: Integers `(x, y, z)`, the regions whose decays are kept.
+        mask, jobs: As for `ImageSlices`.
+    """
     progress, findings = progress or Progress(), Findings(images.findings)
     frequency = chosen_frequency(images.frequency, options.field_strength, findings)
-    slices = ImageSlices(replace(images, frequency=frequency))
+    slices = ImageSlices(replace(images, frequency=frequency), mask, jobs)
     mapping = options.mapping.for_scan(slices, None, findings)
     noise, source = mapping.estimate_floor(slices)
     if (level := options.noise_floor) is not None:
@@ -35,12 +55,16 @@ def fit_images(images: EchoImages, options: FitOptions, progress: Progress | Non
     progress.start(slices.slices, 0)
     fit = mapping.fit(slices, noise, options.weights, findings)
     check_floor(noise, source, slices.sample, slices.scale, findings)
-    volume = _empty_volume(slices, fit.noise, mapping)
+    geometry = _geometry(slices)
+    volume = _empty_volume(slices, geometry, fit.noise, mapping)
+    regions = RegionVoxels(labels, geometry, slices.sample.shape[2:])
     for index, result in fit.results:
         if isinstance(result, BaseException):
             volume.failed[index] = str(result)
         else:
             volume.add(index, result)
+            if labels is not None:
+                regions.add(index, result.images | {"echoes": slices.magnitudes(index)})
         progress.advance()
     provenance = {
         **fit.provenance,
@@ -50,21 +74,31 @@ def fit_images(images: EchoImages, options: FitOptions, progress: Progress | Non
         "NoiseFloorSource": source,
         "InputFiles": list(images.sources),
         **({"CombinedImages": images.combined} if images.combined > 1 else {}),
+        **({} if mask is None else {"MaskedVoxels": int(mask.size - np.count_nonzero(mask))}),
     }
-    return with_findings(fit.finish(volume.maps(provenance, findings)), findings)
+    maps = fit.finish(volume.maps(provenance, findings))
+    maps = regions.with_decays(maps, partial(fitted_magnitudes, mapping), slices.scale)
+    voxels = Voxels.of(maps, images.acquisition, slices.axis)
+    maps = treat_dephasing(maps, mapping.outputs, voxels, options.correct_dephasing, findings)
+    return with_findings(maps, findings)
 
 
-def _empty_volume(slices: ImageSlices, noise: NoiseFloor, mapping: SignalMapping) -> Volume:
+def _geometry(slices: ImageSlices) -> Geometry:
     images = slices.images
-    geometry = Geometry(
+    return Geometry(
         axes=((0, 1, 2), (1, 0, 2), (1, 2, 0))[slices.axis],
         affine=images.affine if images.space else None,
         voxel_size=slices.spacing if images.space or slices.spacing != (1, 1, 1) else None,
     )
+
+
+def _empty_volume(
+    slices: ImageSlices, geometry: Geometry, noise: NoiseFloor, mapping: SignalMapping
+) -> Volume:
     return Volume(
         (slices.slices, *slices.sample.shape[2:]),
         geometry,
-        images.echo_times,
+        slices.echo_times,
         slices.scale,
         noise.level / 2 + 1.5 * noise.variance**0.5,  # tissue must be above twice this
         mapping.outputs,

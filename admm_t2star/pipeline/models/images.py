@@ -71,6 +71,11 @@ class ImageSlice:
 class ImageSlices:
     """Echo images as a stack of slices along their shortest axis, in one scale.
 
+    Args:
+        images: The echoes.
+        mask: Bool `(x, y, z)`, the voxels to fit. The noise is still taken from all of them.
+        jobs: How many slices are fitted at once; by default one per core.
+
     Attributes:
         images: As they were read. Their `echo_times` and `frequency` are attributes here too.
         axis: Which of x, y and z the slices are stacked along.
@@ -80,7 +85,10 @@ class ImageSlices:
         spacing: The size of a voxel along x, y and z; 1 along an axis whose size is not known.
     """
 
-    def __init__(self, images: EchoImages) -> None:
+    def __init__(
+        self, images: EchoImages, mask: np.ndarray | None = None, jobs: int | None = None
+    ) -> None:
+        self._mask, self._jobs = mask, jobs
         self.images, self.echo_times, self.frequency = images, images.echo_times, images.frequency
         self.axis = min((2, 1, 0), key=images.magnitude.shape[1:].__getitem__)
         magnitude = self._by_slice(images.magnitude)
@@ -99,17 +107,27 @@ class ImageSlices:
             magnitudes = [self._by_slice(train.magnitude)[index] for train in trains]
             # A voxel that is masked in one weighting is left out of all.
             measured = np.all([echoes.any(0) for echoes in magnitudes], 0)
+            if self._mask is not None:
+                measured &= self._mask.take(index, self.axis)
             joined = torch.tensor((np.concatenate(magnitudes) * measured)[None]).contiguous()
             angles = None if phase is None else self._by_slice(phase)[index, None].copy()
             yield ImageSlice(
                 index, joined / self.scale, None if angles is None else torch.from_numpy(angles)
             )
 
+    def magnitudes(self, index: int) -> np.ndarray:
+        """`(echo, y, z)`, those of one slice over `scale`."""
+        return self._by_slice(self.images.magnitude)[index] / np.float32(self.scale)
+
+    def masked(self) -> np.ndarray:
+        """The magnitudes `(echo, x, y, z)`, with 0 in the voxels that are not to be fitted."""
+        return self.images.magnitude if self._mask is None else self.images.magnitude * self._mask
+
     def fitted(
         self, job: Callable[[ImageSlice], SliceResult], trains: Sequence[EchoImages]
     ) -> Iterator[tuple[int, SliceResult | BaseException]]:
         """Runs the job on each of `items` on this machine's cores, for `ImageFit.results`."""
-        with open_pool(None, self.slices, "cpu") as pool:
+        with open_pool(None, self.slices, "cpu", self._jobs) as pool:
             yield from pool.run(job, enumerate(self.items(trains)))
 
     def warn_of_unused(self, subject: str, weights: Weights, findings: Findings) -> None:
