@@ -7,6 +7,7 @@ import numpy as np
 
 from admm_t2star.data.maps import Maps, RegionDecay
 from admm_t2star.data.scan import Geometry
+from admm_t2star.pipeline.maps.slice_result import SliceResult
 
 # The mean of so many voxels is as smooth as a chart can show.
 _MOST_VOXELS = 400
@@ -33,11 +34,17 @@ class RegionVoxels:
         labels: Integers on the grid of the maps, with 0 for no region; None for no regions.
         geometry: How the solved slices become that grid.
         matrix: The size of a solved slice.
+        keep_echoes: Whether `taken_from` leaves a slice its echoes.
     """
 
     def __init__(
-        self, labels: np.ndarray | None, geometry: Geometry, matrix: tuple[int, ...]
+        self,
+        labels: np.ndarray | None,
+        geometry: Geometry,
+        matrix: tuple[int, ...],
+        keep_echoes: bool = False,
     ) -> None:
+        self._keep_echoes = keep_echoes
         stack = np.zeros((1, 1, 1)) if labels is None else on_solved_grid(labels, geometry, matrix)
         marked, rng = np.flatnonzero(stack), np.random.default_rng(0)
         marked = marked[np.argsort(stack.flat[marked], kind="stable")]
@@ -58,6 +65,12 @@ class RegionVoxels:
                 self._values[name] = np.zeros((*image.shape[:-2], len(self._known)), image.dtype)
             self._values[name][..., here] = image[..., self._at[1][here], self._at[2][here]]
         self._known[here] = self._values["support"][here]
+
+    def taken_from(self, index: int, result: SliceResult) -> SliceResult:
+        """Adds a slice, and returns it without any echoes that only the regions needed."""
+        self.add(index, result.images)
+        kept = {name: x for name, x in result.images.items() if name != "echoes"}
+        return result if self._keep_echoes else replace(result, images=kept)
 
     def with_decays(self, maps: Maps, magnitudes: Magnitudes, scale: float) -> Maps:
         """The maps with their `region_decays`. The slices had been divided by `scale`."""
