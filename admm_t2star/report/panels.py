@@ -70,7 +70,7 @@ class MapPanels:
 
         match row.kind:
             case "rate":
-                return panel((0, _top(values, 95, 1.2)), R2STAR, row.units)
+                return panel((0, _top(values, 85, 1.3)), R2STAR, row.units)
             case "time":
                 limits = (0, _top(1e3 / values.clip(1), 80, 1.3))
                 return panel(limits, T2STAR, "ms", lambda n: np.float32(1e3) / plain(n).clip(1))

@@ -1,3 +1,4 @@
+import json
 import re
 
 import nibabel
@@ -24,7 +25,9 @@ def fit(command, tmp_path):
 def test_a_mask_limits_the_fit_however_it_is_stored(fit, tmp_path):
     found, _ = fit("a", "--tissue-mask", save(tmp_path / "a.nii", 2 * MASK), "--jobs", 2)
     assert not found[~MASK].any() and abs(found[MASK] - 30).mean() < 1
-    assert '"NoiseFloorSource": "air"' in next((tmp_path / "a").glob("*S0map.json")).read_text()
+    fit("whole")
+    masked, whole = ((tmp_path / name / "in_S0map.json").read_text() for name in ("a", "whole"))
+    assert json.loads(masked)["NoiseFloor"] == json.loads(whole)["NoiseFloor"]
     fine = AFFINE @ [[0.5, 0, 0, -0.25], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
     again, errors = fit("b", "--tissue-mask", save(tmp_path / "b.nii", MASK.repeat(2, 0), fine))
     assert "resampled" in errors

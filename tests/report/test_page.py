@@ -160,7 +160,7 @@ def test_the_brain_sets_the_window_and_no_tissue_is_black():
     r2star = np.select(layers, [167, 0, 25, 220, 120]).astype(np.float32)
     s0 = np.select(layers, [1, 1, 1, 0.2, 1]).astype(np.float32)
     page = render_report(maps_of(r2star, s0=s0, tissue=s0 > 0), ModelOutputs(), None, "scan")
-    assert re.search(r">(\d+)</span></p>1/s", page)[1] == "30"
+    assert re.search(r">(\d+)</span></p>1/s", page)[1] == "40"
     for name in ("R2*", "T2*"):
         brightest = picture_of(page, name).max(-1, keepdims=True)
         assert brightest[s0 > 0].min() > 100 and not brightest[s0 == 0].any()

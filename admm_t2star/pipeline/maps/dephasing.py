@@ -18,8 +18,9 @@ from admm_t2star.fitting.voxel_profile import POINT, Planes, choose_profiles
 
 # The planes that are examined hold up to this many voxels, and so many of those are judged.
 _EXAMINED, _FEWEST_PLANES, _JUDGED = 2**18, 6, 5000
-# The share by which the width of a voxel's profile may be off.
-_WIDTH_ERROR = 0.1
+# The share by which the width of a voxel's profile may be off. That of a filter reaches over
+# several voxels, across which the field is less linear.
+_WIDTH_ERROR, _FILTER_ERROR = 0.1, 0.2
 # An echo with less than this share left is near a null, at which its phase flips. The field's
 # gradient then reads low, so any of the remaining decay may be dephasing too.
 _LOST = 0.15
@@ -148,6 +149,7 @@ def _corrected(
     if maps.uncertainty is not None:
         volumes["uncertainty"] = maps.uncertainty.copy()
     every = np.count_nonzero(stack.tissue) // _EXAMINED + 1
+    errors = [_FILTER_ERROR if each.shape == "Tukey" else _WIDTH_ERROR for each in profiles]
     for index in stack.filled:
         inside = stack.tissue[index]
         gradient, error = (x[:, torch.tensor(inside)] for x in stack.gradient(index))
@@ -155,7 +157,7 @@ def _corrected(
         found = undo(fitted, gradient, profiles, times)
         # The correction under a gradient that is too gentle by its error is the one to compare
         # with, as a steeper one may be cut off at a rate of zero.
-        gentler = ((1 - _WIDTH_ERROR) * gradient.abs() - error).clamp(min=0)
+        gentler = ((1 - torch.tensor(errors)[:, None]) * gradient.abs() - error).clamp(min=0)
         doubt = (undo(fitted, gentler, profiles, times).rate - found.rate).abs()
         if widest != profiles:
             doubt += (undo(fitted, gradient, widest, times).rate - found.rate).abs()

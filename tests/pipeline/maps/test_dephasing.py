@@ -62,7 +62,9 @@ def test_dephasing_is_named_and_then_taken_out(head, kind):
     inside = scipy.ndimage.binary_erosion(inside, np.ones((3, 3, 1)))
     steep = inside & (scipy.ndimage.gaussian_filter(plain.r2star - truth, (2, 2, 0)) > 4)
     before, after = ((each.r2star - truth)[steep] for each in (plain, maps))
-    assert before.mean() > 7 and abs(after).mean() < before.mean() / 4
+    # A Hann voxel reaches over four slices, across which this field is far from linear.
+    left = 1 / 3 if head.profile == "Hann" else 1 / 5
+    assert before.mean() > 7 and abs(after).mean() < left * before.mean()
     assert abs(np.median(after)) < 1
     assert np.median(maps.s0[steep]) == pytest.approx(1, abs=0.01)
     assert np.mean(abs(after) < maps.uncertainty[steep]) > 0.85
