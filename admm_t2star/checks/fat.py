@@ -23,6 +23,8 @@ _MOST_VOXELS, _FEWEST_VOXELS, _MOST_SLICES = 600, 30, 6
 _FRACTIONS = np.linspace(0, 1, 41)
 # Turns of phase across a voxel at the last echo.
 _DEPHASING = np.linspace(0, 2, 41)
+# How far the logarithm of a decay sags below a straight line, halfway along the train.
+_SAG = np.linspace(0.02, 0.4, 20)
 _DECAY_STEP = 0.15
 ENOUGH_MAGNITUDES = 5
 # What one exponential must leave unexplained: a share of the energy, a multiple of what water and
@@ -32,6 +34,8 @@ _LEAST_MISFIT, _FAR_BETTER, _ABOVE_NOISE = 0.002, 5.0, 15.0
 _RIM = 0.15
 # Shares of the tissue inside the rim for a warning, and of all tissue for a note.
 _WARN, _NOTE = 0.07, 0.06
+# A thick scalp is about a third of a slice's tissue, so a rim with more is a body's.
+_MORE_THAN_A_SCALP = 0.36
 
 
 @dataclass(frozen=True)
@@ -67,10 +71,11 @@ def check_fat(
     echo_times: ArrayLike,
     frequency: float | None,
     findings: Findings,
+    gains: np.ndarray | None = None,
 ) -> None:
     """Warns of fat within the body, and notes fat at its rim. See `detect_fat` for the rest."""
-    evidence = detect_fat(samples, echo_times, frequency)
-    if evidence.inner_share >= _WARN:
+    evidence = detect_fat(samples, echo_times, frequency, gains)
+    if evidence.inner_share >= _WARN or evidence.share >= _MORE_THAN_A_SCALP:
         findings.warn(
             "fat",
             f"about {evidence.share:.0%} of the tissue fits water and fat far better than one "
@@ -114,10 +119,24 @@ def sample_tissue(
     return TissueSample(at(blocks, indices), inner, weight)
 
 
+def pooled(samples: Sequence[TissueSample]) -> TissueSample | None:
+    """One sample whose voxels count alike; None if there are too few to judge."""
+    count = min(sum(len(sample.inner) for sample in samples), _MOST_VOXELS)
+    if count < _FEWEST_VOXELS:
+        return None
+    weight = np.concatenate([sample.weight for sample in samples])
+    # Systematic resampling, so that each slice counts by its tissue.
+    chosen = np.searchsorted(weight.cumsum(), (np.arange(count) + 0.5) / count * weight.sum())
+    echoes = np.concatenate([sample.echoes for sample in samples], 1)[:, chosen]
+    inner = np.concatenate([sample.inner for sample in samples])[chosen]
+    return TissueSample(echoes, inner, np.ones(count))
+
+
 def detect_fat(
     samples: Sequence[TissueSample],
     echo_times: ArrayLike,
     frequency: float | None = None,
+    gains: np.ndarray | None = None,
 ) -> FatEvidence:
     """The share of tissue that fits water and fat far better than one exponential.
 
@@ -127,33 +146,51 @@ def detect_fat(
         samples: From `sample_tissue`, one for a volume or one for each slice.
         echo_times: `(echo,)` seconds.
         frequency: The imaging frequency in MHz. Without it, the usual field strengths are tried.
+        gains: `(echo,)` factors that one exponential, but not water and fat, may have in addition.
     """
-    count = sum(len(sample.inner) for sample in samples)
-    if count < _FEWEST_VOXELS:
+    sample = pooled(samples)
+    if sample is None or len(sample.echoes) < (3 if np.iscomplexobj(sample.echoes) else 4):
         return FatEvidence(0.0, 0.0)
-    weight = np.concatenate([sample.weight for sample in samples])
-    # Systematic resampling, so that each slice counts by its tissue.
-    ranks = (np.arange(min(count, _MOST_VOXELS)) + 0.5) / min(count, _MOST_VOXELS)
-    chosen = np.searchsorted(weight.cumsum(), ranks * weight.sum())
-    echoes = np.concatenate([sample.echoes for sample in samples], 1)[:, chosen]
-    inner = np.concatenate([sample.inner for sample in samples])[chosen]
-    if len(echoes) < (3 if np.iscomplexobj(echoes) else 4):
-        return FatEvidence(0.0, 0.0)
-    echoes = echoes / abs(echoes).max()
+    echoes, inner = sample.echoes / abs(sample.echoes).max(), sample.inner
     frequencies = [frequency] if frequency else [MHZ_PER_TESLA * tesla for tesla in _USUAL_TESLA]
     models = [water_fat_model(echo_times, trial) for trial in frequencies]
     plain = EchoModel.one_exponential(echo_times)
-    # A field gradient across a voxel bends its decay too, by a sinc, and that is no sign of fat.
-    dephasing = abs(np.sinc(_DEPHASING[:, None] * plain.times / plain.times[-1]))
-    misfit = _magnitude_residuals(echoes, dephasing, plain)
+    levelled = echoes if gains is None else echoes / gains[:, None]
+    misfit = _magnitude_residuals(levelled, _bends(plain.times), plain)
     # Magnitudes are proof against errors of phase, but a short train has too few of them.
     if np.iscomplexobj(echoes) and len(echoes) < ENOUGH_MAGNITUDES:
-        fatty = _by_complex_fit(echoes, plain, models)
+        fatty = _by_complex_fit(echoes, levelled, plain, models)
     else:
         fatty = max((_by_magnitudes(echoes, misfit, model) for model in models), key=np.sum)
-    fatty &= misfit > _LEAST_MISFIT * power(echoes).sum(0)
+    if gains is None:  # a gain is misfit enough
+        fatty &= misfit > _LEAST_MISFIT * power(echoes).sum(0)
     inner_share = fatty[inner].sum() / max(inner.sum(), _FEWEST_VOXELS)
     return FatEvidence(float(fatty.mean()), float(inner_share))
+
+
+def misfits_of_curve(curve: np.ndarray, model: EchoModel) -> tuple[float, float]:
+    """The shares of a decay's `(echo,)` energy that one exponential, and water and fat, miss."""
+    unit, flat = (curve / np.linalg.norm(curve))[:, None], np.ones((1, len(curve)))
+    plain, fatty = (_magnitude_residuals(unit, x, model)[0] for x in (flat, _mixtures(model)))
+    return float(plain), float(fatty)
+
+
+def _bends(times: np.ndarray) -> np.ndarray:
+    """`(shape, echo)`: the factors by which a decay may bend without any fat.
+
+    A field gradient across a voxel gives a sinc. Two tissues in a voxel, or a ghost on top of it,
+    make the decay sag. In a short train, so does fat.
+    """
+    dephasing = abs(np.sinc(_DEPHASING[:, None] * times / times[-1]))
+    if len(times) < ENOUGH_MAGNITUDES:
+        return dephasing
+    along = (times - times[0]) / (times[-1] - times[0])
+    return np.concatenate([dephasing, np.exp(4 * _SAG[:, None] * along * (along - 2))])
+
+
+def _mixtures(model: EchoModel) -> np.ndarray:
+    """`(fraction, echo)`, the magnitudes of water and fat before any decay."""
+    return abs(1 + _FRACTIONS[:, None] * (model.species[1] - 1))
 
 
 def _far_better(before: np.ndarray, after: np.ndarray, freedom: int) -> np.ndarray:
@@ -163,11 +200,13 @@ def _far_better(before: np.ndarray, after: np.ndarray, freedom: int) -> np.ndarr
 
 
 def _by_magnitudes(echoes: np.ndarray, misfit: np.ndarray, model: EchoModel) -> np.ndarray:
-    mixtures = abs(1 + _FRACTIONS[:, None] * (model.species[1] - 1))
-    return _far_better(misfit, _magnitude_residuals(echoes, mixtures, model), len(echoes) - 3)
+    left = _magnitude_residuals(echoes, _mixtures(model), model)
+    return _far_better(misfit, left, len(echoes) - 3)
 
 
-def _by_complex_fit(echoes: np.ndarray, plain: EchoModel, models: list[EchoModel]) -> np.ndarray:
+def _by_complex_fit(
+    echoes: np.ndarray, levelled: np.ndarray, plain: EchoModel, models: list[EchoModel]
+) -> np.ndarray:
     """The fatty voxels, under the model and the sign of precession that suit the sample best."""
     trials = []
     for grid in map(ResidualGrid, models):
@@ -175,7 +214,7 @@ def _by_complex_fit(echoes: np.ndarray, plain: EchoModel, models: list[EchoModel
             trials.append((grid.residuals(signed[:, ::4]).min(1).mean(), grid, signed))
     _, grid, signed = min(trials, key=lambda trial: trial[0])
     fit = best_fit(signed, grid)
-    before = best_fit(echoes, ResidualGrid(plain)).squared_residual
+    before = best_fit(levelled, ResidualGrid(plain)).squared_residual
     return _far_better(before, fit.squared_residual, fit.degrees_of_freedom)
 
 

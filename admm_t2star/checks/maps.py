@@ -3,38 +3,52 @@
 Each check is a function of a `Tissue`. A signal model lists the checks that hold for it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from admm_t2star.checks.misfit import UNEXPLAINED
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.outputs import ModelOutputs
+from admm_t2star.voxelwise.tissue import typical_signal
 
-_POOR_FIT, _NO_DECAY, _UNEXPLAINED, _RISE = 0.2, 0.3, 0.002, 1.05
+_NO_DECAY, _RISE = 0.3, 1.05
+# A residual may be this multiple of what noise leaves and, in quadrature, this share of the echoes.
+# Healthy tissue needs the share: its compartments, traces of fat and the shim all bend its decay.
+_NOISE_MULTIPLE, _ORDINARY_RESIDUAL = 3.0, 0.075
+# Noise and imperfect coil maps take the `line_misfit` of a still subject to nearly 2.
+_MOVED = 2.5
 # The mean half-width of the 90% interval over R2*, which is about twice the mean error.
 _UNCERTAIN = 0.27
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
 _LONGEST_TRAIN, _LONGEST_ADAPTIVE_TRAIN = 2.5, 5.5
+# A slice with a smaller share of a typical slice's energy only grazes the object.
+_LEAST_ENERGY = 0.2
 
 
 class Measures(NamedTuple):
     """What the checks know of the bright tissue of a slice.
 
     Attributes:
-        signal: The sum of its first echo, by which slices are weighted.
+        energy: The sum of squares of its echoes, without any air that passes for bright.
         residual: The median residual of the signal model.
+        norm: The median norm of a voxel's echoes, of which the residual is a share.
         flat: The share of it that does not decay.
         unexplained: The share of the data's energy that neither the images nor noise explain.
+        line_misfit: From `checks.misfit.line_misfit`; 0 if unknown.
         rate: Its median R2* in 1/s.
         width: The mean half-width of the interval of R2*, over R2*; 0 without an interval.
     """
 
-    signal: float
+    energy: float
     residual: float
+    norm: float
     flat: float
     unexplained: float
+    line_misfit: float
     rate: float
     width: float
 
@@ -47,6 +61,8 @@ class Tissue:
         echo_times: `(echo,)` seconds.
         undersampled: Whether the echoes were recovered from part of k-space.
         outputs: Names the signal model and its rate.
+        count: How many slices the scan has.
+        noise: The standard deviation of the complex noise in a voxel, in the slices' scale.
         slices: The measures of each slice that has tissue.
         levels: The magnitude of each echo, summed over a slice's tissue.
         unsupported: The slices that hold signal, but whose maps are empty.
@@ -55,18 +71,25 @@ class Tissue:
     echo_times: np.ndarray
     undersampled: bool
     outputs: ModelOutputs
+    count: int
+    noise: float = 0.0
     slices: dict[int, Measures] = field(default_factory=dict)
     levels: dict[int, list[float]] = field(default_factory=dict)
     unsupported: set[int] = field(default_factory=set)
 
     def add(
-        self, index: int, images: Mapping[str, np.ndarray], unexplained: float, levels: list[float]
+        self,
+        index: int,
+        images: Mapping[str, np.ndarray],
+        levels: list[float],
+        unexplained: float,
+        line_misfit: float,
     ) -> None:
-        """Measures a slice, from these parts of its `SliceResult`."""
+        """Measures a slice, from these parts of its `SliceResult` and its mask "tissue"."""
         first_echo = images["s0"] * np.exp(-images["r2star"] * np.float32(self.echo_times[0]))
         bright = first_echo > 0.4 * np.percentile(first_echo, 99)
         if not bright.any():
-            if unexplained > _UNEXPLAINED:
+            if unexplained > UNEXPLAINED:
                 self.unsupported.add(index)
             return
         rates, width = images["r2star"][bright], 0.0
@@ -74,17 +97,52 @@ class Tissue:
             widths = images["uncertainty"][bright]
             # A voxel that hardly decays counts as wholly uncertain, and no more.
             width = np.mean(widths / (np.maximum(rates, widths) + 1e-9))
-        residual, flat = np.median(images["residual"][bright]), np.mean(rates == 0)
+        rate = np.median(rates)
+        decay = float(np.linalg.norm(np.exp(-rate * (self.echo_times - self.echo_times[0]))))
         self.slices[index] = Measures(
-            first_echo[bright].sum(), residual, flat, unexplained, np.median(rates), width
+            energy=np.square(decay * first_echo[bright & images["tissue"]]).sum(),
+            residual=np.median(images["residual"][bright]),
+            norm=np.median(first_echo[bright]) * decay,
+            flat=np.mean(rates == 0),
+            unexplained=unexplained,
+            line_misfit=line_misfit,
+            rate=rate,
+            width=width,
         )
         self.levels[index] = levels
 
     @property
     def mean(self) -> Measures:
-        """The mean over the slices, weighted by their signal."""
-        rows = np.array(list(self.slices.values()), float)
-        return Measures(*np.average(rows, axis=0, weights=rows[:, 0]))
+        """The mean over all slices."""
+        return self._mean_of(self.slices)
+
+    def failing(self, fails: Callable[[Measures], bool]) -> "Failure | None":
+        """The slices that fail a test, among those with enough tissue to be judged."""
+        least = _LEAST_ENERGY * typical_signal(np.array([x.energy for x in self.slices.values()]))
+        bad = sorted(n for n, each in self.slices.items() if each.energy >= least and fails(each))
+        if not bad:
+            return None
+        if self.count == 1:
+            return Failure([], "", self._mean_of(bad))
+        return Failure(bad, f"in slice{'s' * (len(bad) > 1)} {listed(bad)}, ", self._mean_of(bad))
+
+    def _mean_of(self, indices: Iterable[int]) -> Measures:
+        rows = np.array([self.slices[index] for index in sorted(indices)], float)
+        return Measures(*np.average(rows, axis=0, weights=rows[:, 0] + 1e-30))
+
+
+class Failure(NamedTuple):
+    """The slices that fail a check. A scan of one slice names none.
+
+    Attributes:
+        slices: Their indices.
+        where: The words that name them at the start of a message.
+        mean: Their measures, weighted by their energy.
+    """
+
+    slices: list[int]
+    where: str
+    mean: Measures
 
 
 Check = Callable[[Tissue, Findings], None]
@@ -104,21 +162,31 @@ def check_maps(tissue: Tissue, checks: tuple[Check, ...], findings: Findings) ->
 
 
 def poor_fit(tissue: Tissue, findings: Findings) -> None:
-    if (residual := tissue.mean.residual) > _POOR_FIT:
+    # A magnitude has half the variance of the complex noise, and the fit takes up two of them.
+    noise = tissue.noise * (max(len(tissue.echo_times) - 2, 1) / 2) ** 0.5
+
+    def fails(each: Measures) -> bool:
+        return each.residual > np.hypot(_NOISE_MULTIPLE * noise / each.norm, _ORDINARY_RESIDUAL)
+
+    if bad := tissue.failing(fails):
         findings.warn(
             "poor-fit",
-            f"the echoes miss {tissue.outputs.model} by {residual:.0%} in tissue",
-            "check their order and times, --bipolar and --interleaved",
+            f"{bad.where}the echoes miss {tissue.outputs.model} by {bad.mean.residual:.0%} in "
+            f"tissue, where noise explains {noise / bad.mean.norm:.1%}",
+            "look for artefacts in the residual map, and check the echoes' order and times, "
+            "--bipolar and --interleaved",
+            bad.slices,
         )
 
 
 def no_decay(tissue: Tissue, findings: Findings) -> None:
-    if (flat := tissue.mean.flat) > _NO_DECAY:
+    if bad := tissue.failing(lambda each: each.flat > _NO_DECAY):
         findings.warn(
             "no-decay",
-            f"the signal does not decay in {flat:.0%} of tissue, where {tissue.outputs.rate} is "
-            "set to 0",
+            f"{bad.where}the signal does not decay in {bad.mean.flat:.0%} of tissue, where "
+            f"{tissue.outputs.rate} is set to 0",
             "check the echo order, or acquire later echoes",
+            bad.slices,
         )
 
 
@@ -135,21 +203,35 @@ def rising_echo(tissue: Tissue, findings: Findings) -> None:
 
 
 def unexplained_data(tissue: Tissue, findings: Findings) -> None:
-    if (share := tissue.mean.unexplained) > _UNEXPLAINED:
+    if bad := tissue.failing(lambda each: each.unexplained > UNEXPLAINED):
         findings.warn(
             "unexplained-data",
-            f"the images leave {share:.1%} of the data unexplained",
+            f"{bad.where}the images leave {bad.mean.unexplained:.1%} of the data unexplained",
             "check for motion, the axes, any --maps or --traj, and that --crop and the field of "
             "view hold the whole object",
+            bad.slices,
+        )
+
+
+def movement(tissue: Tissue, findings: Findings) -> None:
+    if bad := tissue.failing(lambda each: each.line_misfit > _MOVED):
+        findings.warn(
+            "movement",
+            f"{bad.where}some lines of k-space disagree with the others, as when the subject "
+            f"moved during the scan, so {tissue.outputs.rate} may be far off",
+            "look for ghosts and doubled edges, and if there are any, scan again",
+            bad.slices,
         )
 
 
 def wide_intervals(tissue: Tissue, findings: Findings) -> None:
-    if tissue.undersampled and (width := tissue.mean.width) > _UNCERTAIN:
+    if tissue.undersampled and (bad := tissue.failing(lambda each: each.width > _UNCERTAIN)):
         findings.warn(
             "wide-intervals",
-            f"a voxel's {tissue.outputs.rate} is uncertain by {width:.0%} on average",
+            f"{bad.where}a voxel's {tissue.outputs.rate} is uncertain by {bad.mean.width:.0%} on "
+            "average",
             "use regional means, or acquire more samples or later echoes",
+            bad.slices,
         )
 
 
@@ -168,9 +250,10 @@ def late_echoes(tissue: Tissue, findings: Findings) -> None:
 
 
 def listed(indices: list[int]) -> str:
-    """Slice numbers for a message."""
-    return ", ".join(map(str, indices))
+    """Ascending slice numbers for a message, with three or more in a row as a range."""
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(indices), lambda x: x[1] - x[0]))
+    return ", ".join(f"{x[0]}-{x[-1]}" if len(x) > 2 else ", ".join(map(str, x)) for x in runs)
 
 
 # What holds under any signal model.
-GENERAL = (no_decay, unexplained_data, wide_intervals, late_echoes)
+GENERAL = (no_decay, movement, unexplained_data, wide_intervals, late_echoes)

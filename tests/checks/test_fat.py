@@ -62,3 +62,18 @@ def test_pooled_slices_count_by_their_tissue():
 def test_measured_bodies_warn_without_their_field_strength(number):
     with np.load(measured_data(f"water-fat/ismrm-{number}.npz")) as scan:
         assert verdicts(scan["images"], scan["te"]) == [("fat", "warning")]
+
+
+def test_a_rim_with_more_fat_than_a_scalp_warns():
+    model, (x, y, _) = model_at(3, SIX_AT_3T), grid(96)
+    radius = np.hypot(x, y)
+    echoes = noisy(signal(model, 80 * (radius**2 > 0.63), 30) * (radius < 1), 0.01)
+    assert detect_fat([sample_tissue(echoes)], model.times).inner_share < 0.07
+    assert verdicts(echoes, model.times) == [("fat", "warning")]
+
+
+def test_two_tissues_in_a_voxel_are_not_fat():
+    times = 0.0027 + 0.0068 * np.arange(6)
+    rate = np.random.default_rng(0).uniform(60, 200, (24, 24)).repeat(2, 0).repeat(2, 1)
+    t = times[:, None, None]
+    assert not verdicts(noisy(np.exp(-15 * t) + 0.8 * np.exp(-rate * t) + 0j, 0.005), times)

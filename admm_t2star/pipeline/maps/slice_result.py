@@ -12,6 +12,8 @@ from torch import Tensor
 from admm_t2star.solvers.problem import Solution
 
 _CURVE_POINTS = 120
+# The key in `details` of `checks.misfit.line_misfit`. Slices of earlier releases lack it.
+LINE_MISFIT = "line_misfit"
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class SliceResult:
         echo_levels: The magnitude of each echo, summed over tissue.
         misfit: The energy of the k-space misfit over that of the noise; NaN if unknown.
         fits: The fitted curves of those voxels, as in `Maps.decay_fits`.
-        details: What the `SignalMapping` needs to finish the volume, as JSON values.
+        details: What the `SignalMapping` and the checks need to finish the volume, as JSON values.
     """
 
     images: dict[str, np.ndarray]

@@ -14,7 +14,7 @@ from admm_t2star.data.outputs import GROUPS, ModelOutputs, kind_of, split_name
 from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
-from admm_t2star.pipeline.maps.slice_result import SliceResult
+from admm_t2star.pipeline.maps.slice_result import LINE_MISFIT, SliceResult
 from admm_t2star.pipeline.maps.tissue import find_tissue
 
 
@@ -53,7 +53,7 @@ class Volume:
         self._results: dict[int, SliceResult] = {}
         self._signal: dict[int, float] = {}
         self._has_uncertainty = True
-        self._tissue = Tissue(echo_times, undersampled, outputs)
+        self._tissue = Tissue(echo_times, undersampled, outputs, shape[0])
         self.failed: dict[int, str] = {}
 
     def add(self, index: int, result: SliceResult, gain: np.ndarray | float = 1.0) -> None:
@@ -72,7 +72,8 @@ class Volume:
             factor = self._scale if kind_of(name) == "signal" else 1
             self._arrays[name][..., index, :, :] = image * images["support"] * factor
         self._results[index] = replace(result, images={})
-        self._tissue.add(index, result.images, result.unexplained, result.echo_levels)
+        misfits = result.unexplained, result.details.get(LINE_MISFIT, 0.0)
+        self._tissue.add(index, found | {"s0": s0}, result.echo_levels, *misfits)
 
     def maps(self, provenance: dict[str, Any], findings: Findings) -> Maps:
         """The maps of all slices so far. The verdicts on those slices go to `findings`."""
@@ -94,6 +95,7 @@ class Volume:
         unconverged = [index for index in solved if self._results[index].converged is False]
         typical = self._results[(unconverged or solved)[len(unconverged or solved) // 2]]
         units = [1] + [self._scale] * (1 + len(self._echo_times))
+        self._tissue.noise = provenance.get("RelativeNoise", self._noise)
         self._judge(unconverged, findings)
         return Maps(
             **grouped,

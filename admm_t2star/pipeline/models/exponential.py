@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.checks.fat import ENOUGH_MAGNITUDES, TissueSample, check_fat, sample_tissue
+from admm_t2star.checks.decays import check_decays
+from admm_t2star.checks.fat import ENOUGH_MAGNITUDES, TissueSample, sample_tissue
 from admm_t2star.checks.maps import GENERAL, poor_fit, rising_echo
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
@@ -81,7 +82,7 @@ class ExponentialMapping(SignalMapping):
             for real, imag, inner, weight in filter(None, stored)
             if inner
         ]
-        check_fat(samples, maps.echo_times, slices.scan.frequency, findings)
+        check_decays(samples, maps.echo_times, slices.scan.frequency, findings)
         return maps
 
     def estimate_floor(self, slices: ImageSlices) -> tuple[NoiseFloor, str]:
@@ -115,7 +116,7 @@ class ExponentialMapping(SignalMapping):
             maps = with_field_of_images(maps, images.complex_echoes, slices.spacing, findings)
             phase = images.phase if len(images.echo_times) < ENOUGH_MAGNITUDES else None
             sample = sample_tissue(images.magnitude, phase=phase)
-            check_fat([sample], maps.echo_times, images.frequency, findings)
+            check_decays([sample], maps.echo_times, images.frequency, findings)
             return maps
 
         return ImageFit(slices.fitted(job, trains), noise, provenance, finish)

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from admm_t2star.operators.elementwise import inner, power
-from admm_t2star.pipeline.maps.slice_result import SliceResult, slice_result
+from admm_t2star.checks.misfit import line_misfit
+from admm_t2star.operators.elementwise import power
+from admm_t2star.pipeline.maps.slice_result import LINE_MISFIT, SliceResult, slice_result
 from admm_t2star.pipeline.recon.method import Method, choose_device, singular_value_cut_for
 from admm_t2star.pipeline.recon.slices import CalibratedSlice, SliceData, calibrate
 from admm_t2star.solvers.batches import collate
@@ -59,18 +60,21 @@ class SliceJob:
     def _result(self, solution: Solution, slice_: CalibratedSlice, data: SliceData) -> SliceResult:
         result = slice_result(solution, slice_.gain, data.noise, self.keep_echoes)
         result = self.method.mapping.complete(result, solution, slice_.gain, data.echo_times)
-        unexplained, misfit = _kspace_residuals(slice_.problem, solution)
-        return replace(result, unexplained=unexplained, misfit=misfit)
+        return _with_misfit(result, slice_.problem, solution)
 
 
-def _kspace_residuals(problem: Problem, solution: Solution) -> tuple[float, float]:
-    """`unexplained` and `misfit` of a `SliceResult`."""
+def _with_misfit(result: SliceResult, problem: Problem, solution: Solution) -> SliceResult:
+    """With the measures of how far the solution is from the samples."""
     explained = solution.explained
     explained = problem.encoding.forward(solution.echoes) if explained is None else explained
     pairs = zip(explained[0], problem.kspace[0], strict=True)  # an echo at a time stays in cache
     squares = torch.stack([power(found - measured).sum(0) for found, measured in pairs])
-    by_sample, noise = squares[problem.encoding.mask[0]], problem.noise[0] ** 2 * explained.shape[2]
+    energies = torch.stack([power(measured).sum(0) for measured in problem.kspace[0]])
+    mask = problem.encoding.mask[0]
+    by_sample, noise = squares[mask], problem.noise[0] ** 2 * explained.shape[2]
     # The noise may be underestimated. It leaves the same in all samples, as a wrong model does not.
-    excess = (by_sample.mean() - noise.maximum(by_sample.median())) * len(by_sample)
-    ratio = float(by_sample.mean() / noise) if noise > 0 else math.nan
-    return float(excess / inner(problem.kspace, problem.kspace)), ratio
+    floor = noise.maximum(by_sample.median())
+    unexplained = float((by_sample.mean() - floor) * len(by_sample) / energies.sum())
+    lines = {LINE_MISFIT: line_misfit(squares, energies, mask, floor, unexplained)}
+    misfit = float(by_sample.mean() / noise) if noise > 0 else math.nan
+    return replace(result, unexplained=unexplained, misfit=misfit, details=result.details | lines)
