@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from admm_t2star.data.findings import Findings
+from admm_t2star.data.maps import Maps
+from admm_t2star.voxelwise.blocks import local_sum
+from admm_t2star.voxelwise.model import EchoModel
 from admm_t2star.voxelwise.tissue import typical_signal
 from admm_t2star.water_fat.precession import Precession
 
@@ -12,6 +15,10 @@ from admm_t2star.water_fat.precession import Precession
 _MUCH_AMBIGUOUS, _SOME_FAT = 0.01, 0.02
 # A residual, over the norm of the echoes, beyond which the model is in doubt.
 _POOR_FIT = 0.25
+# The half-width of the fat fraction's interval in points, beyond which it spans all that a liver
+# can hold. Without an interval, a decay must be this many times `fast_decay`.
+_UNDETERMINED, _FAR_TOO_FAST = 20.0, 3.0
+_MUCH_UNDETERMINED = 0.05
 
 
 def check_separation(
@@ -75,6 +82,31 @@ def check_separation(
             "three echoes can hide the phase of a bipolar readout, which would bias the fat "
             "fraction",
             "if the readout was bipolar, acquire four or more",
+        )
+
+
+def check_iron(maps: Maps, model: EchoModel, findings: Findings) -> None:
+    """Warns of a region in which the signal is gone before the echoes can tell its fat."""
+    if maps.tissue is None or not maps.tissue.any():
+        return
+    width, rates = maps.fat_fraction_uncertainty, maps.r2star
+    lost = maps.tissue & (rates > (_FAR_TOO_FAST if width is None else 1) * model.fast_decay)
+    if width is not None:
+        lost &= width > _UNDETERMINED
+    if lost.sum() <= _MUCH_UNDETERMINED * maps.tissue.sum():
+        return
+    # Lung and bone decay as fast, but hold few protons. S0 may have been capped at the first echo.
+    most = maps.s0[lost] * np.exp(rates[lost] * model.times[0])
+    lost[lost] = most > typical_signal(maps.s0[maps.tissue]) / 4
+    # Single voxels and the rims of organs are no region.
+    lost &= local_sum(np.atleast_3d(lost).astype(np.uint8), 2).reshape(lost.shape) > 12
+    if (share := lost.sum() / maps.tissue.sum()) > _MUCH_UNDETERMINED:
+        findings.warn(
+            "fat-undetermined",
+            f"in {share:.0%} of the tissue, R2* is about {np.median(rates[lost]):.0f}/s, as under "
+            "iron overload, and the signal is gone too soon to tell the fat fraction",
+            "do not use the fat fraction there, and compare R2* with that of one exponential, as "
+            "false fat lowers it; acquire earlier and closer echoes",
         )
 
 

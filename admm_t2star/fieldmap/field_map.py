@@ -19,7 +19,7 @@ from admm_t2star.voxelwise.tissue import find_signal, typical_signal
 # Gaps between echoes that differ by less than this share count as equal.
 _ALIKE = 0.03
 _SAMPLED = 500
-# The share by which each whole period must make the echoes more coherent.
+# The share by which each period away from zero must make the echoes more coherent.
 _PER_PERIOD = 0.02
 _PATCHES, _SIDE = 150, 4
 # Radians by which the steps between echoes typically miss the field. An odd-even phase that stays
@@ -62,11 +62,12 @@ def field_without(
 def _whole_periods(
     echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, inside: np.ndarray, period: float
 ) -> int:
-    """By how many periods `rough` is off as a whole, as uneven echoes show. Fewer are preferred."""
+    """By how many periods `rough` is off as a whole, as uneven echoes show."""
     sampled, trials = sample_indices(inside, _SAMPLED), np.array([0, -1, 1, -2, 2])
     fields = rough[sampled] + period * trials[:, None, None]
     coherence = abs((at(echoes, sampled) * phasor(-2 * np.pi * times[:, None] * fields)).sum(1))
-    return int(trials[(coherence.sum(1) * (1 - _PER_PERIOD * abs(trials))).argmax()])
+    off_centre = abs(trials + rough[sampled].sum() / (period * max(len(sampled[0]), 1)))
+    return int(trials[(coherence.sum(1) * (1 - _PER_PERIOD * off_centre)).argmax()])
 
 
 def _slope(echoes: np.ndarray, times: np.ndarray, rough: np.ndarray, scale: float) -> np.ndarray:

@@ -5,19 +5,20 @@ currents add a little of the other terms up to second order. The ramp is found b
 each axis, which needs no field map, and all terms are then fitted by Gauss-Newton steps.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
-from itertools import combinations_with_replacement
-
 import numpy as np
 
-from admm_t2star.voxelwise.least_squares import deviation, gram, solve
+from admm_t2star.fieldmap.phase_errors import (
+    NEGLIGIBLE_MISFIT,
+    TERMS,
+    SmoothPhase,
+    design_matrix,
+    gauss_newton_step,
+)
 from admm_t2star.voxelwise.model import EchoModel, phasor, power
-from admm_t2star.voxelwise.phases import COMMON_PHASE, SEPARATE_PHASES
+from admm_t2star.voxelwise.phases import SEPARATE_PHASES
 from admm_t2star.voxelwise.residuals import ResidualGrid
-from admm_t2star.voxelwise.sample import Sample, best_fit, coordinates
-from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels, signal_and_jacobian
+from admm_t2star.voxelwise.sample import Sample, best_fit
+from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
 
 _FITTED, _SEARCHED, _FEWEST = 400, 160, 60
 # Trial values of θ over half a turn. Beyond that, it only changes the sign of all echoes.
@@ -29,31 +30,15 @@ _SLOPES = np.linspace(-16, 16, 161)
 _MOST_LEFT = (10.0, 0.8, 0.5)
 # Three echoes of water and fat leave one degree of freedom, so a false θ can halve the misfit.
 _MOST_LEFT_IF_NEARLY_EXACT = (10.0, 0.8, 0.5, 0.4, 0.3)
-_NEGLIGIBLE_MISFIT = 1e-7
 # The share of a voxel's energy charged for a field that turns once between echoes, and half that
 # for a quarter turn of θ at the centre. With few echoes, such pairs fit as well as the truth.
 _OFF_CENTRE = 0.05
-# The axes that each term of the polynomial multiplies: (), (0,), (1,), (2,), (0, 0), ...
-_TERMS = [term for order in range(3) for term in combinations_with_replacement(range(3), order)]
+# How many times as wide a grid of fields is tried before θ is believed.
+_FAR = 3.0
 
 
-@dataclass(frozen=True)
-class OddEvenPhase:
-    """θ, a polynomial in positions from -1 to 1 over the field of view.
-
-    Attributes:
-        coefficients: `(10,)` radians, of 1, x, y, z, xx, xy, xz, yy, yz and zz.
-    """
-
-    coefficients: np.ndarray
-
-    def radians(self, shape: Sequence[int]) -> np.ndarray:
-        """θ on a grid `(x, y, z)` over the field of view."""
-        axes = np.ix_(*(coordinates(np.arange(size), size).astype(np.float32) for size in shape))
-        theta = np.zeros(shape, np.float32)
-        for coefficient, term in zip(self.coefficients.tolist(), _terms(axes), strict=True):
-            theta += coefficient * term
-        return theta
+class OddEvenPhase(SmoothPhase):
+    """θ, which even echoes gain and odd ones lose."""
 
     def remove(self, echoes: np.ndarray) -> np.ndarray:
         """Complex `(echo, x, y, z)` without the phase."""
@@ -71,7 +56,14 @@ def find_odd_even_phase(echoes: np.ndarray, model: EchoModel) -> OddEvenPhase | 
             along any axis, or across a single slice.
         model: Either signal model. Both need three echoes, and water and fat are surer with four.
     """
-    return fit_odd_even_phase(Sample.of(echoes, _FITTED), ResidualGrid(model))[0]
+    sample = Sample.of(echoes, _FITTED)
+    odd_even, fit = fit_odd_even_phase(sample, ResidualGrid(model))
+    if odd_even and not model.period:
+        # Under uneven echoes, a field beyond the grid passes for θ and a field within it.
+        far = best_fit(sample.echoes, ResidualGrid(model, _FAR)).squared_residual
+        if np.median(far) < np.median(fit.squared_residual) / _MOST_LEFT[-1]:
+            return None
+    return odd_even
 
 
 def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase | None, VoxelFit]:
@@ -80,17 +72,17 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     if plain.degrees_of_freedom < 1 or sample.echoes.shape[1] < _FEWEST:
         return None, plain
     # A sample is in random order, so its first voxels are a sample too.
-    terms = np.stack(np.broadcast_arrays(*_terms(sample.positions)), 1)
+    terms = design_matrix(sample.positions)
     measured, design = sample.echoes[:, :_FITTED], terms[:_FITTED]
     before = np.median(_phase_misfit(sample.echoes, model, plain)[:_FITTED])
-    coefficients = _search_ramp(sample, grid)
+    coefficients, signs = _search_ramp(sample, grid), (-1) ** np.arange(len(measured))[None]
     is_nearly_exact = plain.degrees_of_freedom == 1
     for most_left in _MOST_LEFT_IF_NEARLY_EXACT if is_nearly_exact else _MOST_LEFT:
         echoes = alternated(measured, -design @ coefficients)
         fit = best_fit(echoes, grid)
-        if np.median(_phase_misfit(echoes, model, fit)) + _NEGLIGIBLE_MISFIT > most_left * before:
+        if np.median(_phase_misfit(echoes, model, fit)) + NEGLIGIBLE_MISFIT > most_left * before:
             return None, plain
-        coefficients = coefficients + _gauss_newton_step(echoes, model, fit, design)
+        coefficients += gauss_newton_step(echoes, model, fit, design, signs).change[0]
     if model.period:
         centred = np.cos(2 * np.pi * fit.field_hz / model.period).mean()
         coefficients[0] += np.pi / 2 * (centred + np.cos(2 * coefficients[0]) < 0)
@@ -107,12 +99,6 @@ def fit_odd_even_phase(sample: Sample, grid: ResidualGrid) -> tuple[OddEvenPhase
     if np.median(with_theta.squared_residual) > np.median(without.squared_residual):
         return None, plain
     return OddEvenPhase(coefficients), fit
-
-
-def _terms(axes: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-    """The terms of the polynomial at positions along the three `axes`."""
-    one = np.ones((), np.float32)
-    return [reduce(np.multiply, (axes[axis] for axis in term), one) for term in _TERMS]
 
 
 def alternated(echoes: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -142,26 +128,9 @@ def _search_ramp(sample: Sample, grid: ResidualGrid) -> np.ndarray:
     # Along an axis of a few voxels, steep ramps alias onto gentle ones, which are preferred.
     totals += 1e-3 * np.ptp(totals) * abs(_SLOPES[:, None])
     axis, slope, offset = np.unravel_index(totals.argmin(), totals.shape)
-    coefficients = np.zeros(len(_TERMS))
+    coefficients = np.zeros(len(TERMS))
     coefficients[0], coefficients[1 + axis] = offsets[offset], _SLOPES[slope]
     return coefficients
-
-
-def _gauss_newton_step(
-    echoes: np.ndarray, model: EchoModel, fit: VoxelFit, design: np.ndarray
-) -> np.ndarray:
-    """Each voxel's own step in θ, with its other parameters free, fitted by the polynomial."""
-    parameters = np.vstack([fit.amplitudes, fit.phases[0], fit.field_hz, fit.r2star])
-    signal, jacobian = signal_and_jacobian(model, COMMON_PHASE, parameters)
-    by_theta = 1j * (-1) ** np.arange(len(echoes))[:, None] * signal
-    rows = np.concatenate([jacobian, [by_theta, echoes - signal]])
-    products = gram(np.concatenate([rows.real, rows.imag], 1))
-    normal, gradient = products[:-1, :-1], products[:-1, -1]
-    spread = deviation(normal, np.eye(len(normal))[:, -1:] + np.zeros_like(gradient))
-    noise = fit.squared_residual + np.median(fit.squared_residual) + _NEGLIGIBLE_MISFIT
-    weights = 1 / (spread * np.sqrt(noise))
-    steps = solve(normal, gradient)[-1]
-    return np.linalg.lstsq(design * weights[:, None], steps * weights, rcond=1e-3)[0]
 
 
 def _phase_misfit(echoes: np.ndarray, model: EchoModel, fit: VoxelFit) -> np.ndarray:

@@ -21,6 +21,8 @@ _LEAST_AIR, _LEAST_DECAYS, _MOST_DECAYS = 100, 100, 1500
 EVIDENCE, _LEAST_SHARE = 25.0, 0.05
 # Noise power in tissue over that in air, beyond which the two are taken to differ.
 _RAISED = 1.25
+# The power of a dark voxel beside tissue of 1. Brighter air must decay by less than this factor.
+_DARK, _NO_DECAY = 0.5**2, 1.05
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,11 @@ def variance_in_space(magnitudes: Tensor) -> float:
 
 def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
     """The floor in air, if any: dark voxels that scatter as noise and do not decay."""
-    flat = (voxels.first < 0.5**2) & (voxels.first < 1.6 * voxels.last)
+    if len(voxels.first) < _LEAST_AIR:
+        return None
+    # Under many coils and little signal, air is nearly as bright as tissue, but still the darkest.
+    darkest = float(voxels.first.kthvalue(len(voxels.first) // 100).values)
+    flat = (voxels.first < max(_DARK, 1.5 * darkest)) & (voxels.first < 1.6 * voxels.last)
     if flat.sum() < max(_LEAST_AIR, len(flat) / 100):
         return None
     # The darker part is taken, in case fluid or a ghost is among the rest.
@@ -118,6 +124,11 @@ def _in_air(voxels: _Voxels, most_coils: int) -> NoiseFloor | None:
     power, scatter = float(late.mean()), float(late.diff().square().mean()) / 2
     if not 0 < power**2 < 2 * most_coils * scatter:  # their ratio is the number of coils
         return None
+    if power > _DARK:
+        # Noisy tissue scatters like this too, but it decays, or has nothing brighter beside it.
+        early = float(voxels.magnitudes[flat, 0].square().mean())
+        if early > _NO_DECAY * power or (voxels.first > 1.5 * power).float().mean() < 0.01:
+            return None
     # If much tissue decays to well below this level, it is no floor.
     tissue = voxels.last[voxels.first > max(4 * power, 0.25**2)]
     if len(tissue) and (tissue < power / 3).float().mean() > 0.1:
@@ -129,7 +140,9 @@ def _in_decays(
     voxels: _Voxels, echo_times: Tensor, variance: float, most_coils: int
 ) -> tuple[float, float]:
     """The power that best explains the darkest decays, or 0; and its share of their last echo."""
-    decaying = (voxels.first > 0.25**2) & (voxels.first > 2 * voxels.last)
+    # The signal must lose half its power, which shows less on top of the floor of many coils.
+    halved = (2 * voxels.last - most_coils * variance).maximum(1.25 * voxels.last)
+    decaying = (voxels.first > 0.25**2) & (voxels.first > halved)
     decaying &= voxels.magnitudes[:, 0].square() > voxels.first / 2  # not the air beside tissue
     count = int(decaying.sum())
     if len(echo_times) < 3 or count < _LEAST_DECAYS:

@@ -50,6 +50,14 @@ class EchoModel:
         """The bounds on R2* in 1/s. The lower is negative, so that noise does not bias a mean."""
         return float(-0.5 / self.times[-1]), float(5 / self.times[1])
 
+    @property
+    def fast_decay(self) -> float:
+        """The R2* in 1/s beyond which the third echo is below 1/e of the first.
+
+        Two echoes cannot tell fat from the field, so the fat fraction then rests on a weak echo.
+        """
+        return float(1 / (self.times[2] - self.times[0]))
+
     def decay_rates(self, step: float) -> np.ndarray:
         """A grid of R2* in 1/s from zero, in steps of `step` / the signal's spread in time.
 

@@ -28,6 +28,9 @@ class Phases(Protocol):
     def polar(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Real amplitudes and their phases in radians, each `(species, voxel)`."""
 
+    def from_polar(self, amplitudes: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """The inverse of `polar`."""
+
 
 class CommonPhase:
     """Real W and F under one phase, as they are just after excitation.
@@ -59,6 +62,9 @@ class CommonPhase:
         sign = np.where(real.sum(0) < 0, np.float32(-1), np.float32(1))
         return sign * real, np.broadcast_to(np.angle(sign * phasor(coefficients[-1])), real.shape)
 
+    def from_polar(self, amplitudes: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        return np.vstack([amplitudes, angles[0]])
+
 
 class SeparatePhases:
     """Complex W and F, for scans in which the pulse or the readout has set their phases apart.
@@ -85,6 +91,9 @@ class SeparatePhases:
     def polar(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         amplitudes = self.amplitudes(coefficients)[0]
         return abs(amplitudes), np.angle(amplitudes)
+
+    def from_polar(self, amplitudes: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        return np.vstack([amplitudes * np.cos(angles), amplitudes * np.sin(angles)])
 
 
 COMMON_PHASE, SEPARATE_PHASES = CommonPhase(), SeparatePhases()

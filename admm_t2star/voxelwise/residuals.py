@@ -19,6 +19,10 @@ _ENTRIES_IN_CACHE = 2**15
 class ResidualGrid:
     """The grids of ψ and R2* for a model, and the projections onto its signals.
 
+    Args:
+        model: The signal model.
+        widened: A factor on the span of the fields, if they have no period.
+
     Attributes:
         model: The signal model.
         fields: `(label,)` Hz, evenly spaced about zero. They span one period if there is one.
@@ -26,10 +30,10 @@ class ResidualGrid:
         rates: `(rate,)` R2* in 1/s.
     """
 
-    def __init__(self, model: EchoModel) -> None:
+    def __init__(self, model: EchoModel, widened: float = 1.0) -> None:
         times = model.times
         reach = max(_REACH_PPM * model.frequency, 1.25 / np.diff(times).mean())
-        span = model.period or 2 * reach
+        span = model.period or 2 * widened * reach
         count = int(np.ceil(span * 2 * np.pi * times.std() / _FIELD_STEP))
         self.model, self.step = model, float(span / count)
         self.fields = (np.arange(count) - count // 2) * self.step

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from admm_t2star.voxelwise.blocks import average_echoes, coarser
+from admm_t2star.voxelwise.phases import COMMON_PHASE, Phases
 from admm_t2star.voxelwise.residuals import ResidualGrid
 from admm_t2star.voxelwise.tissue import typical_signal
 from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
@@ -66,10 +67,10 @@ def at(echoes: np.ndarray, indices: tuple[np.ndarray, ...]) -> np.ndarray:
     return np.stack([echo[indices] for echo in echoes])
 
 
-def best_fit(echoes: np.ndarray, grid: ResidualGrid) -> VoxelFit:
+def best_fit(echoes: np.ndarray, grid: ResidualGrid, phases: Phases = COMMON_PHASE) -> VoxelFit:
     """The fit of each of `(echo, voxel)` at the field that suits it best, swapped or not."""
     starts = grid.deepest_minima(echoes)
-    both = fit_voxels(np.stack([echoes, echoes], 1), grid.model, starts)
+    both = fit_voxels(np.stack([echoes, echoes], 1), grid.model, starts, phases=phases)
     better = both.squared_residual.argmin(0), np.arange(echoes.shape[1])
     maps = {name: x[..., *better] for name, x in vars(both).items() if isinstance(x, np.ndarray)}
     return VoxelFit(**maps, degrees_of_freedom=both.degrees_of_freedom)

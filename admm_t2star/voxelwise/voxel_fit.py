@@ -52,6 +52,12 @@ class VoxelFit:
         """The fitted signal `(echo, ...)`, complex."""
         return model.echoes(self.amplitudes * phasor(self.phases), self.field_hz, self.r2star)
 
+    def update(self, where: np.ndarray, other: "VoxelFit") -> None:
+        """Overwrites the voxels of a bool mask with another fit, which is of those voxels alone."""
+        for name, values in vars(other).items():
+            if isinstance(values, np.ndarray):
+                getattr(self, name)[..., where] = values
+
 
 def fit_voxels(
     echoes: np.ndarray,

@@ -4,7 +4,8 @@ Import from the modules. Only the graph cuts load SciPy, so one exponential neve
 
     spectrum         the peaks of fat, and the signal model at a scan's echo times
     conditioning     whether those times can tell fat from water
-    precession       the sign of precession, found together with any odd-even phase
+    first_echo       the error in the first echo's phase, found together with any odd-even phase
+    precession       the sign of precession, found together with those errors
     field_search     the field without swaps, by `jump_moves`
     start            these steps, with which both fits begin, and the choice of one phase or two
     volume           `separate`, the fit of whole volumes, which returns `maps`

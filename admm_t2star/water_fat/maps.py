@@ -26,7 +26,7 @@ class WaterFatMaps:
         ambiguous: Bool, the regions that may be swapped.
         noise: The deviation of a real or an imaginary part, in the units of the echoes.
         fat_lead: Radians by which fat leads water at TE = 0, if that gave each a phase of its own.
-        precession: The sign of precession and the odd-even phase; None for magnitudes.
+        precession: The sign of precession and the errors of phase; None for magnitudes.
     """
 
     water: np.ndarray

@@ -9,6 +9,8 @@ from admm_t2star.errors import InputError
 from admm_t2star.voxelwise.model import EchoModel
 
 _WIDEST_PPM = 10.0
+# Water's line moves by this much for each kelvin, and those of fat do not.
+_PPM_PER_KELVIN, _BODY_CELSIUS = -0.01, 37.0
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class FatSpectrum:
     """The peaks of fat. By default, the six of the ISMRM 2012 challenge.
 
     Attributes:
-        ppm: Chemical shift of each peak from water, so the main one is near -3.4.
+        ppm: Chemical shift of each peak from water at 37 °C, so the main one is near -3.4.
         shares: Relative area of each peak, in any unit. They are scaled to a sum of 1.
     """
 
@@ -44,6 +46,22 @@ class FatSpectrum:
             )
         object.__setattr__(self, "ppm", tuple(ppm.tolist()))
         object.__setattr__(self, "shares", tuple((shares / shares.sum()).tolist()))
+
+    def at_temperature(self, celsius: float | None) -> "FatSpectrum":
+        """The peaks as shifts from water at this temperature; None is that of the body.
+
+        Raises:
+            InputError: Water is not liquid there.
+        """
+        if celsius is None:
+            return self
+        if not 0 <= celsius <= 100:
+            raise InputError(
+                f"a temperature of {celsius:g} °C is not that of liquid water; give degrees "
+                "Celsius, as in --temperature 22"
+            )
+        water = _PPM_PER_KELVIN * (celsius - _BODY_CELSIUS)
+        return FatSpectrum(tuple(peak - water for peak in self.ppm), self.shares)
 
     def signal(self, echo_times: ArrayLike, frequency: float) -> np.ndarray:
         """Σ share · exp(2πi f t): the complex signal of unit fat, where that of water is 1.

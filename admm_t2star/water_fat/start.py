@@ -2,14 +2,17 @@
 
 Water and fat share a phase at TE = 0 in principle. But an echo time that is not counted from the
 pulse's true centre, or a readout that displaces fat, sets them apart, and one phase then biases R2*
-in mixed voxels. So each scan is tested.
+in mixed voxels. So each scan is tested. Where the decay is fast, a phase of its own would let
+fat take up the noise, so those voxels have no say, and take the lead that the others show.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star.voxelwise.model import EchoModel, phasor
+from admm_t2star.voxelwise.blocks import local_sum
+from admm_t2star.voxelwise.model import EchoModel, phasor, power
 from admm_t2star.voxelwise.noise import noise_level
 from admm_t2star.voxelwise.phases import COMMON_PHASE, SEPARATE_PHASES, Phases
 from admm_t2star.voxelwise.sample import at, bright_voxels, sample_indices
@@ -24,6 +27,8 @@ _FEWEST_MIXED = 30
 _MIXED_PERCENT = 20
 # Radians between water and fat in mixed voxels, and the standard errors that this must exceed.
 _APART, _SIGNIFICANT = 0.15, 4.0
+# The reach in voxels over which fast decays are pooled, and how far that may move their field.
+_POOLED, _POOLED_PPM = 4, 0.5
 
 
 def searched(
@@ -65,34 +70,73 @@ def slice_start(
         guide: `(y, z)` Hz, as in `search_field`.
 
     Returns:
-        `(10, y, z)`: |W + F|, R2* in 1/s, the real part of F/(W + F), the field in Hz, the phase
+        `(12, y, z)`: |W + F|, R2* in 1/s, the real part of F/(W + F), the field in Hz, the phase
         of W + F, the imaginary part of F/(W + F), 1 if W and F have separate phases, the odd-even
-        phase, the sign, and 1 where ambiguous.
+        phase, the sign, 1 where ambiguous, the lead of fat where the phases are not separate, and
+        the error in the phase of the first echo.
     """
     check_echo_times(model, True)
     shape, echoes = echoes.shape[1:], echoes[..., None].astype(np.complex64)
     guide = None if guide is None else guide[..., None]
     echoes, precession, search = searched(echoes, model, sign, guide)
-    field, phases = search.field_hz, sampled_phases(echoes, model, search.field_hz, _SAMPLED)[0]
+    field = search.field_hz
+    phases, lead, _ = sampled_phases(echoes, model, field, _SAMPLED)
+    demodulated = echoes * phasor(-2 * np.pi * model.times[:, None, None, None] * field)
 
-    rates, turns = model.decay_rates(_RATE_STEP), model.times[:, None] * field.ravel()
-    decayed = model.species * np.exp(-rates[:, None, None] * model.times)
-    demodulated = echoes.reshape(len(echoes), -1) * phasor(-2 * np.pi * turns)
-    best, coefficients = phases.linear_fit(decayed, demodulated)
-    water, fat = phases.amplitudes(coefficients)[0]
-    total, apart = water + fat + 1e-9, phases is not COMMON_PHASE
+    def linear_fit(model: EchoModel, phases: Phases) -> list[np.ndarray]:
+        rates = model.decay_rates(_RATE_STEP)
+        decayed = model.species * np.exp(-rates[:, None, None] * model.times)
+        best, coefficients = phases.linear_fit(decayed, demodulated.reshape(len(echoes), -1))
+        return [rates[best], *phases.amplitudes(coefficients)[0]]
+
+    found, held = linear_fit(model, phases), np.zeros(field.size, bool)
+    if phases is not COMMON_PHASE:
+        held = decays_fast(found[0].reshape(field.shape), echoes, model).ravel()
+        pairs = zip(linear_fit(with_lead(model, lead), COMMON_PHASE), found, strict=True)
+        found = [np.where(held, *pair) for pair in pairs]
+    r2star, water, fat = found
+    total, apart = water + fat + 1e-9, ~held & (phases is not COMMON_PHASE)
     share = fat / total
-    odd_even = precession.odd_even.radians(field.shape) if precession.odd_even else 0
-    maps = [
-        abs(total),
-        rates[best],
-        share.real,
-        field,
-        np.angle(total),
-        apart * share.imag.clip(-1, 1),
-    ]
-    maps += [apart, odd_even, precession.sign, search.ambiguous]
+    maps = [abs(total), r2star, share.real, field, np.angle(total), apart * share.imag.clip(-1, 1)]
+    odd_even, first_echo = precession.phase_errors(field.shape)
+    maps += [apart, odd_even, precession.sign, search.ambiguous, held * lead, first_echo]
     return np.stack([np.broadcast_to(np.ravel(x), field.size) for x in maps]).reshape(-1, *shape)
+
+
+def decays_fast(r2star: np.ndarray, echoes: np.ndarray, model: EchoModel) -> np.ndarray:
+    """Bool `(x, y, z)`, where the local mean of `r2star` is beyond the model's `fast_decay`."""
+    first = abs(echoes[0])
+    weight = power(first / (first.max() or 1))
+    return local_sum(weight * (r2star - model.fast_decay), 2) > 0
+
+
+def pooled_field(
+    field_hz: np.ndarray, fast: np.ndarray, echoes: np.ndarray, model: EchoModel, noise: float
+) -> np.ndarray:
+    """The field `(x, y, z)` in Hz, fitted again in the `fast` voxels to their local mean echoes.
+
+    In one such voxel, a field a little too low and some fat fit about as well as the truth. The
+    search allows no negative fat, so noise pushes it that way, and a lean liver would read fatty.
+    """
+    count = local_sum(fast.astype(np.float32), _POOLED).clip(1)
+    smooth = local_sum(field_hz * fast, _POOLED) / count
+    # A step between neighbours, as at a swap, must not be smoothed.
+    centre = np.where(abs(smooth - field_hz) < model.frequency, smooth, field_hz)
+    first = echoes[0] * fast * phasor(-2 * np.pi * model.times[0] * centre)
+    shared = -np.angle(local_sum(first, 1))
+    sums = [
+        local_sum(echo * fast * phasor(shared - 2 * np.pi * time * centre), _POOLED)[fast]
+        for echo, time in zip(echoes, model.times.tolist(), strict=True)
+    ]
+    weight = noise / (_POOLED_PPM * model.frequency)
+    change = np.zeros_like(count)
+    change[fast] = fit_voxels(sums / np.sqrt(count[fast]), model, change[fast], weight).field_hz
+    return np.where(fast, centre + local_sum(change, _POOLED) / count, field_hz)
+
+
+def with_lead(model: EchoModel, radians: float) -> EchoModel:
+    """The model in which fat leads water by this phase at TE = 0."""
+    return replace(model, species=model.species * np.exp(1j * np.c_[[0, radians]]))
 
 
 def choose_phases(
@@ -110,9 +154,12 @@ def choose_phases(
         The `phases` to give to `fit_voxels`, and the phase in radians by which fat leads water.
     """
     fit = fit_voxels(echoes, model, field_hz, phases=SEPARATE_PHASES)
-    # Noise must not have made the mixture, as it can where the decay is fast.
+    # Noise must not have made the mixture, as it does wherever the decay may be fast.
     lesser = np.minimum(fit.fat_fraction, 100 - fit.fat_fraction)
     mixed = lesser > np.maximum(_MIXED_PERCENT, 3 * noise * fit.fraction_deviation)
+    mixed &= (
+        fit.r2star + np.maximum(fit.r2star, 2 * noise * fit.r2star_deviation) < model.fast_decay
+    )
     if mixed.sum() < _FEWEST_MIXED:
         return COMMON_PHASE, 0.0
     turns = np.exp(1j * (fit.phases[1] - fit.phases[0])[mixed])

@@ -22,7 +22,13 @@ from admm_t2star.voxelwise.tissue import find_signal
 from admm_t2star.voxelwise.voxel_fit import VoxelFit, fit_voxels
 from admm_t2star.water_fat.conditioning import check_echo_times
 from admm_t2star.water_fat.maps import WaterFatMaps
-from admm_t2star.water_fat.start import sampled_phases, searched
+from admm_t2star.water_fat.start import (
+    decays_fast,
+    pooled_field,
+    sampled_phases,
+    searched,
+    with_lead,
+)
 
 _SAMPLED = 4000
 # The deviation of a voxel's field about its local mean, and the reach of that mean in voxels.
@@ -80,9 +86,17 @@ def _from_complex(
     phases, lead, noise = sampled_phases(echoes, model, start, _SAMPLED, signal)
     start, field_weight = field_prior(start, echoes, model, noise)
     fit = fit_voxels(echoes, model, start, field_weight, phases)
+    lead = 0.0 if phases is COMMON_PHASE else lead
+    leading, fast = with_lead(model, lead), signal & decays_fast(fit.r2star, echoes, model)
+    if fast.any():
+        pooled = pooled_field(start, fast, echoes, leading, noise)
+        held = fit_voxels(echoes[:, fast], leading, pooled[fast], field_weight)
+        # With fewer parameters, the same noise leaves more.
+        squares = held.squared_residual * (fit.degrees_of_freedom / held.degrees_of_freedom)
+        turned = held.phases + np.c_[[0, lead]]
+        fit.update(fast, replace(held, phases=turned, squared_residual=squares))
     if not fit.degrees_of_freedom:
         # Three echoes fit separate phases exactly, so a fit with a fixed lead must show the noise.
-        leading = replace(model, species=model.species * np.exp(1j * np.c_[[0, lead]]))
         common = fit_voxels(echoes, leading, start)
         fit = replace(fit, squared_residual=common.squared_residual, degrees_of_freedom=1)
 

@@ -29,6 +29,7 @@ from benchmarks.water_fat.body import Protocol, make_body, save_images, save_ksp
 MEASURED = ROOT.parent / "shared" / "data" / "water-fat"
 WATER_FAT, RATE, SIZE = ("--signal", "water-fat"), 0.2, 160
 USUAL = Protocol(3, tuple(1.2 + 1.0 * np.arange(6)))
+_SIX_AT_LOW_FIELD = tuple(1.2 + 2.0 * np.arange(6))
 PROTOCOLS = {
     "3 T, 6 echoes": USUAL,
     "1.5 T, 6 uneven echoes": Protocol(1.5, (1.2, 2.8, 4.6, 6.2, 8.4, 10.6)),
@@ -36,6 +37,8 @@ PROTOCOLS = {
     "0.35 T, 5 echoes": Protocol(0.35, tuple(3 + 6.5 * np.arange(5)), liver=40),
     "7 T, 6 echoes": Protocol(7, tuple(1 + 0.6 * np.arange(6)), liver=200),
     "1.5 T, 8 echoes, iron": Protocol(1.5, tuple(0.8 + 0.7 * np.arange(8)), liver=1000),
+    "1.5 T, 6 echoes, iron and no fat": Protocol(1.5, _SIX_AT_LOW_FIELD, liver=600, fat=0),
+    "1.5 T, 6 echoes, first echo off": Protocol(1.5, _SIX_AT_LOW_FIELD, fat=3, first_echo=-0.15),
 }
 _PEER = """
 import sys, numpy

@@ -20,7 +20,7 @@ _ORGANS = {
     "fat under the skin": ((0, 0), (0.52, 0.68), 1.1, 92, 40),
     "muscle": ((0, 0), (0.44, 0.6), 0.8, 3, 32),
     "visceral fat": ((-0.02, 0), (0.36, 0.54), 1.05, 85, 42),
-    "liver": ((-0.07, -0.24), (0.27, 0.27), 1.0, 15, None),
+    "liver": ((-0.07, -0.24), (0.27, 0.27), 1.0, None, None),
     "spleen": ((0.1, 0.37), (0.15, 0.11), 1.0, 0, 28),
     "stomach": ((-0.17, 0.2), (0.12, 0.14), 0.9, 0, 20),
     "aorta": ((0.06, 0.07), (0.045, 0.045), 1.0, 0, 20),
@@ -32,12 +32,14 @@ _ORGANS = {
 
 @dataclass(frozen=True)
 class Protocol:
-    """Tesla, echo times in ms, the liver's R2* in 1/s, and the radians of a bipolar readout."""
+    """Tesla, echo times in ms, the liver's R2* and percent of fat, and errors in radians."""
 
     tesla: float
     times_ms: tuple[float, ...]
     liver: float = 80
     bipolar: float = 0
+    fat: float = 15
+    first_echo: float = 0
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ def make_body(protocol: Protocol, size: int, slices: int = 1) -> Body:
     organ, narrowing = np.zeros(x.shape, int), 1 - 0.1 * z**2
     for number, ((down, right), (height, width), *_) in enumerate(_ORGANS.values(), 1):
         organ[np.hypot((x - down) / height, (y - right) / width) < narrowing] = number
-    table = [(0, 0, 1), *((*row[2:4], row[4] or protocol.liver) for row in _ORGANS.values())]
+    table = [(0, 0, 1), *(row[2:] for row in _ORGANS.values())]
+    table = [row if row[2] else (row[0], protocol.fat, protocol.liver) for row in table]
     s0, percent, r2star = np.array(table, "f4").T[:, organ]
     frequency, times = MHZ_PER_TESLA * protocol.tesla, np.array(protocol.times_ms) / 1e3
     field = frequency * (2.5 * x + 1.5 * y + 2 * (y * y - x * x) + x * y + z - 0.3)
@@ -79,6 +82,7 @@ def make_body(protocol: Protocol, size: int, slices: int = 1) -> Body:
         zip(times, FatSpectrum().signal(times, frequency), strict=True)
     ):
         phase = 2 * np.pi * field * time + x - y * y + (-1) ** n * protocol.bipolar * (0.3 + y)
+        phase += (n == 0) * protocol.first_echo
         echoes[n] = s0 * (1 + percent / 100 * (fat - 1)) * np.exp(1j * phase - r2star * time)
     liver = organ == 1 + list(_ORGANS).index("liver")
     return Body(protocol, echoes, percent, r2star, organ > 0, liver)

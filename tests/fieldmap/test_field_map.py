@@ -77,12 +77,18 @@ def test_the_field_is_right_beyond_one_turn(times, bipolar):
     assert (odd_even is not None) == bipolar
 
 
-@pytest.mark.parametrize("offset", [-270, 270])
-def test_uneven_echoes_tell_a_field_that_is_a_whole_period_off_centre(offset):
+@pytest.mark.parametrize(
+    ("times", "offset"),
+    [
+        *((times, hz) for times in ([3, 7, 12.5], [3, 7, 12.5, 19]) for hz in (-270, 270)),
+        ([3, 7, 13, 17, 25], 130),  # -370 Hz fits just as well
+    ],
+)
+def test_uneven_echoes_tell_a_field_that_is_a_whole_period_off_centre(times, offset):
     """The shortest gap wraps at 250 Hz, and unwrapping alone would centre the field on zero."""
     x, y, _ = grid(24)
     inside, truth = np.hypot(x, y) < 0.9, offset + 60 * x
-    echoes, seconds = water([3, 7, 12.5], truth)
+    echoes, seconds = water(times, truth)
     found, _ = field_map(noisy(inside * echoes, 0.005), seconds)
     assert abs(found - truth)[inside].max() < 1.5
 

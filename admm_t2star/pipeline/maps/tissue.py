@@ -14,6 +14,8 @@ import numpy as np
 _BRIGHT, _FAINTEST = 0.3, 0.02
 # Noise alone misses an exponential by about a third, and fails to decay in half of its voxels.
 _GOOD_FIT, _MAJORITY = 0.15, 0.75
+# The factors of e between the first two echoes of a decay too fast for its fit to be judged.
+_FAST = 0.5
 
 
 def find_tissue(
@@ -27,6 +29,12 @@ def find_tissue(
     orderly = measurable & (bright | ((r2star > 0) & (images["residual"] < _GOOD_FIT)))
     among_orderly = _grown(_local_mean(orderly, 2) > _MAJORITY, 2)
     found = orderly & (bright | among_orderly)
+    # Heavy iron leaves only the first echo above the noise, and the floor of many coils can come
+    # near a bright signal. Then S0 may be capped at that echo, but the whole region decays.
+    fast = r2star * np.float32(echo_times[1] - echo_times[0]) > _FAST
+    faint = images["support"] & (images["s0"] > max(1.5 * noise, _FAINTEST))
+    faint &= fast | ((first > _BRIGHT) & (r2star > 0))
+    found |= faint & _grown(_local_mean(faint, 2) > _MAJORITY, 2)
     enclosed = ~_grown(~_grown(found, 2), 2)  # veins, microbleeds and other small dark spots
     return found | (enclosed & measurable & (first > 3 * noise))
 

@@ -34,6 +34,7 @@ _FAT_SPECTRUM = (
     "amplitude (default: six peaks)"
 )
 _SIGN = "1 if the phase grows with frequency, and -1 if it falls (default: from the data)"
+_TEMPERATURE = "the temperature of a phantom or specimen in degrees Celsius (default 37)"
 _T1 = {"type": float, "metavar": "SECONDS", "help": "the T1 that spin-echo assumes (default 1)"}
 
 DEFAULT = "mono-exponential"
@@ -45,6 +46,7 @@ MODELS = {
         {
             "--fat-spectrum": {"type": Path, "metavar": "FILE", "help": _FAT_SPECTRUM},
             "--precession-sign": {"type": int, "choices": (1, -1), "help": _SIGN},
+            "--temperature": {"type": float, "metavar": "CELSIUS", "help": _TEMPERATURE},
         },
     ),
     "spin-echo": Row("spin_echo:SpinEchoMapping", "spin echoes", {"--t1": _T1}, "MESE"),

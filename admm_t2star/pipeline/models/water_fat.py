@@ -11,8 +11,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from admm_t2star.checks.fat import sample_tissue
+from admm_t2star.checks.field_strength import SAMPLED, check_field_strength
 from admm_t2star.checks.maps import GENERAL
-from admm_t2star.checks.water_fat import check_separation
+from admm_t2star.checks.water_fat import check_iron, check_separation
 from admm_t2star.data.field_strength import MHZ_PER_TESLA, imaging_frequency
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
@@ -75,10 +77,12 @@ class WaterFatMapping(SignalMapping):
     def from_options(cls, **options: Any) -> Self:
         path: Path | None = options.get("fat_spectrum")
         peaks, sign = read_spectrum(path) if path else FatSpectrum(), options.get("precession_sign")
-        return cls(WaterFat(1.0, ppm=peaks.ppm, shares=peaks.shares, sign=sign), True)
+        celsius = options.get("temperature")
+        signal = WaterFat(1.0, ppm=peaks.ppm, shares=peaks.shares, sign=sign, temperature=celsius)
+        return cls(signal, True)
 
     def as_stored(self) -> Self:
-        return self.from_options()  # the frequency and the sign belong to the scan
+        return self.from_options()  # the frequency, sign and temperature are the scan's
 
     def for_scan(
         self, scan: Scan | ImageSlices, stored: SignalModel | None, findings: Findings
@@ -105,26 +109,29 @@ class WaterFatMapping(SignalMapping):
                 f"{frequency / MHZ_PER_TESLA:.3g} T",
                 "give --field-strength to be sure",
             )
-        suits = tuned is not None and self.spectrum in (FatSpectrum(), _spectrum_of(tuned))
+        own = _spectrum_of(self.signal)
+        suits = tuned is not None and own in (FatSpectrum(), _spectrum_of(tuned))
         signal = copy.deepcopy(tuned if tuned and suits else self.signal)
         signal.frequency = round(imaging_frequency(frequency=frequency), 6)
-        signal.sign = self.signal.sign
+        signal.sign, signal.temperature = self.signal.sign, self.signal.temperature
         return type(self)(signal)
 
     @property
     def spectrum(self) -> FatSpectrum:
-        """The peaks of fat."""
-        return _spectrum_of(self.signal)
+        """The peaks of fat, as shifts from water at the scan's temperature."""
+        return _spectrum_of(self.signal).at_temperature(self.signal.temperature)
 
     def model(self, echo_times: ArrayLike) -> EchoModel:
         """The signal model at `(echo,)` times in seconds."""
         return water_fat_model(echo_times, self.signal.frequency, self.spectrum)
 
     def describe(self) -> dict[str, Any]:
+        peaks = _spectrum_of(self.signal)
         described = {
             "SignalModel": "water-fat",
             "ImagingFrequency": None if self.awaits_frequency else round(self.signal.frequency, 6),
-            "FatSpectrum": {"ppm": list(self.spectrum.ppm), "shares": list(self.spectrum.shares)},
+            "FatSpectrum": {"ppm": list(peaks.ppm), "shares": list(peaks.shares)},
+            "Temperature": self.signal.temperature,
             "PrecessionSign": self.signal.sign,
         }
         subclass = {} if type(self.signal) is WaterFat else super().describe()
@@ -141,9 +148,12 @@ class WaterFatMapping(SignalMapping):
         found = separate(volume, model, sign=self.signal.sign, guide=guide)
         solution = slice_solution(found, echoes, np.s_[:, :, 0])
         assert found.precession is not None
-        odd_even, flat = found.precession.odd_even, torch.zeros_like(solution.r2star)
-        theta = flat.new_tensor(odd_even.radians(volume.shape[1:])[..., 0] if odd_even else 0)
-        planes = {"sign": flat + found.precession.sign, "odd_even_phase": flat + theta}
+        odd_even, first_echo = (
+            solution.r2star.new_tensor(error[None, ..., 0])
+            for error in found.precession.phase_errors(volume.shape[1:])
+        )
+        sign = torch.full_like(odd_even, found.precession.sign)
+        planes = {"sign": sign, "odd_even_phase": odd_even, "first_echo_phase": first_echo}
         return replace(solution, parameters=solution.parameters | planes)
 
     def complete(
@@ -170,6 +180,10 @@ class WaterFatMapping(SignalMapping):
         judged = (maps.s0, maps.fat_fraction, maps.residual, maps.ambiguous)
         tissue = [np.asarray(volume)[maps.tissue] for volume in judged]
         precession = across.volume_precession(slices.results, self.signal.sign)
+        model = self.model(maps.echo_times)
+        check_field_strength(across.tissue_samples(slices.results), model, self.spectrum, findings)
+        if any(result.details.get("first_echo_phase") for result in slices.results.values()):
+            maps = _with_first_echo_record(maps, findings)
         return self._judged(maps, tissue, precession, findings)
 
     def _judged(
@@ -182,6 +196,7 @@ class WaterFatMapping(SignalMapping):
         """Checks the separation, and records the sign of precession that was used."""
         bipolar = "OddEvenPhaseRemoved" in maps.provenance
         check_separation(tissue, precession, len(maps.echo_times), bipolar, findings)
+        check_iron(maps, self.model(maps.echo_times), findings)
         if precession is None:
             return maps
         source = "given" if self.signal.sign else "data" if precession.certain else "uncertain"
@@ -225,6 +240,9 @@ class WaterFatMapping(SignalMapping):
         def finish(maps: Maps) -> Maps:
             if found.precession and found.precession.odd_even:
                 maps = with_odd_even_record(maps, findings)
+            if found.precession and found.precession.first_echo:
+                maps = _with_first_echo_record(maps, findings)
+            check_field_strength([sample_tissue(echoes, SAMPLED)], model, self.spectrum, findings)
             maps = self._judged(maps, found.in_signal(), found.precession, findings)
             if found.fat_lead is not None:
                 findings.note(
@@ -241,9 +259,10 @@ class WaterFatMapping(SignalMapping):
         config = super().config(frequency)
         megahertz = frequency() if self.awaits_frequency else self.signal.frequency
         config["frequency"] = round(megahertz, 6)
-        if self.spectrum != FatSpectrum():
-            config |= {"ppm": list(self.spectrum.ppm), "shares": list(self.spectrum.shares)}
-        return config | ({} if self.signal.sign is None else {"sign": self.signal.sign})
+        if (peaks := _spectrum_of(self.signal)) != FatSpectrum():
+            config |= {"ppm": list(peaks.ppm), "shares": list(peaks.shares)}
+        given = {"sign": self.signal.sign, "temperature": self.signal.temperature}
+        return config | {name: value for name, value in given.items() if value is not None}
 
     def check_training_scan(self, scan: Scan) -> None:
         super().check_training_scan(scan)
@@ -276,6 +295,12 @@ class WaterFatMapping(SignalMapping):
             if noise_amplification(self.model(times)) < _MOST_AMPLIFICATION:
                 return times
         raise InputError("no simulated echo times tell this fat from water; check its spectrum")
+
+
+def _with_first_echo_record(maps: Maps, findings: Findings) -> Maps:
+    evidence = "the first echo has an error of phase, as from eddy currents, and that was removed"
+    findings.note("first-echo-phase", evidence)
+    return replace(maps, provenance={**maps.provenance, "FirstEchoPhaseRemoved": True})
 
 
 def _spectrum_of(signal: WaterFat) -> FatSpectrum:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.checks.fat import sample_tissue
 from admm_t2star.fieldmap.odd_even import alternated
 from admm_t2star.pipeline.maps.field import odd_even_details
 from admm_t2star.pipeline.maps.slice_result import (
@@ -17,7 +18,7 @@ from admm_t2star.pipeline.maps.slice_result import (
     with_curves,
 )
 from admm_t2star.solvers.problem import Solution
-from admm_t2star.voxelwise.model import EchoModel
+from admm_t2star.voxelwise.model import EchoModel, phasor
 from admm_t2star.voxelwise.noise import fraction_over_r2star
 from admm_t2star.water_fat.maps import WaterFatMaps
 from admm_t2star.water_fat.precession import sign_evidence
@@ -25,6 +26,7 @@ from admm_t2star.water_fat.spectrum import FatSpectrum
 
 # The half-width of the interval of log S0, beyond which S0 is not extrapolated.
 _UNSURE_S0 = 0.7
+_SAMPLED = 150
 _FURTHER = ("ambiguous", "fat_fraction", "fat_fraction_uncertainty")
 
 
@@ -79,12 +81,20 @@ def with_water_and_fat(
 def with_precession(
     result: SliceResult, solution: Solution, gain: Tensor, model: EchoModel
 ) -> SliceResult:
-    """With the slice's sign of precession and odd-even phase, on which the slices must agree."""
+    """With what the volume needs of a slice: its sign, its errors of phase and a few voxels."""
     sign = int(solution.parameters["sign"].flatten()[0])
-    theta = solution.parameters["odd_even_phase"][0].numpy(force=True)
+    theta, first_echo = (
+        solution.parameters[name][0].numpy(force=True)
+        for name in ("odd_even_phase", "first_echo_phase")
+    )
     echoes = solution.echoes[0].numpy(force=True)
+    sample = sample_tissue(echoes, _SAMPLED)
+    parts = (sample.echoes.real, sample.echoes.imag, sample.inner, sample.weight)
     echoes = alternated(echoes.conj() if sign < 0 else echoes, -theta)
+    echoes[0] *= phasor(-first_echo)
     details = {
+        "tissue_sample": [part.tolist() for part in parts],
+        "first_echo_phase": bool(first_echo.any()),
         "sign": sign,
         "sign_evidence": sign * sign_evidence(echoes[..., None], model),
         **odd_even_details(theta, bright_tissue(solution, gain).numpy(force=True)),

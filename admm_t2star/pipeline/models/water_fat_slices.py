@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from admm_t2star.checks.fat import TissueSample
 from admm_t2star.checks.maps import listed
 from admm_t2star.data.findings import Findings
 from admm_t2star.pipeline.maps.field import half_periods
@@ -40,6 +41,16 @@ def volume_precession(slices: Mapping[int, SliceResult], given: int | None) -> P
     signs = {each.details["sign"] for each in slices.values()}
     sign = signs.pop() if len(signs) == 1 else -1 if evidence < 0 else 1
     return Precession(sign, sign * evidence > CERTAIN, None)
+
+
+def tissue_samples(slices: Mapping[int, SliceResult]) -> list[TissueSample]:
+    """The voxels that each slice kept. Slices that an earlier release finished have none."""
+    stored = (slices[index].details.get("tissue_sample") for index in sorted(slices))
+    return [
+        TissueSample(np.array(real) + 1j * np.array(imag), np.array(inner), np.array(weight))
+        for real, imag, inner, weight in filter(None, stored)
+        if inner
+    ]
 
 
 def reconcile(

@@ -23,7 +23,8 @@ class _Maps(NamedTuple):
     """The planes of this model's maps. The first six are fitted, and the search sets the others.
 
     `field` is in radians over the mean echo time, and `apart` is 1 where water and fat have
-    separate phases.
+    separate phases. Elsewhere, fat is ahead of water by `lead`. The last two planes may be
+    left out.
     """
 
     log_s0: Tensor
@@ -36,6 +37,8 @@ class _Maps(NamedTuple):
     odd_even: Tensor
     sign: Tensor
     ambiguous: Tensor
+    lead: Tensor = torch.zeros(())
+    first_echo: Tensor = torch.zeros(())
 
     @classmethod
     def of(cls, maps: Tensor) -> "_Maps":
@@ -47,7 +50,7 @@ class _Maps(NamedTuple):
         return torch.complex(self.share_real, self.share_imaginary)
 
     def angle(self, times: Tensor) -> Tensor:
-        return self.phase + times * self.field + _alternating(times) * self.odd_even
+        return self.phase + times * self.field + _errors(times, self.odd_even, self.first_echo)
 
 
 class WaterFat(ComplexSignalModel):
@@ -55,27 +58,30 @@ class WaterFat(ComplexSignalModel):
 
     Each voxel has a second solution with water and fat swapped. So a fit from scratch begins with a
     graph cut for a smooth field ψ. That search also finds the sign of precession, the phase between
-    odd and even echoes, and whether water and fat need separate phases. It is a constant to the
-    gradient, and the steps that refine it are differentiable.
+    odd and even echoes, any error in that of the first echo, and whether water and fat need
+    separate phases. It is a constant to the gradient, and the steps that refine it are
+    differentiable.
 
     A solution's `s0` is water plus fat. Its `parameters` hold `fat_fraction` in percent; `phase`,
-    `fat_phase` (by which fat leads water) and `odd_even_phase` in radians; the `sign` of
-    precession; and `ambiguous`, which is 1 where water and fat may be swapped.
+    `fat_phase` (by which fat leads water), `odd_even_phase` and `first_echo_phase` in radians; the
+    `sign` of precession; and `ambiguous`, which is 1 where water and fat may be swapped.
 
     Args:
         field_strength: Tesla.
         frequency: The imaging frequency in MHz, which is more exact and is preferred.
-        ppm: The shift of each peak of fat from water; by default six peaks.
+        ppm: The shift of each peak of fat from water at 37 °C; by default six peaks.
         shares: The relative area of each.
         sign: 1 if phase grows with frequency, and -1 if it falls; by default the data decide.
+        temperature: °C, by which water moves against fat; by default that of the body.
 
     Raises:
-        InputError: There is no field strength. A fit also refuses echo times that cannot tell fat
-            from water.
+        InputError: There is no field strength, or the temperature is not that of liquid water. A
+            fit also refuses echo times that cannot tell fat from water.
     """
 
     fit_steps, tolerance = (3, 1), 0.0  # the search starts it near the answer
     smooth_variance, blur = 0.7, 2.5
+    temperature: float | None = None  # a model that an earlier release pickled has none
 
     def __init__(
         self,
@@ -85,13 +91,19 @@ class WaterFat(ComplexSignalModel):
         ppm: Sequence[float] | None = None,
         shares: Sequence[float] | None = None,
         sign: int | None = None,
+        temperature: float | None = None,
     ) -> None:
         super().__init__()
         self.frequency, self.sign = imaging_frequency(field_strength, frequency), sign
         spectrum = FatSpectrum() if ppm is None and shares is None else FatSpectrum(ppm, shares)  # type: ignore[arg-type]
-        self.ppm, self.shares = ppm, shares
+        self.ppm, self.shares, self.temperature = ppm, shares, temperature
+        spectrum.at_temperature(temperature)  # refuses it now, and not in the first fit
         self._spectrum = spectrum
         self._guide: np.ndarray | None = None
+
+    @property
+    def _peaks(self) -> FatSpectrum:
+        return self._spectrum.at_temperature(self.temperature)
 
     def guided(self, field_hz: np.ndarray) -> "WaterFat":
         """A copy whose search stays near a field `(y, z)` in Hz; NaN stands for no guidance."""
@@ -102,12 +114,13 @@ class WaterFat(ComplexSignalModel):
     def predict(self, times: Tensor, s0: Tensor, r2star: Tensor, **others: Tensor) -> Tensor:
         fraction, angle = others["fat_fraction"] / 100, 2 * torch.pi * times * others["field_hz"]
         mixture = 1 - fraction + self._fat(times) * _phasor(others["fat_phase"], fraction)
-        angle = angle + others["phase"] + _alternating(times) * others["odd_even_phase"]
+        errors = _errors(times, others["odd_even_phase"], others.get("first_echo_phase", 0.0))
+        angle = angle + others["phase"] + errors
         return _signed(mixture * _phasor(angle, s0 * (-times * r2star).exp()), others["sign"])
 
     def forward(self, maps: Tensor, echo_times: Tensor) -> Tensor:
         m, times = _Maps.of(self.bounded(maps)), relative_times(echo_times)
-        mixture = 1 + m.share * (self._fat(echo_times.view(-1, 1, 1)) - 1)
+        mixture = 1 + m.share * self._contrast(m, echo_times)
         return _signed(mixture * _phasor(m.angle(times), (m.log_s0 - times * m.rate).exp()), m.sign)
 
     def covariance(self, of_prior: LinearMap) -> LinearMap:
@@ -125,8 +138,9 @@ class WaterFat(ComplexSignalModel):
             "fat_fraction": 100 * torch.where(apart, fat.abs() / total, fat.real),
             "field_hz": m.field / (2 * torch.pi * echo_times.mean()),
             "phase": m.phase + apart * water.angle(),
-            "fat_phase": apart * (fat * water.conj()).angle(),
+            "fat_phase": apart * (fat * water.conj()).angle() + m.lead,
             "odd_even_phase": m.odd_even,
+            "first_echo_phase": m.first_echo,
             "sign": m.sign,
             "ambiguous": m.ambiguous,
         }
@@ -143,7 +157,7 @@ class WaterFat(ComplexSignalModel):
     def start(self, observed: Tensor, echo_times: Tensor, kept: Tensor | None) -> Tensor:
         from admm_t2star.water_fat.start import slice_start  # SciPy is slow to import
 
-        model = water_fat_model(echo_times.numpy(force=True), self.frequency, self._spectrum)
+        model = water_fat_model(echo_times.numpy(force=True), self.frequency, self._peaks)
         slices = [slice_start(x, model, self.sign, self._guide) for x in observed.numpy(force=True)]
         s0, r2star, fraction, field, *others = (
             torch.tensor(np.stack(slices)).to(echo_times).split(1, 1)
@@ -158,7 +172,7 @@ class WaterFat(ComplexSignalModel):
         m, times = _Maps.of(maps), relative_times(echo_times)
         measured = _signed(observed, m.sign) * _phasor(-m.angle(times))
         decay = (m.log_s0 - times * m.rate).exp()
-        by_share = scaled(self._fat(echo_times.view(-1, 1, 1)) - 1, decay)
+        by_share = scaled(self._contrast(m, echo_times), decay)
         model = decay + m.share * by_share
         # The slopes by H0, R2*, the field and the phase are the model times 1, −t, i·t and i, so a
         # few sums over the echoes give all of the normal equations.
@@ -187,8 +201,13 @@ class WaterFat(ComplexSignalModel):
         # Phases wrap, so only S0, R2* and the fraction are left to the wavelets.
         return maps, VoxelQuadratic(matrix[:, :3, :3], 0 * descent[:, :3]).moved_to(maps[:, :3])
 
+    def _contrast(self, m: _Maps, echo_times: Tensor) -> Tensor:
+        """The signal of unit fat less that of unit water."""
+        return self._fat(echo_times.view(-1, 1, 1)) * _phasor(m.lead) - 1
+
     def _fat(self, times: Tensor) -> Tensor:
-        ppm, shares = (times.new_tensor(x) for x in (self._spectrum.ppm, self._spectrum.shares))
+        peaks = self._peaks
+        ppm, shares = times.new_tensor(peaks.ppm), times.new_tensor(peaks.shares)
         return _phasor(2 * torch.pi * self.frequency * ppm * times[..., None], shares).sum(-1)
 
 
@@ -200,5 +219,7 @@ def _phasor(angle: Tensor, magnitude: Tensor | float = 1.0) -> Tensor:
     return torch.complex(magnitude * angle.cos(), magnitude * angle.sin())
 
 
-def _alternating(times: Tensor) -> Tensor:
-    return 1 - 2 * (torch.arange(len(times)).to(times) % 2).view(-1, 1, 1)
+def _errors(times: Tensor, odd_even: Tensor, first_echo: Tensor | float) -> Tensor:
+    """The radians that the readout adds to each echo."""
+    index = torch.arange(len(times)).to(times).view(-1, 1, 1)
+    return (1 - 2 * (index % 2)) * odd_even + (index == 0) * first_echo

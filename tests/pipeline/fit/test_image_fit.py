@@ -91,3 +91,26 @@ def test_no_interval_where_nothing_shows_the_noise():
     times = np.array([0.004, 0.02])
     maps = fitted(magnitudes(1.0 * BODY, 30 + 0 * _Y, times, 1, 0.02) * BODY, times)
     assert maps.uncertainty is None and "two echoes" in maps.notes[0]
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_a_floor_nearly_as_bright_as_the_tissue(is_masked):
+    times, truth = 0.005 * np.arange(1, 7), np.where(SPOT, 70, 25)
+    images = magnitudes(1.0 * BODY, truth, times, 32, 0.08)
+    maps = fitted(images * BODY if is_masked else images, times)
+    assert np.median(maps.r2star[BODY & ~SPOT]) == pytest.approx(25, rel=0.07)
+    assert maps.provenance["NoiseFloor"] == pytest.approx(images[:, ~BODY].mean(), rel=0.05)
+    assert maps.tissue[BODY & ~SPOT].mean() > 0.95 and maps.tissue[~BODY].mean() < 0.05
+
+
+def test_noisy_tissue_that_hardly_decays_is_no_floor():
+    times, truth = 0.004 * np.arange(1, 5), np.where(SPOT, 12.0, 8)
+    maps = fitted(magnitudes(np.where(SPOT, 1.6, 1), truth, times, 1, 0.08), times)
+    assert maps.provenance["NoiseFloorSource"] == "one coil"
+
+
+def test_tissue_that_is_gone_by_the_second_echo_stays_in_the_mask():
+    times = 0.001 * np.arange(1, 9)
+    maps = fitted(magnitudes(1.0 * BODY, np.where(SPOT, 1500, 40), times, 8, 0.02), times)
+    assert maps.tissue[SPOT].mean() > 0.95 and maps.tissue[~BODY].mean() < 0.01
+    assert np.median(maps.r2star[SPOT]) == pytest.approx(1500, rel=0.08)

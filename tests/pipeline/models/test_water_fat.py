@@ -194,3 +194,44 @@ def test_a_stored_slice_of_water_and_fat_still_opens(scene):
     found = volume_precession({0: stored}, None)
     assert_body(scene, *(stored.images[name][..., None] for name in ("fat_fraction", "r2star")))
     assert (found.sign, found.certain) == (1, True) and len(stored.fits) == 3
+
+
+def cold(scene, celsius):
+    """The scene's echoes with water 0.01 ppm higher for each kelvin below 37 °C."""
+    shift = 0.01 * (37 - celsius) * scene.model.frequency
+    water = signal(scene.model, 0 * scene.fraction, scene.r2star, scene.field_hz + shift)
+    fat = signal(scene.model, 100 + 0 * scene.fraction, scene.r2star, scene.field_hz)
+    return scene.tissue * (water + scene.fraction / 100 * (fat - water))
+
+
+def test_a_cold_phantom_with_an_error_in_its_first_echo(tmp_path, command):
+    scene = body(1.5, 1.2 + 2 * np.arange(6), size=48, noise=0, ppm=2)
+    echoes = cold(scene, 20)
+    echoes[0] *= np.exp(-0.2j)
+    scan = saved(tmp_path / "scan.npz", scene, echoes, 0.9, field_strength=1.5)
+    command("recon", scan, *WATER_FAT, "--temperature", 20, "-o", out := tmp_path / "out")
+    assert_written(scene, out, points=1)
+    assert (sidecar(out)["Temperature"], sidecar(out)["FirstEchoPhaseRemoved"]) == (20, True)
+
+
+def test_the_temperature_is_recorded_only_if_given_and_belongs_to_the_scan(tmp_path):
+    plain, given = (WaterFatMapping.from_options(**x) for x in ({}, {"temperature": 0.0}))
+    assert given.describe() == plain.describe() | {"Temperature": 0}
+    assert given.config(lambda: 64) == plain.config(lambda: 64) | {"temperature": 0}
+    assert "Temperature" not in given.as_stored().describe()
+    save_model(load_model(signal=WaterFat(3, temperature=22)), path := tmp_path / "w.safetensors")
+    assert load_model(path).signal.temperature == 22
+    for celsius in (295, np.nan):
+        with pytest.raises(InputError, match="Celsius"):
+            WaterFat(3, temperature=celsius)
+
+
+@pytest.mark.parametrize(
+    ("iron", "tesla", "code"), [(1300, 3, "fat-undetermined"), (60, 1.5, "field-strength-contra")]
+)
+def test_heavy_iron_and_a_wrong_field_strength_warn(iron, tesla, code):
+    scene = body(size=40, noise=0, ppm=2, iron=iron)
+    kspace = kspace_of(scene.echoes, noise=0.02)
+    maps = reconstruct(kspace, scene.model.times, signal=WaterFat(tesla))
+    assert any(each.code.startswith(code) for each in maps.findings)
+    assert maps.tissue[scene.liver[..., 0]].mean() > 0.9
