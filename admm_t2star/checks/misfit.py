@@ -24,8 +24,8 @@ def line_misfit(
 
     Args:
         squares: `(echo, ky, kz)`, the squared misfit of each sample, summed over the coils.
-        energies: The same of the samples themselves.
-        mask: Bool of that shape, the samples that were acquired.
+        energies: `(ky, kz)`, the squared samples, summed over the echoes and the coils.
+        mask: Bool `(echo, ky, kz)`, the samples that were acquired.
         noise: What noise adds to each of `squares`.
         unexplained: The share of all energy that is unexplained.
     """
@@ -34,7 +34,7 @@ def line_misfit(
     counts = mask.sum(0)
     # Wrong coil maps leave far more in every line, and a ridge must then rise well above that.
     share = 2 * unexplained if unexplained > UNEXPLAINED else _COIL_ERROR
-    expected = noise * counts + share * energies.sum(0)
+    expected = noise * counts + share * energies
     ratios = ((squares * mask).sum(0) / (expected + 1e-30)).clamp(max=_MOST)
     means = (
         ratios.sum(axis) / counts.count_nonzero(axis).clamp(min=_FEWEST_POSITIONS)

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from admm_t2star.checks.misfit import line_misfit
 from admm_t2star.operators.elementwise import power
@@ -69,7 +70,7 @@ def _with_misfit(result: SliceResult, problem: Problem, solution: Solution) -> S
     explained = problem.encoding.forward(solution.echoes) if explained is None else explained
     pairs = zip(explained[0], problem.kspace[0], strict=True)  # an echo at a time stays in cache
     squares = torch.stack([power(found - measured).sum(0) for found, measured in pairs])
-    energies = torch.stack([power(measured).sum(0) for measured in problem.kspace[0]])
+    energies = _summed_power(problem.kspace[0].flatten(0, 1))
     mask = problem.encoding.mask[0]
     by_sample, noise = squares[mask], problem.noise[0] ** 2 * explained.shape[2]
     # The noise may be underestimated. It leaves the same in all samples, as a wrong model does not.
@@ -78,3 +79,12 @@ def _with_misfit(result: SliceResult, problem: Problem, solution: Solution) -> S
     lines = {LINE_MISFIT: line_misfit(squares, energies, mask, floor, unexplained)}
     misfit = float(by_sample.mean() / noise) if noise > 0 else math.nan
     return replace(result, unexplained=unexplained, misfit=misfit, details=result.details | lines)
+
+
+def _summed_power(samples: Tensor) -> Tensor:
+    """`power(samples).sum(0)`, several times sooner for having no large temporaries."""
+    parts = torch.view_as_real(samples.resolve_conj())
+    total = torch.zeros_like(parts[0])
+    for part in parts:
+        total.addcmul_(part, part)
+    return total[..., 0] + total[..., 1]
