@@ -102,7 +102,7 @@ def _edge_voxels(stack: np.ndarray, step: int) -> np.ndarray:
     """Indices `(3, patch)` into `(slice, y, z)`, drawn from the steepest tenth of a coarse grid."""
     every = -(-len(stack) // _PATCHES)
     coarse = stack[every // 2 :: every, ::step, ::step]
-    steepness = sum(abs(slope) for slope in np.gradient(coarse, axis=(1, 2)))
+    steepness = np.abs(np.gradient(coarse, axis=(1, 2))).sum(0)
     chosen = sample_indices(steepness >= np.quantile(steepness, 0.9), _PATCHES)
     return np.array(chosen) * [[every], [step], [step]] + [[every // 2], [0], [0]]
 

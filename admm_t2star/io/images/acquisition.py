@@ -37,7 +37,7 @@ def stated_acquisition(sidecars: Sequence[Sidecar]) -> dict[str, Any]:
 
 def frequency_of(acquisition: dict[str, Any]) -> float | None:
     """The imaging frequency in MHz; None if it is not stated, or the field strength denies it."""
-    return stated_frequency(*map(acquisition.get, _FIELD))
+    return stated_frequency(acquisition.get(_FIELD[0]), acquisition.get(_FIELD[1]))
 
 
 def at_frequency(acquisition: dict[str, Any], frequency: float | None) -> dict[str, Any]:

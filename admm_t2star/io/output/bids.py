@@ -47,7 +47,7 @@ def describe_dataset(folder: Path, ignored: Sequence[str] = (), raw: Path | None
     """
     description = folder / _DESCRIPTION
     if not description.exists():
-        content = {
+        content: dict[str, object] = {
             "Name": "T2* and R2* maps",
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
