@@ -34,6 +34,10 @@ def simulation_of(options: Namespace) -> "Simulation":
     from admm_t2star.simulation.scan import Simulation
 
     values = given(options, Simulation)
+    for name in ("rate", "d_min", "pattern", "variable_density"):
+        if "lines" in values and name in values:
+            flag = name.replace("_", "-")
+            raise InputError(f"--lines sets the whole mask, so --{flag} does not apply; give one")
     if "size" in options:
         if not re.fullmatch(r"\d{1,4}([x,]\d{1,4}){0,2}", options.size):
             raise InputError(f"cannot read --size {options.size}; write 256x256 or 320x320x280")

@@ -44,6 +44,11 @@ def in_cycles_per_voxel(
     return scaled.astype(np.float32), matrix
 
 
+def round_off(points: np.ndarray) -> float:
+    """How far from their plane `(..., 2 or more)` points may lie through rounding alone."""
+    return _ROUNDING * float(np.abs(points[..., :2]).max(initial=0))
+
+
 def not_planar() -> InputError:
     return InputError(
         "the trajectory leaves the plane; only 2D trajectories and stacks of them can be mapped"

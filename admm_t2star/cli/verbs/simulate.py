@@ -36,6 +36,15 @@ def add_flags(parser: ArgumentParser) -> None:
     add.switch("--variable-density", "sample more densely near the centre")
     add.switch("--fat", "put fat in the scalp")
     add.switch("--bipolar-offsets", "give odd and even echoes opposite phase errors")
+    add.integer("--lines", "make a 2D scan of every Nth line and a full centre, as for GRAPPA")
+
+    add = Flags(parser, "faults")
+    add.integer("--spikes", "the number of spikes in k-space")
+    add.number("--clipping", "clip at this share of the peak of k-space", metavar="F")
+    add.integer("--lost-readouts", "the number of readouts near the centre that hold only noise")
+    add.number("--breathing", "how far the field swings either way with breaths", metavar="HZ")
+    add.number("--drift", "how far the field rises over the scan", metavar="HZ")
+    add.number("--shift", "how far the subject moves, about halfway through", metavar="VOXELS")
 
 
 def run(options: Namespace) -> int:
@@ -45,6 +54,7 @@ def run(options: Namespace) -> int:
     simulation = simulation_of(options)
     truth = write_simulation(simulation, options.output, options.overwrite, SliceBar())
     reached = simulation.sampling
-    print(f"Sampled {reached.rate:.1%} with a least distance of {reached.d_min:.3g}.")
+    how = "in whole lines" if simulation.lines else f"with a least distance of {reached.d_min:.3g}"
+    print(f"Sampled {reached.rate:.1%} {how}.")
     print(f"Wrote {options.output} and {truth}")
     return 0

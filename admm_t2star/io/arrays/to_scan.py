@@ -18,7 +18,7 @@ from admm_t2star.io.faults import finite_samples
 from admm_t2star.io.formats.lazy_array import Stored, in_memory, matching_order, numeric
 from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.text.echo_times import checked_echo_times
-from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
+from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar, round_off
 
 
 class NotFinite(InputError):
@@ -185,7 +185,7 @@ def _points(trajectory: np.ndarray, sizes: dict[str, int], like: list[str]) -> n
             f"the trajectory has shape {points.shape} but the k-space needs "
             f"{(*(sizes[name] for name in shared), 2)}, with or without the echo axis"
         )
-    if moved[..., 2:].any():
+    if (np.abs(moved[..., 2:]) > round_off(moved)).any():
         raise not_planar()
     moved = moved[..., :2].transpose([*(order.index(name) for name in sizes if name in order), -1])
     moved = moved.reshape(sizes["echo"] if "echo" in order else 1, -1, 2)

@@ -1,4 +1,4 @@
-"""Writes a 3D Cartesian multi-echo scan as ISMRMRD, a block of lines at a time."""
+"""Writes a Cartesian multi-echo scan as ISMRMRD, a block of lines at a time."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from admm_t2star.io.formats.ismrmrd import records as layout
+from admm_t2star.io.formats.raw_file import TICK
 
 _FLOATS = h5py.vlen_dtype(np.float32)
 _RECORD = np.dtype([("head", layout.HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
@@ -25,20 +26,24 @@ def write_ismrmrd(
     coils: int,
     voxel_size: Sequence[float],
     noise: np.ndarray | None = None,
+    shots: np.ndarray | None = None,
+    repetition_time: float = 0.0,
 ) -> None:
     """Write a volume whose axes (readout, y, z) point right, anterior and superior.
 
     Args:
         path: Overwritten if it exists.
         lines: `(n,)` flat indices into `mask` with their `(n, coil, readout)` k-space.
-        mask: Bool `(echo, ky, kz)`.
+        mask: Bool `(echo, ky, kz)`, where kz has the size 1 for a 2D scan.
         echo_times: Seconds.
         readout: Samples in a line; there is no oversampling.
         coils: Receive channels.
         voxel_size: Millimetres along (readout, y, z).
         noise: `(coil, n)` noise-only samples at the noise level of the lines.
+        shots: Shaped like `mask`: the excitation of each line, which gives its time stamp.
+        repetition_time: Seconds from one excitation to the next; 0 leaves it out.
     """
-    xml = _header((readout, *mask.shape[1:]), voxel_size, echo_times, coils)
+    xml = _header((readout, *mask.shape[1:]), voxel_size, echo_times, coils, repetition_time)
     with h5py.File(path, "w") as file:
         group = file.create_group("dataset")
         group.create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
@@ -56,6 +61,10 @@ def write_ismrmrd(
             counters = ("contrast", "kspace_encode_step_1", "kspace_encode_step_2")
             for name, index in zip(counters, np.unravel_index(positions, mask.shape), strict=True):
                 records["head"]["idx"][name] = index
+            if shots is not None:
+                delays = np.asarray(echo_times)[records["head"]["idx"]["contrast"]]
+                seconds = repetition_time * shots.flat[positions] + delays
+                records["head"]["acquisition_time_stamp"] = np.round(seconds / TICK)
             remaining -= len(records)
             if remaining == 0:
                 records["head"]["flags"][-1:] = layout.flag(_LAST_IN_MEASUREMENT)
@@ -88,6 +97,7 @@ def _header(
     voxel_size: Sequence[float],
     echo_times: Sequence[float] | np.ndarray,
     coils: int,
+    repetition_time: float,
 ) -> str:
     def tag(name: str, *content: object) -> str:
         return f"<{name}>{''.join(map(str, content))}</{name}>"
@@ -100,6 +110,7 @@ def _header(
         "fieldOfView_mm", *map(tag, "xyz", fov)
     )
     steps = [limit(f"kspace_encoding_step_{n}", shape[n], shape[n] // 2) for n in (1, 2)]
+    times = [("TR", repetition_time), *(("TE", time) for time in echo_times)]
     body = [
         tag("acquisitionSystemInformation", tag("receiverChannels", coils)),
         tag("experimentalConditions", tag("H1resonanceFrequency_Hz", 127_740_000)),
@@ -110,7 +121,7 @@ def _header(
             tag("encodingLimits", *steps, limit("contrast", len(echo_times), 0)),
             tag("trajectory", "cartesian"),
         ),
-        tag("sequenceParameters", *(tag("TE", f"{1e3 * time:.12g}") for time in echo_times)),
+        tag("sequenceParameters", *(tag(name, f"{1e3 * t:.12g}") for name, t in times if t)),
     ]
     opening = '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
     return "\n".join([opening, *body, "</ismrmrdHeader>"])

@@ -25,7 +25,7 @@ from admm_t2star.io.readouts.grouping import (
 )
 from admm_t2star.io.readouts.noise import scaled_noise
 from admm_t2star.io.readouts.orientation import scanner_geometry
-from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar
+from admm_t2star.io.trajectory_units import in_cycles_per_voxel, not_planar, round_off
 
 
 def spoke_scan(
@@ -107,9 +107,9 @@ def _distinct_spokes(
     for batch in same_shape_batches(image):
         points = fetch(image[batch])[:, kept_samples(image[batch[0]])]
         # A third column holds kz, or the density weights, which are never negative.
-        third = points[..., 2:3]
-        leaves_plane = (third < 0).any() and (not stacked or np.ptp(third, axis=1).any())
-        if points.shape[2] < 2 or leaves_plane:
+        third, slack = points[..., 2:3], round_off(points)
+        strays = not stacked or (np.ptp(third, axis=1) > slack).any()
+        if points.shape[2] < 2 or (strays and (third < -slack).any()):
             raise not_planar()
         for index, row in zip(batch, points[..., :2] + np.float32(0), strict=True):
             known = seen[image["echo"][index]]

@@ -45,6 +45,13 @@ def test_a_trajectory_is_never_wrapped_or_rescaled(points, units, matrix, words)
         scan_from_array(DATA[:, :, 0], TE, trajectory=points, trajectory_units=units, matrix=matrix)
 
 
+def test_round_off_across_the_plane_is_ignored():
+    points = np.concatenate([POINTS, -1e-7 * POINTS[..., :1]], -1)
+    known = {"trajectory_units": "cycles/voxel", "matrix": (8, 8)}
+    scans = [scan_from_array(DATA[:, :, 0], TE, trajectory=p, **known) for p in (points, POINTS)]
+    np.testing.assert_array_equal(scans[0].trajectory, scans[1].trajectory)
+
+
 def test_stack_of_stars_array_with_one_trajectory():
     options = {"trajectory_units": "cycles/fov", "axes": "echo,coil,kz,spoke,sample"}
     scan = scan_from_array(DATA, TE, trajectory=16 * POINTS[0], **options)
