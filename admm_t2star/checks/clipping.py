@@ -26,10 +26,12 @@ def clipping_levels(centre: np.ndarray) -> np.ndarray | None:
     """
     if not centre.any():
         return None
-    count, precision = _resolution(centre)
+    common, precision = _resolution(centre)
+    # Each coil may have been scaled by a gain of its own.
+    counts = [common or _resolution(coil)[0] for coil in centre.T]
     sizes = _larger_parts(centre)
 
-    def level(samples: np.ndarray, size: np.ndarray, tries: int) -> float:
+    def level(samples: np.ndarray, size: np.ndarray, count: float, tries: int) -> float:
         top = float(size.max())
         if len(size) > _BRIGHTEST:
             samples = samples[np.argpartition(size, -_BRIGHTEST)[-_BRIGHTEST:]]
@@ -40,8 +42,8 @@ def clipping_levels(centre: np.ndarray) -> np.ndarray | None:
             chance *= 1 if chance == 1 else 2 / top  # nor is a peak at full scale by chance
         return lowest if chance * tries < _CHANCE else math.inf
 
-    shared = level(centre.ravel(), sizes.ravel(), 1)
-    own = [level(*coil, centre.shape[1]) for coil in zip(centre.T, sizes.T, strict=True)]
+    shared = level(centre.ravel(), sizes.ravel(), counts[sizes.max(0).argmax()], 1)
+    own = [level(*coil, centre.shape[1]) for coil in zip(centre.T, sizes.T, counts, strict=True)]
     levels = np.minimum(own, shared).astype(np.float32)
     return levels if np.isfinite(levels).any() else None
 
@@ -64,7 +66,10 @@ def _resolution(samples: np.ndarray) -> tuple[float, float]:
     step = float(gaps[gaps > 0].min()) if gaps.any() else 0.0
     small = gaps[(gaps > 0) & (gaps < 20 * step)] / (step or 1)
     whole = (values == values.round()).all() and values[-1] < 2**_FRACTION_BITS
-    on_steps = len(small) >= 16 and np.abs(small - small.round()).max() < 0.1
+    on_steps = (
+        len(small) >= min(16, len(values) / 2)
+        and np.abs(small - small.round()).max(initial=0) < 0.1
+    )
     # Data that were once stored in half precision leave the last bits empty.
     bits = int(np.bitwise_or.reduce(some.view(np.uint32))) | 1 << _FRACTION_BITS
     precision = (bits & -bits) / 2**_FRACTION_BITS

@@ -96,7 +96,7 @@ class Faults:
             peak: The largest real or imaginary part of the scan.
             coil: Which coil this is, if `lines` holds only one of them.
         """
-        for number in np.flatnonzero(np.isin(self._spiked, index)):
+        for number in np.flatnonzero(np.isin(self._spiked, index)).tolist():
             rng = self._rng(2, number)
             column, height = rng.integers(lines.shape[2]), rng.uniform(*_SPIKE_HEIGHTS)
             # Every coil hears the spark, each with a strength and a phase of its own.

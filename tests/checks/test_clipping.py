@@ -27,11 +27,12 @@ def listed(scan):
 
 @pytest.mark.parametrize("level", [0.9, 0.3, 0.02])
 def test_floats_in_any_order_of_echoes(level):
-    clipped = clip(PLANE, -level, level)
+    plane = np.roll(PLANE, 7, 3)  # as a field gradient moves the peak
+    clipped = clip(plane, -level, level)
     scan = scan_from_array(clipped[::-1], TE[::-1])
-    np.testing.assert_array_equal(listed(scan)[:, :, 0], clipped != PLANE)
+    np.testing.assert_array_equal(listed(scan)[:, :, 0], clipped != plane)
     later = restricted(scan, scan.mask & (np.arange(3) > 0)[:, None, None])
-    assert len(later.clipped()) == (clipped != PLANE)[1:].sum()
+    assert len(later.clipped()) == (clipped != plane)[1:].sum()
 
 
 @pytest.mark.parametrize("gain", [[1, 1, 1, 1], [3e-7] * 4])
@@ -56,7 +57,8 @@ def test_other_ties_prove_nothing():
     scans = [ring, disc, disc * (1 + 1j), PLANE[[0, 0, 0]][:, [0, 0]], np.ones((3, 2, 8, 8)) + 0j]
     for seed in range(60):
         noisy = PLANE + 0.02 * noise(PLANE.shape, seed)
-        scans += [np.round(noisy * 2 ** (2 + seed / 6))]
+        counts = np.round(noisy * 2 ** (2 + seed / 6))
+        scans += [counts, counts * 3.3e-7, counts * np.array([1.1, 0.9, 1.03, 0.8])[:, None, None]]
         scans += [noisy.view(np.float32).astype(np.float16).astype(np.float32).view(np.complex64)]
     assert not [n for n, data in enumerate(scans) if len(scan_from_array(data, TE).clipped())]
 
@@ -65,6 +67,7 @@ def test_other_ties_prove_nothing():
 def test_raw_files_are_judged_before_any_transform(tmp_path, kind):
     data = kspace((16, 12, 8), 4) if kind == "3d" else PLANE[..., None]
     level = 0.3 * np.abs(data).max()
+    data = data if kind == "3d" else np.roll(data, 7, 3)  # as a field gradient moves the peak
     clipped, shape = clip(data, -level, level), data.shape[2:]
     wanted = (shape[0] // 2, *shape[1:]) if kind == "oversampled" else shape
 

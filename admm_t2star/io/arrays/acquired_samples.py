@@ -23,8 +23,9 @@ from admm_t2star.parallel.read_ahead import read_side_by_side
 _FULL_LINE = 0.9
 # Samples that fill no more blocks than this stay in memory, which spares two passes over zeros.
 _KEPT_BLOCKS = 8
-# Clipping is judged within this many steps of the centre, in the plane and along a 3D readout.
-_CENTRE, _CENTRE_OF_READOUT = 4, 16
+# Field gradients move the peak of k-space, so clipping is judged within this many steps of the
+# centre, at the brightest positions: as many in each block as make up this number of samples.
+_CENTRE, _JUDGED, _LEAST_POSITIONS = 16, 2**13, 32
 
 
 class ArraySamples:
@@ -86,14 +87,16 @@ class ArraySamples:
             found.append(np.c_[block.positions[row], coil, index])
         return np.unique(np.concatenate(found), axis=0)
 
-    def _keep_centre(self, block: Block) -> None:
+    def _keep_centre(self, block: Block, peaks: np.ndarray) -> None:
         _, y, z = np.unravel_index(block.positions, self.mask.shape)
         near = np.hypot(y - self.mask.shape[1] // 2, z - self.mask.shape[2] // 2) <= _CENTRE
         along = slice(None)
         if self._layout.stack_is_kspace:
-            middle = self.slices // 2
-            along = slice(max(middle - _CENTRE_OF_READOUT, 0), middle + _CENTRE_OF_READOUT)
-        self._centre.append(block.data[near, :, along].transpose(0, 2, 1).reshape(-1, self.coils))
+            along = slice(max(self.slices // 2 - _CENTRE, 0), self.slices // 2 + _CENTRE)
+        data = block.data[..., along]
+        count = max(_JUDGED // data[0].size, _LEAST_POSITIONS)
+        brightest = np.flatnonzero(near)[np.argsort(peaks[near])[-count:]]
+        self._centre.append(data[brightest].transpose(0, 2, 1).reshape(-1, self.coils))
 
     def _survey(self, findings: Findings) -> None:
         energy, along_stack = np.zeros(self.mask.shape[1:]), np.zeros(self.slices)
@@ -101,10 +104,10 @@ class ArraySamples:
         held = filled = spanned = 0
         for block in self._gathered():
             self.mask.ravel()[block.positions] = True
-            if self._cartesian:
-                self._keep_centre(block)
             magnitude = np.abs(block.data).max(1)
             peaks = magnitude.max(1).astype(float) ** 2
+            if self._cartesian:
+                self._keep_centre(block, peaks)
             np.maximum.at(energy.ravel(), block.positions % energy.size, peaks)
             in_first = block.positions < energy.size
             np.maximum.at(first_echo.ravel(), block.positions[in_first], peaks[in_first])

@@ -10,9 +10,9 @@ from admm_t2star.io.formats.raw_file import RawFile, first_columns
 from admm_t2star.io.readouts.grid_positions import line_energies, offsets
 from admm_t2star.io.readouts.grouping import same_shape_batches
 
-# The peak is looked for in this many slices, and within this many steps of the centre.
-_SLICES = 4
-_RADIUS = 3
+# Field gradients move the peak. It is looked for in this many slices, along both axes up to this
+# many steps from the centre, and then in strides around the brightest row so far.
+_SLICES, _RADIUS, _STRIDE = 4, 12, 3
 _COLUMNS = 16
 
 
@@ -24,20 +24,20 @@ def clipped_samples(raw: RawFile, rows: np.ndarray) -> np.ndarray:
     found = [np.zeros((0, 3), np.int64)]
     if (levels := clipping_levels(np.concatenate(centre))) is None:
         return found[0]
-    radius, inner, outer = np.abs(place), 0, 4 * _RADIUS
+    radius, inner, outer = np.abs(place), 0, _RADIUS
     while inner <= radius.max():
         before = sum(map(len, found))
         for batch, data in _read(raw, rows, (radius >= inner) & (radius < outer)):
             row, coil, sample = np.nonzero(are_clipped(data, levels))
             found.append(np.c_[batch[row], coil, sample + first_columns(rows[batch[:1]])])
-        if inner and sum(map(len, found)) == before:
+        if 0 < before == sum(map(len, found)):
             break
         inner, outer = outer, 2 * outer
     return np.concatenate(found)
 
 
 def _near_peak(raw: RawFile, rows: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Bool: the first echo's central rows in the brightest slices, and the peak in every echo."""
+    """Bool: each slice's central row, and the rows around the peak in the brightest slices."""
     radius, first = np.abs(place), rows["echo"] == 0
     radius -= radius[first].min()
     central = first & (radius == 0)
@@ -45,9 +45,15 @@ def _near_peak(raw: RawFile, rows: np.ndarray, place: np.ndarray) -> np.ndarray:
     if rows["slice"].max() >= _SLICES:
         ranked = rows["slice"][central][np.argsort(line_energies(raw, rows[central]))]
         bright = np.isin(rows["slice"], ranked[-_SLICES:])
-    near = first & bright & (radius <= _RADIUS)
-    peak = place[near][line_energies(raw, rows[near]).argmax()]
-    return central | near | (bright & (np.abs(place - peak) <= 1))
+    energy, first = np.full(len(rows), -1.0), first & bright
+    near = first & (central | ((radius <= _RADIUS) & (place.real * place.imag == 0)))
+    for _ in range(_RADIUS):
+        if not (unread := near & (energy < 0)).any():
+            break
+        energy[unread] = line_energies(raw, rows[unread])
+        apart = np.abs(place - place[energy.argmax()])
+        near = first & (apart <= _STRIDE)
+    return central | near | (bright & (apart <= 1.5))
 
 
 def _read(
