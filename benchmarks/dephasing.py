@@ -18,6 +18,7 @@ def main() -> None:
     echoes, (inside, truth), gradient = head.echoes(), head.truth(), abs(head.gradient())
     images = EchoImages(abs(echoes), np.angle(echoes), TIMES, np.diag([*SIZE, 1]), 1)
     plain, maps = (fit_images(images, FitOptions(correct_dephasing=x)) for x in (False, True))
+    assert maps.uncertainty is not None
     print("| Gradient, Hz/mm | As fitted, 1/s | Corrected | Half-width | The interval covers |")
     print("|---|---|---|---|---|")
     for low, high in pairwise((0, 2, 4, 6, 8, 16)):

@@ -50,7 +50,7 @@ def convolved(volume: np.ndarray, inverse: bool = False) -> np.ndarray:
 
 
 def main() -> None:
-    labels, times, matrix = nuclei(), np.array(SCAN.echo_times), SCAN.shape[1:]
+    labels, times, matrix = nuclei(), np.array(SCAN.echo_times), (SCAN.shape[1], SCAN.shape[2])
     field, mask = convolved(HERTZ * (labels > 0)), torch.from_numpy(SCAN.sampling.mask[:, None])
     rng, heads = np.random.default_rng(0), []
     kspace = np.zeros((len(times), SCAN.coils, *matrix, SCAN.slices), np.complex64)
@@ -63,6 +63,7 @@ def main() -> None:
         clean = fft2c(torch.from_numpy(echoes[:, None] * coils))
         kspace[..., index] = (clean + complex_noise(clean.shape, SCAN.noise, rng)) * mask
     maps = reconstruct(np.moveaxis(along_readout(kspace), -1, 2), times)
+    assert maps.field_hz is not None
 
     period, brain = 1 / (times[1] - times[0]), np.array([head.brain for head in heads])
     local = (maps.field_hz - [head.field_hz for head in heads] + period / 2) % period - period / 2

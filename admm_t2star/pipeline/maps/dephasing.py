@@ -131,7 +131,7 @@ class _Stack:
             self.tensor(self.maps.r2star, chosen),
             self.tensor(self.maps.residual, chosen),
             torch.tensor(self.tissue[chosen]).contiguous(),
-            torch.stack([self.gradient(index)[0] for index in chosen], 1),
+            torch.stack([self.gradient(index)[0] for index in chosen.tolist()], 1),
         )
 
 
@@ -150,7 +150,7 @@ def _corrected(
         volumes["uncertainty"] = maps.uncertainty.copy()
     every = np.count_nonzero(stack.tissue) // _EXAMINED + 1
     errors = [_FILTER_ERROR if each.shape == "Tukey" else _WIDTH_ERROR for each in profiles]
-    for index in stack.filled:
+    for index in stack.filled.tolist():
         inside = stack.tissue[index]
         gradient, error = (x[:, torch.tensor(inside)] for x in stack.gradient(index))
         fitted = stack.tensor(maps.r2star, (index, inside))
