@@ -29,6 +29,7 @@ _MIXED_PERCENT = 20
 _APART, _SIGNIFICANT = 0.15, 4.0
 # The reach in voxels over which fast decays are pooled, and how far that may move their field.
 _POOLED, _POOLED_PPM = 4, 0.5
+_EVERY = 7
 
 
 def searched(
@@ -124,14 +125,18 @@ def pooled_field(
     centre = np.where(abs(smooth - field_hz) < model.frequency, smooth, field_hz)
     first = echoes[0] * fast * phasor(-2 * np.pi * model.times[0] * centre)
     shared = -np.angle(local_sum(first, 1))
+    # Neighbours share most of their sums, so a few of them are enough to fit.
+    some = np.zeros_like(fast)
+    some.flat[np.flatnonzero(fast)[::_EVERY]] = True
     sums = [
-        local_sum(echo * fast * phasor(shared - 2 * np.pi * time * centre), _POOLED)[fast]
+        local_sum(echo * fast * phasor(shared - 2 * np.pi * time * centre), _POOLED)[some]
         for echo, time in zip(echoes, model.times.tolist(), strict=True)
     ]
     weight = noise / (_POOLED_PPM * model.frequency)
     change = np.zeros_like(count)
-    change[fast] = fit_voxels(sums / np.sqrt(count[fast]), model, change[fast], weight).field_hz
-    return np.where(fast, centre + local_sum(change, _POOLED) / count, field_hz)
+    change[some] = fit_voxels(sums / np.sqrt(count[some]), model, change[some], weight).field_hz
+    change = local_sum(change, _POOLED) / local_sum(some.astype(np.float32), _POOLED).clip(1)
+    return np.where(fast, centre + change, field_hz)
 
 
 def with_lead(model: EchoModel, radians: float) -> EchoModel:
