@@ -10,6 +10,7 @@ from tests.support import LIGHTNING_ADVICE, ROOT
 
 SMALL = {
     "learned_mask": {"size": 32, "steps": 5, "stages": 2},
+    "own_encoding": {"size": 32},
     "own_loss": {"size": 32, "steps": 5, "stages": 2},
     "own_prior": {"size": 24, "steps": 6},
     "own_signal_model": {"size": 32},

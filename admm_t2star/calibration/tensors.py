@@ -9,8 +9,9 @@ from admm_t2star.calibration.coils import covariance, noise_variance, outer_samp
 from admm_t2star.calibration.region import LARGEST
 from admm_t2star.calibration.scale import coarse_magnitude, signal_median
 from admm_t2star.calibration.sensitivities import sensitivities
-from admm_t2star.data.limits import latest_echo
+from admm_t2star.data.limits import too_late
 from admm_t2star.errors import InputError
+from admm_t2star.kernels.modes import without_autocast
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.fourier import grid_radius, resize_centred
 from admm_t2star.solvers.batches import collate
@@ -33,12 +34,12 @@ def problem_from_tensors(kspace: Any, echo_times: Any, maps: Any, mask: Any, noi
         noise = _expanded(torch.as_tensor(noise).to(times), "noise", "(batch,)", (batch,))
         if not ((noise >= 0) & noise.isfinite()).all():
             raise InputError(f"the noise is {noise.tolist()}; give its standard deviation")
-    return collate(
-        [
+    with without_autocast(kspace):
+        slices = [
             _slice(kspace[n], times, mask[n], *(x if x is None else x[n] for x in (maps, noise)))
             for n in range(batch)
         ]
-    )
+    return collate(slices)
 
 
 def fit_signal(
@@ -62,7 +63,8 @@ def fit_signal(
     if not echoes[:, 0].flatten(1).any(1).all():
         raise InputError("the first echo is zero everywhere in a slice; leave that slice out")
     scale = torch.stack([signal_median(first.abs()) for first in echoes[:, 0]]).view(-1, 1, 1)
-    solution = fit_echoes(echoes / scale[:, None], times, noise / scale.flatten(), signal)
+    with without_autocast(echoes):
+        solution = fit_echoes(echoes / scale[:, None], times, noise / scale.flatten(), signal)
     return solution.scaled(scale)
 
 
@@ -127,6 +129,8 @@ def _echo_times(echo_times: Any, echoes: int, like: Tensor) -> Tensor:
             f"the data have {echoes} echo(es), but the echo times are {tuple(times.shape)}; give "
             "at least two echoes and one time for each, and check the order of the axes"
         )
-    if not (times[0] > 0 and times[-1] <= latest_echo(echoes) and (times.diff() > 0).all()):
+    if not (times[0] > 0 and (times.diff() > 0).all()):
         raise InputError(f"the echo times are {times.tolist()}; give seconds, in ascending order")
+    if fault := too_late(times[-1].item(), echoes):
+        raise InputError(f"the echo times {fault}")
     return times

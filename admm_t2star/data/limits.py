@@ -19,6 +19,16 @@ def latest_echo(echoes: int) -> float:
     return max(0.5, 0.05 * echoes)
 
 
+def too_late(last: float, echoes: int) -> str | None:
+    """Why a last echo at `last` seconds is refused and what to do, to follow "the echo times"."""
+    if not last > (limit := latest_echo(echoes)):
+        return None
+    return (
+        f"reach {last:g} s, beyond the limit of {limit:g} s for {echoes} echoes; leave out the "
+        "later echoes, or correct the unit if these are milliseconds given as seconds"
+    )
+
+
 def check_size(what: str, size: int, limit: int) -> None:
     if not 1 <= size <= limit:
         raise InputError(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.kernels.instruction_set import WIDTHS, native
+from admm_t2star.kernels.modes import is_transformed
 
 lanes = WIDTHS[0]
 MOST_PLANES = 1024
@@ -24,16 +25,16 @@ class Unsuitable(Exception):
 
 
 def serves(*tensors: Tensor) -> bool:
-    """Whether a kernel can take these tensors: single precision, in main memory."""
+    """Whether a kernel can take these tensors: single precision, in main memory, no tangent."""
     suitable = (
         x.is_cpu and x.dtype in (torch.float32, torch.complex64) and x.numel() for x in tensors
     )
-    return lanes > 0 and all(suitable)
+    return lanes > 0 and all(suitable) and not is_transformed()
 
 
 def in_graph(*tensors: Tensor) -> bool:
-    """Whether a result of these tensors would need a gradient."""
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    """Whether a result of these tensors may need a derivative, in either direction."""
+    return (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)) or is_transformed()
 
 
 def memory(tensor: Tensor) -> np.ndarray:

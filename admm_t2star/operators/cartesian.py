@@ -1,14 +1,16 @@
 """Multi-coil Cartesian SENSE with a mask per echo."""
 
-from collections.abc import Callable
+from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from admm_t2star.errors import InputError
+from admm_t2star.kernels.modes import is_transformed
 from admm_t2star.operators.convolution import Convolution
-from admm_t2star.operators.encoding import Encoding, converted, sum_over_coils
-from admm_t2star.operators.fourier import PLANE, centring_ramp, modulated_fft, samples_nearby
+from admm_t2star.operators.encoding import Encoding, sum_over_coils
+from admm_t2star.operators.fourier import PLANE, centring_ramp, modulated_fft
 
 
 class CartesianSense(Encoding):
@@ -20,6 +22,9 @@ class CartesianSense(Encoding):
         gains: A further factor up to 1 for each sample, shaped like `mask`; by default 1.
     """
 
+    _caches = (*Encoding._caches, "_covered", "_tables")
+    _covered: Tensor | None = None
+
     def __init__(self, maps: Tensor, mask: Tensor, gains: Tensor | None = None) -> None:
         if maps.ndim != 4 or mask.shape[:1] + mask.shape[2:] != maps.shape[:1] + maps.shape[2:]:
             raise InputError(
@@ -29,29 +34,19 @@ class CartesianSense(Encoding):
         self.maps, self._reweighting = maps, gains
         self.mask = mask if mask.is_floating_point() else mask.bool()
         self._gains = (self.mask if gains is None else self.mask * gains).to(maps.real.dtype)
-        self._covered: Tensor | None = None
-        self._tables: list[Convolution] = []  # filled on first use, and shared by `with_maps`
 
     def forward(self, images: Tensor) -> Tensor:
         maps, gains = self.maps * self._ramp.conj(), self._gains * self._ramp.conj()
         return modulated_fft(maps[:, None], images[:, :, None], gains[:, :, None], inverse=False)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return sum_over_coils(self.coil_images(samples).unbind(1), self.maps)
+        # Not `self.coil_images`: in a subclass, that is derived from `adjoint`.
+        return sum_over_coils(CartesianSense.coil_images(self, samples).unbind(1), self.maps)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["CartesianSense", Tensor]:
-        neighbours = samples_nearby(self.mask.to(maps.dtype), radius)
-        factors = neighbours.clamp(min=1).rsqrt()
+        factors = self._density_factors(radius)
         gains = factors if self._reweighting is None else self._reweighting * factors
         return CartesianSense(maps, self.mask, gains), factors
-
-    def to(
-        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
-    ) -> "CartesianSense":
-        return self._mapped(lambda tensor: converted(tensor, device, dtype))
-
-    def select(self, index: int) -> "CartesianSense":
-        return self._mapped(lambda tensor: tensor[index, None])
 
     def coil_images(self, samples: Tensor) -> Tensor:
         gains, ramp = self._gains * self._ramp, self._ramp[None, None, None]
@@ -61,23 +56,25 @@ class CartesianSense(Encoding):
     def norm_squared(self) -> Tensor:
         return self._peak_sensitivity
 
-    @property
-    def sampling_rate(self) -> Tensor:
-        return self.mask.to(self.maps.real.dtype).mean((1, 2, 3))
-
-    @property
-    def diversity(self) -> Tensor:
-        return self.covered.mean((1, 2)) / self.sampling_rate.clamp(min=1e-9)
-
-    @property
-    def covered(self) -> Tensor:
+    def _in_any_echo(self) -> Tensor:
         if self._covered is not None:
             return self._covered
-        covered = 1 - (1 - self.mask.to(self.maps.real.dtype)).prod(1)
+        covered = super()._in_any_echo()
         # A mask that is being learned changes, and autograd cannot use a tensor of inference mode.
-        if not self.mask.requires_grad and covered.is_inference() == self.mask.is_inference():
+        is_constant = not (self.mask.requires_grad or is_transformed())
+        if is_constant and covered.is_inference() == self.mask.is_inference():
             self._covered = covered
         return covered
+
+    def with_maps(self, maps: Tensor) -> Self:
+        other = super().with_maps(maps)
+        other._tables = self._tables
+        return other
+
+    @cached_property
+    def _tables(self) -> list[Convolution]:
+        """Filled on first use, and shared by the copies that `with_maps` makes."""
+        return []
 
     @property
     def _convolutions(self) -> list[Convolution]:
@@ -90,7 +87,3 @@ class CartesianSense(Encoding):
     def _ramp(self) -> Tensor:
         """The phase that centres the FFT. In the maps and gains, it saves a shift of each image."""
         return centring_ramp(self.maps.shape[-2:], self.maps.dtype, self.maps.device)
-
-    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "CartesianSense":
-        gains = None if self._reweighting is None else function(self._reweighting)
-        return CartesianSense(function(self.maps), function(self.mask), gains)

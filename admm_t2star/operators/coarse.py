@@ -10,6 +10,7 @@ from torch import Tensor
 
 from admm_t2star.kernels import formulas
 from admm_t2star.kernels.compiled import with_kernel
+from admm_t2star.kernels.modes import lasting
 
 STRIDE = 4
 
@@ -52,7 +53,7 @@ def separable(y: Tensor, z: Tensor, images: Tensor) -> Tensor:
 @lru_cache(maxsize=64)
 def _hats(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """Linear interpolation `(size, nodes)`, and the mean about each node `(nodes, size)`."""
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
+    with lasting():
         nodes = -(-size // STRIDE) + 1
         position = torch.linspace(0, nodes - 1, size, dtype=dtype, device=device)
         hats = (1 - (position[:, None] - torch.arange(nodes, device=device)).abs()).relu()
@@ -62,6 +63,6 @@ def _hats(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, 
 @lru_cache(maxsize=64)
 def _exponents(nodes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """−½ the squared distance in voxels between each two nodes."""
-    with torch.inference_mode(False):
+    with lasting():
         position = STRIDE * torch.arange(nodes, dtype=dtype, device=device)
         return -0.5 * (position[:, None] - position) ** 2

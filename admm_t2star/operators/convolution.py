@@ -9,6 +9,7 @@ from torch import Tensor
 
 from admm_t2star.kernels import compiled
 from admm_t2star.kernels.fft import frequency_order, plan
+from admm_t2star.kernels.modes import lasting
 
 # Coil images of this many bytes per thread stay in the L2 cache between the two transforms.
 _BLOCK_BYTES = 2**19
@@ -121,7 +122,7 @@ class Convolution:
 
 @lru_cache(maxsize=4)
 def _flat(shape: torch.Size, dtype: torch.dtype, device: torch.device, lanes: int) -> Factors:
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
+    with lasting():
         return Factors(torch.ones(1, 1, *shape, dtype=dtype, device=device))
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from admm_t2star.kernels import compiled
 from admm_t2star.kernels import fft as compiled_fft
+from admm_t2star.kernels.modes import lasting
 from admm_t2star.operators.convolution import Convolution
 from admm_t2star.operators.linear import LinearMap
 
@@ -41,7 +42,7 @@ def modulated_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) 
 @lru_cache(maxsize=8)
 def centring_ramp(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """The phase r `(y, z)` for which `ifft2c(x)` is r times the unitary inverse FFT of r·x."""
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
+    with lasting():
         y, z = ((n // 2 * (n // 2 - 2 * torch.arange(n)) % (2 * n)).double() / n for n in shape)
         return torch.exp(1j * torch.pi * (y[:, None] + z)).to(device, dtype)
 

@@ -172,7 +172,8 @@ class NufftSense(Encoding):
         return torch.stack(per_echo, 1)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return sum_over_coils(self.coil_images(samples).unbind(1), self.maps)
+        # Not `self.coil_images`: in a subclass, that is derived from `adjoint`.
+        return sum_over_coils(NufftSense.coil_images(self, samples).unbind(1), self.maps)
 
     def reweighted(self, maps: Tensor, radius: float) -> tuple["NufftSense", Tensor]:
         trajectory, factors = self.trajectory.thinned(radius)
@@ -181,14 +182,11 @@ class NufftSense(Encoding):
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> "NufftSense":
-        own = self.trajectory
+        other, own = self._copy(lambda _, x: converted(x, device, dtype)), self.trajectory
         if (points := converted(own.points, device, dtype)) is not own.points:
             weights = converted(own.weights, device, dtype)
-            own = Trajectory(points, own.shape, own.mask.to(device), weights)
-        return NufftSense(converted(self.maps, device, dtype), own)
-
-    def select(self, index: int) -> "NufftSense":
-        return NufftSense(self.maps[index, None], self.trajectory)
+            other.trajectory = Trajectory(points, own.shape, own.mask.to(device), weights)
+        return other
 
     def coil_images(self, samples: Tensor) -> Tensor:
         return torch.stack([self.trajectory.grid(s, e) for e, s in enumerate(samples.unbind(1))], 1)

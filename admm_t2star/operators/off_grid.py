@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.kernels.modes import lasting
 from admm_t2star.operators.linear import apply_linear
 
 # Together these give a relative error of about 1e-4.
@@ -112,7 +113,7 @@ def _planned(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -
 
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")  # said once
         torch.ones(1, 1).to_sparse_csr()
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
+    with lasting():
         plan = torchkbnufft.KbNufft(
             im_size=shape,
             grid_size=[_GRID_STEP * math.ceil(_OVERSAMPLING * n / _GRID_STEP) for n in shape],

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from admm_t2star.kernels import compiled
 from admm_t2star.kernels.daubechies import LONGEST_ORDER, CompiledWavelet
+from admm_t2star.kernels.modes import lasting
 from admm_t2star.operators.linear import apply_linear
 
 LEVELS = 4
@@ -76,7 +77,7 @@ class WaveletFrame:
             levels = self.analyse(images)[0]
             if details is not None:
                 levels = [new + old for new, old in zip(levels, details, strict=True)]
-            bound: Any = limit if limit.numel() > 1 or limit.requires_grad else float(limit)
+            bound: Any = limit if limit.numel() > 1 or compiled.in_graph(limit) else float(limit)
             levels = [level.clamp(-bound, bound) for level in levels]
             return levels, self.synthesise(levels)
         if details is None:
@@ -134,7 +135,7 @@ class _BandedMatrix:
 
 @lru_cache(maxsize=1024)
 def _banded(order: int, size: int, dtype: torch.dtype, device: torch.device) -> _BandedMatrix:
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
+    with lasting():
         return _BandedMatrix(order, size, dtype, device)
 
 

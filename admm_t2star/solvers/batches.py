@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from admm_t2star.errors import InputError, ReconstructionWarning
+from admm_t2star.kernels.modes import is_transformed, without_autocast
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.solvers.problem import Problem, Solution
 
@@ -44,7 +45,7 @@ def collate(items: Sequence[Any]) -> Any:
 
     Returns:
         One such item. Problems that differ in their echo times or number of coils, or that are
-        folded or non-Cartesian, become a `MixedBatch`.
+        folded or have another encoding than a plain `CartesianSense`, become a `MixedBatch`.
     """
     if not items:
         raise InputError("there is nothing to collate; give at least one problem")
@@ -60,10 +61,22 @@ def collate(items: Sequence[Any]) -> Any:
 
 def solve_batch(solve: Callable[[Problem], Solution], batch: Problem | MixedBatch) -> Solution:
     """Applies a solver of problems to any batch, and returns to the caller's units."""
+    if torch.compiler.is_compiling():  # the steps depend on the data, and call kernels of their own
+        return torch.compiler.disable(solve_batch)(solve, batch)
     if not isinstance(batch, Problem | MixedBatch):
         raise InputError("a model takes a Problem; make one with Problem.from_tensors or prepare")
     problems = batch.problems if isinstance(batch, MixedBatch) else [batch]
-    return _joined([_in_callers_units(solve(problem), problem) for problem in problems])
+    try:
+        with without_autocast(problems[0].kspace):
+            return _joined([_in_callers_units(solve(problem), problem) for problem in problems])
+    except RuntimeError as error:
+        if not is_transformed():
+            raise
+        cause = " ".join(str(error).split()).partition(". ")[0]
+        raise InputError(
+            f"torch.func or forward mode cannot follow a step of this model ({cause}); use "
+            "backward(), and collate in place of vmap"
+        ) from error
 
 
 def _in_callers_units(solution: Solution, problem: Problem) -> Solution:
@@ -108,6 +121,7 @@ def _joined_problems(slices: list[Problem]) -> Problem | MixedBatch:
     def fits(other: Problem) -> bool:
         return (
             type(other.encoding) is CartesianSense
+            and other.encoding._reweighting is None
             and other.kspace.shape == first.kspace.shape
             and torch.equal(other.echo_times, first.echo_times)
             and (other.coil_sets is None) == (first.coil_sets is None)

@@ -8,6 +8,7 @@ from torch import Tensor
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
 from admm_t2star.operators.elementwise import SIGNAL_FLOOR, inner, per_slice, scaled
 from admm_t2star.operators.encoding import Encoding, sum_over_coils
+from admm_t2star.operators.encoding_checks import random_like
 from admm_t2star.operators.gaps import coil_reach
 from admm_t2star.solvers.part import Part
 from admm_t2star.solvers.problem import Problem
@@ -38,9 +39,8 @@ class DataTerm:
         """The data term of A and Y, to both of which `mixing` has been applied."""
         images, slices = encoding.coil_images(samples), len(samples)
         zero_filled = sum_over_coils(images.unbind(1), encoding.maps)
-        generator = torch.Generator().manual_seed(0)
-        white = torch.randn(zero_filled.shape[1:], generator=generator, dtype=torch.complex64)
-        response = encoding.normal(white.to(samples).expand_as(zero_filled).contiguous())
+        white = random_like(zero_filled.shape[1:], samples)
+        response = encoding.normal(white.expand_as(zero_filled).contiguous())
         white_response = per_slice(inner(response, response), slices) + SIGNAL_FLOOR
         energy = per_slice(inner(*[samples.flatten(0, 2)] * 2).double(), slices)
         return cls(encoding, zero_filled, images, energy, mixing, white_response)

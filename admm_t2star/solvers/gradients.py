@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from admm_t2star.kernels.modes import recomputed
 from admm_t2star.operators.elementwise import AIR_LEVEL, polar, scaled
 
 is_exact = ContextVar("is_exact", default=True)
@@ -62,6 +62,4 @@ class GradientOptions:
         """`function(*arguments)` as the stage of this index."""
         function = self.applied()(function)  # also when the backward pass recomputes it
         with torch.set_grad_enabled(torch.is_grad_enabled() and index >= self.constant_stages):
-            if self.checkpointing and torch.is_grad_enabled():
-                return checkpoint(function, *arguments, use_reentrant=False)
-            return function(*arguments)
+            return recomputed(function, *arguments) if self.checkpointing else function(*arguments)

@@ -1,5 +1,6 @@
 """What every solver takes and returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -50,6 +51,7 @@ class Problem:
             )
         if self.echo_times.shape != (echoes,) or self.noise.numel() != batch:
             raise InputError(f"give echo_times as (echo,) = ({echoes},) and noise as ({batch},)")
+        self.encoding.check()
 
     @staticmethod
     def from_tensors(
@@ -151,13 +153,19 @@ class Solution:
 
     def select(self, index: int) -> "Solution":
         """One slice, as a batch of one."""
-        tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return replace(
-            self, **tree_map(lambda x: x[index, None], tensors | {"parameters": self.parameters})
-        )
+        return self._mapped(lambda x: x[index, None])
+
+    def to(self, device: Any = None, dtype: Any = None, non_blocking: bool = False) -> "Solution":
+        """A copy on another device, or in the precision of a real dtype such as `torch.float64`."""
+        device, dtype = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
+        return self._mapped(lambda x: converted(x, device, dtype))
 
     def scaled(self, scale: Tensor | None) -> "Solution":
         """A copy whose S0 and echoes are multiplied by the `scale` of a problem."""
         if scale is None:
             return self
         return replace(self, s0=self.s0 * scale, echoes=self.echoes * scale[:, None])
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Solution":
+        tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, **tree_map(function, tensors | {"parameters": self.parameters}))

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from admm_t2star.errors import ReconstructionWarning
+from admm_t2star.errors import InputError, ReconstructionWarning
+from admm_t2star.kernels.modes import without_autocast
 from admm_t2star.operators.elementwise import relative_norm
 from admm_t2star.solvers.batches import MixedBatch, collate, solve_batch
 from admm_t2star.solvers.control.coils import CoilRefinement
@@ -100,14 +101,14 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
 
     def forward(self, problem: Problem | MixedBatch) -> Solution:
         """The maps and echoes of each slice."""
-        return solve_batch(self._solve, problem)
+        return solve_batch(self._solve_in_own_precision, problem)
 
     def run_stages(self, problem: Problem) -> Iterator[StageOutput]:
         """The variables after each stage in turn: after its last run, or unchanged if skipped.
 
         The slices of a batch all take as many stages as the hardest does.
         """
-        with self.gradients.applied():
+        with self.gradients.applied(), without_autocast(problem.kspace):
             outputs = {output.stage.index: output for output, _ in self._run(problem)}
         return (outputs[max(ran for ran in outputs if ran <= index)] for index in self.stages)
 
@@ -120,6 +121,21 @@ class UnrolledADMM(ReleasedAttributes, ADMM):
         """Sets weights by name, as the geometric mean over the stages. Zero turns a term off."""
         for name, value in values.items():
             self.log_weights.set_typical(name, value)
+
+    def _solve_in_own_precision(self, problem: Problem) -> Solution:
+        own, given = next(self.log_weights.parameters()).dtype, problem.kspace.real.dtype
+        if own not in (torch.float32, torch.float64):
+            raise InputError(f"the model is {own}, too coarse for its solver; call model.float()")
+        try:
+            return self._solve(problem.to(own) if own.itemsize > given.itemsize else problem)
+        except RuntimeError as error:
+            # A model with no network takes any precision, so only a failure tells.
+            if own.itemsize < given.itemsize and "type" in str(error):
+                raise InputError(
+                    f"the problem is {given} but the model is {own}; call model.double(), or "
+                    "problem.to(torch.float32)"
+                ) from error
+            raise
 
     def _solve(self, problem: Problem) -> Solution:
         solutions: dict[int, Solution] = {}

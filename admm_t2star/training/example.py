@@ -1,20 +1,26 @@
 """What one training step works on. `collate` joins examples along their batch axis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
+from admm_t2star.operators.encoding import converted
+from admm_t2star.solvers.batches import MixedBatch
 from admm_t2star.solvers.problem import Problem, Solution
 
 
 class _Movable:
-    def to(self, device: Any, non_blocking: bool = False) -> Self:
-        """A copy on another device."""
+    def to(self, device: Any = None, dtype: Any = None, non_blocking: bool = False) -> Self:
+        """A copy on another device, or in the precision of a real dtype such as `torch.float64`."""
+        device, dtype = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
 
         def moved(value: Any) -> Any:
-            if isinstance(value, Solution):
-                return replace(value, **{name: moved(x) for name, x in vars(value).items()})
+            if isinstance(value, Tensor):
+                return converted(value, device, dtype)
+            if isinstance(value, Problem | MixedBatch | Solution):
+                return value.to(device, dtype)
             return value.to(device) if hasattr(value, "to") else value
 
         return type(self)(**{name: moved(value) for name, value in vars(self).items()})
@@ -49,10 +55,12 @@ class HeldOutExample(_Movable):
     Attributes:
         problem: The samples that the model is given.
         held_out: The samples that the model's echoes should predict.
+        centre: Those of the given samples that are never held out, which the echoes should keep.
     """
 
     problem: Problem
     held_out: Problem
+    centre: Problem | None = None
 
 
 AnyExample = Example | HeldOutExample

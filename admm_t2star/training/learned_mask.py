@@ -39,8 +39,11 @@ class LearnedMask(nn.Module):
         if isinstance(problem, MixedBatch):
             return MixedBatch(tuple(map(self, problem.problems)))
         acquired = problem.encoding.mask
-        if not isinstance(problem.encoding, CartesianSense) or acquired.float().mean() < 0.99:
-            raise InputError("a learned mask needs fully sampled Cartesian scans; give rate=1")
+        if type(problem.encoding) is not CartesianSense or acquired.float().mean() < 0.99:
+            raise InputError(
+                "a learned mask needs fully sampled Cartesian scans, under a plain CartesianSense; "
+                "give rate=1"
+            )
         seed = int(torch.randint(2**62, ())) if self.training else 0
         margins = self._margins(acquired.shape, seed)
         mask = (margins / self.softness).sigmoid() if self.training else margins > 0

@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import nn
 
 import admm_t2star
-from admm_t2star.errors import InputError
+from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.solvers.presets import Settings, paper
 from admm_t2star.solvers.released import EchoSolver, with_released_keys
 from admm_t2star.solvers.unrolled import UnrolledADMM
@@ -35,6 +36,27 @@ def describe_model(model: UnrolledADMM) -> Config:
         del parts["echo_update"]
         parts |= {"solver": model.solver, "iterations": model.iterations}
     return {"stages": len(model.stages), **{name: _checked(part) for name, part in parts.items()}}
+
+
+def warn_unless_loadable(model: UnrolledADMM) -> None:
+    """Warns if `load_model(path)` alone will not rebuild this model, and says what it will need."""
+    given, trusted = [], set()
+    for name, part in describe_model(model).items():
+        users = {target for target in named_classes(part) if _own_class(target) is None}
+        # No other program can import a class of a script or a notebook.
+        in_script = any(target.startswith("__main__.") for target in users)
+        if in_script or (isinstance(part, Mapping) and part.get(_MUST_BE_GIVEN)):
+            given.append(f"{name}=...")
+        else:
+            trusted |= users
+    if needed := [*given, *([f"trusted={sorted(trusted)}"] if trusted else [])]:
+        message = f"this file will open only as load_model(path, {', '.join(needed)})"
+        if given:
+            message += (
+                ", and not in `recon`; to mend that, put the class in a module, and keep each of "
+                "its arguments as an attribute of the same name"
+            )
+        warnings.warn(message, ReconstructionWarning, stacklevel=3)
 
 
 def build_model(
