@@ -1,11 +1,11 @@
 """What `evaluate` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from admm_t2star.data.findings import Finding
+from admm_t2star.data.findings import Finding, messages
 from admm_t2star.data.scan import Geometry
 
 
@@ -19,6 +19,8 @@ class Trial:
         weights: "shipped", "default" for an exact method's own, or the end of the file's path.
         mask: The kind of mask that was drawn, or the name of the one given.
         error: The mean of |R2* − reference| / reference over the scored voxels.
+        nrmse: ‖R2* − reference‖ / ‖reference‖ over those voxels.
+        ssim: Their mean structural similarity, with the reference's 99th percentile as the range.
         bias: Their mean R2* over that of the reference, less 1.
         coverage: The share of them whose interval holds the reference; None without an interval.
         noise_error: The error that a noise-free map would have, as the reference is noisy.
@@ -41,6 +43,8 @@ class Trial:
     weights: str
     mask: str
     error: float
+    nrmse: float
+    ssim: float
     bias: float
     coverage: float | None
     noise_error: float | None
@@ -58,12 +62,19 @@ class Trial:
     @property
     def solver(self) -> str:
         """The method, with its weights unless they are its usual ones."""
-        usual = self.weights in ("shipped", "default")
-        return self.method if usual else f"{self.method} with {self.weights}"
+        return _solver(self.method, self.weights)
 
     @property
     def name(self) -> str:
-        return f"{self.solver} at {100 * self.rate:.3g}% ({self.mask})"
+        return run_name(self.method, self.weights, self.rate, self.mask)
+
+
+def run_name(method: str, weights: str, rate: float, mask: str) -> str:
+    return f"{_solver(method, weights)} at {100 * rate:.3g}% ({mask})"
+
+
+def _solver(method: str, weights: str) -> str:
+    return method if weights in ("shipped", "default") else f"{method} with {weights}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,3 +104,31 @@ class Evaluation:
     warnings: tuple[str, ...]
     provenance: dict[str, Any]
     findings: tuple[Finding, ...] = ()
+
+    def without_maps(self) -> "Evaluation":
+        """A copy whose arrays hold no slice, and so take no memory."""
+        none = self.reference[:0].copy()
+        trials = tuple(replace(trial, r2star=none) for trial in self.trials)
+        return replace(self, trials=trials, reference=none, region=none.astype(bool))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortEvaluation:
+    """The same trials on each of several scans.
+
+    Attributes:
+        scans: Each scan's `Evaluation` by its name, without the maps, which would fill the memory.
+        summary: The rows of summary.csv: for each run, its scores' mean and spread over subjects.
+        failed: The reason for each scan that could not be evaluated.
+        findings: What casts doubt on the summary, with the scans concerned.
+    """
+
+    scans: dict[str, Evaluation]
+    summary: tuple[dict[str, Any], ...]
+    failed: dict[str, str]
+    findings: tuple[Finding, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings as text."""
+        return messages(self.findings)

@@ -1,9 +1,8 @@
-"""`evaluate`, the one path behind the command line and Python, and the CSV files it writes."""
+"""`evaluate`, the one path behind the command line and Python."""
 
-import csv
-import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral, Real
 from os import PathLike
@@ -14,12 +13,15 @@ import numpy as np
 import torch
 
 from admm_t2star.calibration.espirit import CROP
-from admm_t2star.data.evaluation import Evaluation
+from admm_t2star.data.evaluation import CohortEvaluation, Evaluation
+from admm_t2star.data.findings import Finding, Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.evaluation.candidates import GivenWeights, candidates, shared_mapping, short_names
+from admm_t2star.evaluation.cohort import Member, is_folder, members, scan_sources
 from admm_t2star.evaluation.masks import (
     SAMPLINGS,
+    WHOLE_READOUTS,
     drawn_mask,
     for_each_echo,
     sampling_mask,
@@ -27,22 +29,26 @@ from admm_t2star.evaluation.masks import (
 from admm_t2star.evaluation.reference import require_reference
 from admm_t2star.evaluation.regions import Image, Regions
 from admm_t2star.evaluation.run import Mask, run_trials
+from admm_t2star.evaluation.tables import region_rows, summary_rows, trial_rows
 from admm_t2star.io.output.atomic import OutputFolder
+from admm_t2star.io.output.tables import comma_separated
 from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.models.mapping import GivenSignal
 from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.method import Settings, Stopping
-from admm_t2star.report.evaluation_page import render_evaluation
+from admm_t2star.report.evaluation_page import render_cohort, render_evaluation
 
-FILES = TRIALS, REGIONS, REPORT = "evaluation.csv", "regions.csv", "report.html"
+TRIALS, REGIONS, SUMMARY, REPORT = "evaluation.csv", "regions.csv", "summary.csv", "report.html"
+_PAGE = "scans/{}_evaluation.html"
+FILES = (TRIALS, REGIONS, SUMMARY, REPORT, _PAGE.format("*"))
 _RATES = (0.1, 0.2)
-_RUN = ("rate", "method", "weights", "mask")
-_SCORES = ("error", "bias", "coverage", "noise_error", "noise_share", "uncertainty", "misfit")
+# A scan's evaluation, and the name of the rate that its signal model maps.
+_Tried = tuple[Evaluation, str]
 
 
 def evaluate(
-    kspace: Source,
+    kspace: Source | Sequence[Source],
     echo_times: EchoTimes = None,
     *,
     output: FilePath | None = None,
@@ -63,16 +69,19 @@ def evaluate(
     retained_signal: float | None = None,
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
+    jobs: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
     **reading: Any,
-) -> Evaluation:
+) -> Evaluation | CohortEvaluation:
     """Undersample a fully sampled scan, and score each reconstruction against all its samples.
 
     The arguments that are not listed are those of `reconstruct`.
 
     Args:
-        output: The folder for evaluation.csv, report.html and, with labels, regions.csv.
+        kspace: One scan; or a folder or a list of them, which gives a `CohortEvaluation`.
+        output: The folder for evaluation.csv, report.html and, with labels, regions.csv. A cohort
+            adds summary.csv, and a report for each scan.
         rate: The fractions of k-space to try; 0.1 and 0.2 unless a `mask` is given.
         sampling: How those are drawn: a "uniform" Poisson disk (the default), the "variable"
             density of `design`, or whole "lines" for a 2D scan; one or more.
@@ -104,6 +113,7 @@ def evaluate(
         retained_signal=retained_signal,
         device=str(device),
         scheduler=scheduler,
+        jobs=jobs,
     )
     methods = list(dict.fromkeys(_several(method))) or ["unrolled"]
     compared = candidates(methods, _several(weights), shared)
@@ -112,33 +122,102 @@ def evaluate(
         raise InputError(f"unknown --sampling {unknown[0]!r}; use one of {', '.join(SAMPLINGS)}")
     rates = _checked_rates(rate) or ([] if given and not kinds else _RATES)
     files = None if output is None else OutputFolder(Path(output), "evaluation", FILES, overwrite)
+    cohort = members(scan_sources(kspace))
+    if not cohort:
+        raise InputError("there is no scan to evaluate; name a file or a folder")
+    if len(cohort) > 1 and not (tissue_mask is None and labels is None):
+        raise InputError("--tissue-mask and --labels describe one scan; give one, or neither flag")
 
-    scan = open_scan(kspace, echo_times, **reading)
-    require_mappable(scan)
-    require_reference(scan, "give a fully sampled scan")
-    masks = [
-        _users_mask(name, sampling_mask(each, kspace, echo_times, reading), scan)
-        for name, each in zip(short_names(given, "mask"), given, strict=True)
-    ]
-    if kinds and scan.trajectory is not None:
-        raise InputError("a non-Cartesian scan can only lose whole readouts; leave out --sampling")
-    for kind in kinds or ["uniform" if scan.trajectory is None else "whole readouts"]:
-        masks += [Mask(kind, share, drawn_mask(scan, kind, share, seed)) for share in rates]
-    regions, mapping = Regions.of(scan, tissue_mask, labels), shared_mapping(compared, scan)
+    def attempt(source: Source) -> _Tried:
+        scan = open_scan(source, echo_times, **reading)
+        require_mappable(scan)
+        require_reference(scan, "give a fully sampled scan")
+        masks = [
+            _users_mask(name, sampling_mask(each, source, echo_times, reading), scan)
+            for name, each in zip(short_names(given, "mask"), given, strict=True)
+        ]
+        if kinds and scan.trajectory is not None:
+            raise InputError(
+                "a non-Cartesian scan can only lose whole readouts; leave out --sampling"
+            )
+        for kind in kinds or ["uniform" if scan.trajectory is None else WHOLE_READOUTS]:
+            masks += [Mask(kind, share, drawn_mask(scan, kind, share, seed)) for share in rates]
+        regions, mapping = Regions.of(scan, tissue_mask, labels), shared_mapping(compared, scan)
+        folder = None if files is None else files.folder
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+        found = run_trials(
+            scan, masks, compared, mapping, regions, slices, folder, progress or Progress()
+        )
+        provenance = {**found.provenance, "Seed": int(seed)}
+        return replace(found, provenance=provenance), mapping.outputs.rate
 
-    folder = None if files is None else files.folder
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-    result = run_trials(
-        scan, masks, compared, mapping, regions, slices, folder, progress or Progress()
-    )
-    result = replace(result, provenance={**result.provenance, "Seed": int(seed)})
-    if files is not None:
-        title = Path(kspace).name if isinstance(kspace, str | PathLike) else "a scan"
-        _write(result, files, render_evaluation(result, title, mapping.outputs.rate))
+    result: Evaluation | CohortEvaluation
+    if isinstance(kspace, list | tuple) or is_folder(kspace):
+        with nullcontext() if files is None else files.publish() as staging:
+            result = _of_cohort(cohort, attempt, staging)
+    else:
+        result = _of_one(cohort[0], attempt, files)
     for message in result.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     return result
+
+
+def _of_one(
+    member: Member, attempt: Callable[[Source], _Tried], files: OutputFolder | None
+) -> Evaluation:
+    result, rate = attempt(member.source)
+    if files is not None:
+        title = member.name if isinstance(member.source, str | PathLike) else "a scan"
+        with files.publish() as staging:
+            _write(staging / REPORT, render_evaluation(result, title, rate))
+            _write_rows(staging, [member], {member.name: result})
+    return result
+
+
+def _of_cohort(
+    cohort: Sequence[Member], attempt: Callable[[Source], _Tried], staging: Path | None
+) -> CohortEvaluation:
+    """One scan at a time. A scan that cannot be used is named, and does not stop the others."""
+    scans, failed, pages, findings = {}, {}, {}, Findings()
+    for number, member in enumerate(cohort, 1):
+        try:
+            found, rate = attempt(member.source)
+        except InputError as error:
+            failed[member.name] = str(error)
+            findings.warn("scan-not-evaluated", f"{member.name} was left out: {error}")
+            continue
+        scans[member.name] = found.without_maps()
+        if staging is not None:
+            pages[member.name] = page = _PAGE.format(f"{number:03d}")
+            _write(staging / page, render_evaluation(found, member.name, rate))
+    if not scans:
+        name, reason = next(iter(failed.items()))
+        raise InputError(f"no scan can be evaluated; {name}: {reason}")
+    _gather_warnings(scans, findings)
+    summary = summary_rows(scans, {member.name: member.subject for member in cohort})
+    result = CohortEvaluation(
+        scans=scans, summary=tuple(summary), failed=failed, findings=tuple(findings)
+    )
+    if staging is not None:
+        _write(staging / REPORT, render_cohort(result, pages, rate))
+        _write(staging / SUMMARY, comma_separated(summary))
+        _write_rows(staging, cohort, scans)
+    return result
+
+
+def _gather_warnings(scans: dict[str, Evaluation], findings: Findings) -> None:
+    """Adds each kind of warning once, in the words of the first scan that has it."""
+    kinds: dict[str, dict[str, Finding]] = {}
+    for name, evaluation in scans.items():
+        of_maps = (each for trial in evaluation.trials for each in trial.findings)
+        for each in (*evaluation.findings, *of_maps):
+            if each.level == "warning":
+                kinds.setdefault(each.code, {}).setdefault(name, each)
+    for by_scan in kinds.values():
+        name, first = next(iter(by_scan.items()))
+        others = f" (and {len(by_scan) - 1} more)" if len(by_scan) > 1 else ""
+        findings.add([replace(first, evidence=f"{name}{others}: {first.evidence}", slices=())])
 
 
 def _several(given: Any) -> list[Any]:
@@ -160,39 +239,14 @@ def _users_mask(name: str, mask: np.ndarray, scan: Scan) -> Mask:
     return Mask(name, float(kept.sum() / scan.mask.sum()), kept)
 
 
-def _write(evaluation: Evaluation, files: OutputFolder, report: str) -> None:
-    texts = {TRIALS: _trials_csv(evaluation), REPORT: report}
-    if evaluation.regional_means:
-        texts[REGIONS] = _regions_csv(evaluation)
-    with files.publish() as staging:
-        for name, text in texts.items():
-            (staging / name).write_text(text, encoding="utf-8", errors="replace")
+def _write_rows(folder: Path, cohort: Sequence[Member], scans: dict[str, Evaluation]) -> None:
+    tried = [(member, scans[member.name]) for member in cohort if member.name in scans]
+    rows = [row for each, found in tried for row in trial_rows(each.name, each.subject, found)]
+    _write(folder / TRIALS, comma_separated(rows))
+    if regional := [row for _, found in tried for row in region_rows(found)]:
+        _write(folder / REGIONS, comma_separated(regional))
 
 
-def _trials_csv(evaluation: Evaluation) -> str:
-    fat = ["fat_fraction_error"] * (evaluation.trials[0].fat_fraction_error is not None)
-    names = (*_RUN, *_SCORES, *fat, "trained_on_scan")
-    counts = int(evaluation.region.sum()), len(evaluation.slices)
-    rows = (
-        [*(getattr(trial, name) for name in names), *counts, " | ".join(trial.warnings)]
-        for trial in evaluation.trials
-    )
-    return _csv((*names, "voxels", "slices", "warnings"), rows)
-
-
-def _regions_csv(evaluation: Evaluation) -> str:
-    rows = []
-    for trial in evaluation.trials:
-        for label, reference in evaluation.regional_means.items():
-            mean, voxels = trial.regional_means[label], evaluation.regional_voxels[label]
-            bias = mean / reference - 1 if reference else None
-            rows.append([*(getattr(trial, n) for n in _RUN), label, voxels, reference, mean, bias])
-    return _csv((*_RUN, "label", "voxels", "reference", "mean", "bias"), rows)
-
-
-def _csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([f"{x:.5g}" if isinstance(x, float) else x for x in row] for row in rows)
-    return stream.getvalue()
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text, encoding="utf-8", errors="replace")

@@ -17,6 +17,7 @@ from admm_t2star.sampling.masks import Pattern, central_block, line_mask, poisso
 from admm_t2star.sequence.prescription import Prescription, affordable_centre
 
 SAMPLINGS = ("uniform", "variable", "lines")
+WHOLE_READOUTS = "whole readouts"
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,17 @@ from admm_t2star.solvers.problem import Problem, Solution
 _FULL_OFF_GRID = 0.65
 
 
+def is_reference(scan: Scan) -> bool:
+    """Whether a scan has enough samples to be its own reference."""
+    is_off_grid = scan.trajectory is not None
+    return is_fully_sampled(scan) or (is_off_grid and sampling_rate(scan) > _FULL_OFF_GRID)
+
+
 def require_reference(scan: Scan, remedy: str) -> None:
-    """Refuse a scan with too few samples to be its own reference."""
-    rate = sampling_rate(scan)
-    if not (is_fully_sampled(scan) or (scan.trajectory is not None and rate > _FULL_OFF_GRID)):
+    if not is_reference(scan):
         raise InputError(
-            f"the scan holds {rate:.0%} of k-space, too little for a reference; {remedy}"
+            f"the scan holds {sampling_rate(scan):.0%} of k-space, too little for a reference; "
+            f"{remedy}"
         )
 
 

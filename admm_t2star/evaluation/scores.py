@@ -1,9 +1,10 @@
-"""Measures of a map against its reference. All take the values of the voxels that are scored."""
+"""Measures of a map against its reference. All but `ssim` take the voxels that are scored."""
 
 import math
 from statistics import NormalDist
 
 import numpy as np
+import torch
 
 # In standard deviations of a normal error: the half-width of a 90% interval, and its mean size.
 _HALF_WIDTH, _MEAN_SIZE = NormalDist().inv_cdf(0.95), math.sqrt(2 / math.pi)
@@ -12,6 +13,26 @@ _HALF_WIDTH, _MEAN_SIZE = NormalDist().inv_cdf(0.95), math.sqrt(2 / math.pi)
 def relative_error(estimate: np.ndarray, reference: np.ndarray) -> float:
     """The paper's measure: the mean of |estimate − reference| / reference."""
     return float(np.mean(np.abs(estimate / reference - 1)))
+
+
+def nrmse(estimate: np.ndarray, reference: np.ndarray) -> float:
+    """‖estimate − reference‖ / ‖reference‖, as in MRI. torchmetrics has only other norms."""
+    return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))
+
+
+def ssim(estimate: np.ndarray, reference: np.ndarray, region: np.ndarray) -> float:
+    """The mean structural similarity in the `region` of `(slice, y, z)` maps, zeroed outside it.
+
+    The data range is the reference's 99th percentile there, as one wild voxel would flatter a map.
+    """
+    from torchmetrics.functional.image import structural_similarity_index_measure  # slow to import
+
+    found, wanted = (torch.tensor(np.where(region, x, 0)).double() for x in (estimate, reference))
+    reach = float(np.percentile(reference[region], 99))
+    _, local = structural_similarity_index_measure(
+        found[:, None], wanted[:, None], data_range=reach, return_full_image=True
+    )
+    return float(local[:, 0].numpy()[region].mean())
 
 
 def relative_bias(estimate: np.ndarray, reference: np.ndarray) -> float:

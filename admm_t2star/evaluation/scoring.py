@@ -64,6 +64,8 @@ class Reference:
             weights=weights,
             mask=mask,
             error=error,
+            nrmse=scores.nrmse(*pair),
+            ssim=scores.ssim(r2star, self.r2star, self.region),
             bias=scores.relative_bias(*pair),
             coverage=None if reach is None else scores.coverage(*pair, reach),
             noise_error=noise,

@@ -1,12 +1,14 @@
 """The self-contained HTML report of an evaluation."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from html import escape
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 
-from admm_t2star.data.evaluation import Evaluation
+from admm_t2star.data.evaluation import CohortEvaluation, Evaluation, run_name
 from admm_t2star.report.charts import COLOURS, Plot
 from admm_t2star.report.graphics import SIGNED
 from admm_t2star.report.layout import document, facts, paragraph, section, table, verdict
@@ -23,8 +25,9 @@ _LIMITS_OF_AGREEMENT = 1.96
 def render_evaluation(evaluation: Evaluation, title: str, rate: str) -> str:
     legend = paragraph(
         f"Error is the mean of |{rate} − reference| / reference over the scored voxels, and bias "
-        "compares their means. Coverage is the share of them whose 90% interval holds the "
-        "reference."
+        "compares their means. NRMSE is the norm of the difference over that of the reference, and "
+        "SSIM the structural similarity. Coverage is the share of voxels whose 90% interval holds "
+        "the reference."
     )
     return document(
         f"Evaluation of {title}",
@@ -41,6 +44,51 @@ def render_evaluation(evaluation: Evaluation, title: str, rate: str) -> str:
     )
 
 
+def render_cohort(cohort: CohortEvaluation, pages: Mapping[str, str], rate: str) -> str:
+    """The summary, each scan's errors, and links to the `pages` of the scans by their names."""
+    runs = dict.fromkeys(t.name for each in cohort.scans.values() for t in each.trials)
+    rows = []
+    for name, each in cohort.scans.items():
+        errors = {trial.name: f"{trial.error:.3f}" for trial in each.trials}
+        rows.append([name, *(errors.get(run, "") for run in runs)])
+    links = ", ".join(f'<a href="{page}">{escape(name)}</a>' for name, page in pages.items())
+    reasons = [("Warning", warning) for warning in cohort.warnings]
+    legend = paragraph(
+        f"Scores of {rate} against each full scan's, as the mean ± the standard deviation over "
+        "subjects. The last column counts the subjects in whom no other run under that mask had "
+        "less error."
+    )
+    headline = f"{len(cohort.scans)} of {len(cohort.scans) + len(cohort.failed)} scans were scored"
+    return document(
+        "Evaluation of a cohort",
+        [
+            verdict(headline, reasons, bool(reasons) or None),
+            section("Summary", table(*summary_table(cohort)) + legend),
+            section("Error in each scan", table(["Scan", *runs], rows)),
+            section("Reports with maps", f"<p>{links}</p>"),
+        ],
+    )
+
+
+def summary_table(cohort: CohortEvaluation) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row of text for each run."""
+
+    def spread(row: Mapping[str, Any], score: str) -> str:
+        deviation = row[f"{score}_sd"]
+        return f"{row[f'{score}_mean']:.3f}" + ("" if deviation is None else f" ± {deviation:.3f}")
+
+    rows = [
+        [
+            run_name(row["method"], row["weights"], row["rate"], row["mask"]),
+            *(spread(row, score) for score in ("error", "nrmse", "ssim")),
+            f"{row['error_worst']:.3f}",
+            f"{row['least_error_in']} of {row['subjects']}",
+        ]
+        for row in cohort.summary
+    ]
+    return ["Run", "Error", "NRMSE", "SSIM", "Worst error", "Least error in"], rows
+
+
 def score_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
     """A header, and a row of text for each trial."""
 
@@ -48,10 +96,11 @@ def score_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
         return "none" if share is None else f"{share:.0%}"
 
     rows = [
-        [t.name, f"{t.error:.3f}", f"{t.bias:+.1%}", percent(t.coverage), percent(t.noise_share)]
+        [t.name, *(f"{x:.3f}" for x in (t.error, t.nrmse, t.ssim)), f"{t.bias:+.1%}"]
+        + [percent(t.coverage), percent(t.noise_share)]
         for t in evaluation.trials
     ]
-    header = ["Run", "Error", "Bias", "Coverage", "Noise share"]
+    header = ["Run", "Error", "NRMSE", "SSIM", "Bias", "Coverage", "Noise share"]
     if evaluation.trials[0].fat_fraction_error is None:
         return header, rows
     for row, trial in zip(rows, evaluation.trials, strict=True):

@@ -1,5 +1,8 @@
 """Training from start to finish: the one path behind train.py, the command line and Python."""
 
+import os
+import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -11,8 +14,11 @@ import torch
 from omegaconf import OmegaConf
 
 from admm_t2star.data.field_strength import imaging_frequency
-from admm_t2star.errors import InputError
+from admm_t2star.data.findings import Findings
+from admm_t2star.errors import InputError, ReconstructionWarning
+from admm_t2star.evaluation.cohort import scan_sources
 from admm_t2star.io.output.atomic import OutputFolder
+from admm_t2star.io.output.tables import comma_separated
 from admm_t2star.io.output.weights import TunedModel, checksum, save_weights
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.models.mapping import GivenSignal, mapping_of
@@ -21,23 +27,27 @@ from admm_t2star.pipeline.recon.partial import discard, run_folder
 from admm_t2star.report.figures import png, training_curves
 from admm_t2star.solvers.unrolled import UnrolledADMM
 from admm_t2star.solvers.weights import WEIGHT_NAMES, Weights
+from admm_t2star.training.cluster import is_main_process, is_spare_task
 from admm_t2star.training.config import compose_config, instantiate, released_settings
-from admm_t2star.training.data import ExampleDataModule, scan_sources
-from admm_t2star.training.fit import fit, is_main_process
+from admm_t2star.training.data import ExampleDataModule, Scans
+from admm_t2star.training.fit import fit
 from admm_t2star.training.module import ADMMLightningModule
 from admm_t2star.training.optimisers import warmup_and_decay
 from admm_t2star.training.records import Row, read_log, write_log
+from admm_t2star.training.scans import ScanExamples
 from admm_t2star.training.start import starting_point
 
 _FILES = ("weights.safetensors", "metrics.csv", "training.png", "config.yaml")
-_MASK_FILE = "mask.npy"
+_MASK_FILE, _TEST_FILE = "mask.npy", "test.csv"
 
 
 def train(
-    scans: Source | Sequence[Source] = (),
+    scans: Scans = (),
     echo_times: EchoTimes = None,
     *,
     output: FilePath,
+    val_scans: Scans | None = None,
+    test_scans: Scans | None = None,
     rate: float | None = None,
     self_supervised: bool = False,
     mask: np.ndarray | FilePath | None = None,
@@ -57,6 +67,8 @@ def train(
             simulator is used.
         echo_times: Seconds, for scans that do not bring their own.
         output: The folder for the weights, the log, the plot and the config.
+        val_scans: The scans that validate; by default a quarter of the subjects of `scans`.
+        test_scans: Scans on which the kept weights are scored at the end, into test.csv.
         rate: The sampling rate to tune for.
         self_supervised: Tune from undersampled scans by holding out part of their k-space.
         mask: The sampling mask `([echo,] ky, kz)` to tune for, in place of drawn ones.
@@ -77,25 +89,33 @@ def train(
     if not sources and implied:  # the simulator takes its field strength from the signal model
         reading.pop("field_strength", None)
     folder = Path(output)
-    names = (*_FILES, _MASK_FILE) if config.get("sampler") else _FILES
+    if is_spare_task(config["trainer"]):
+        print(
+            "admm-t2star: note: this task trains nothing, as the job's first task does; to train "
+            "in all, add +trainer.num_nodes=N and trainer.devices=TASKS_PER_NODE",
+            file=sys.stderr,
+        )
+        return folder / _FILES[0]
+    names = [*_FILES, _TEST_FILE, *[_MASK_FILE] * bool(config.get("sampler"))]
     files = OutputFolder(folder, "training", names, overwrite)
     torch.manual_seed(config["seed"])
     origin = starting_point(config, None if start is None else Path(start))
     model, config["model"] = origin.model, origin.config
     given = {"echo_times": echo_times, "mask": mask, "tissue_mask": tissue_mask, **reading}
+    given |= {"val_scans": val_scans, "test_scans": test_scans}
     given = {name: value for name, value in given.items() if value is not None}
-    data = _data(
-        config, model, sources, given | ({"self_supervised": True} if self_supervised else {})
-    )
+    given |= {"self_supervised": True} if self_supervised else {}
+    data = _data(config, model, sources, given, folder)
     module = _module(config, origin)
 
     quiet, source, before = quiet or not is_main_process(), data.source, model.weights
-    if not quiet:
-        print(f"Training on {source.description}.")
     settings = released_settings(config, bool(model.coil_refinement))
     identity = [settings, source.digest, self_supervised, checksum(model.state_dict())]
-    work = run_folder(folder / ".partial", identity)
-    best = fit(module, data, config, folder, work, quiet)
+    work = _work_folder(folder / ".partial", identity, source)
+    if not quiet:
+        print(f"Training on {source.description}.", flush=True)
+    has_test = test_scans is not None and getattr(source, "test_size", 1) > 0
+    best = fit(module, data, config, folder, work, quiet, has_test)
     if not is_main_process():
         return folder / _FILES[0]
     rows, protocol = read_log(work), source.protocol
@@ -110,6 +130,8 @@ def train(
         write_log(staging / _FILES[1], rows)
         (staging / _FILES[2]).write_bytes(png(training_curves(rows, WEIGHT_NAMES)))
         (staging / _FILES[3]).write_text(OmegaConf.to_yaml(config))
+        if tested := {name: x for name, x in sorted(best.items()) if name.startswith("test_")}:
+            (staging / _TEST_FILE).write_text(comma_separated([tested]))
     discard(work)
     if not quiet and best:
         print(_summary(before, model.weights, rows[0], best))
@@ -127,8 +149,30 @@ def job_config(
     return compose_config([*implied, *overrides], Path(config_dir) if config_dir else None)
 
 
+def _work_folder(parent: Path, identity: list[Any], source: object) -> Path:
+    """Where the checkpoint goes. A run on scans that release f028101 began keeps its validation."""
+    released = run_folder(parent, identity)
+    if not isinstance(source, ScanExamples):
+        return released
+    if not (released / "last.ckpt").exists():
+        return run_folder(parent, identity, 2)
+    if source.as_released():
+        (findings := Findings()).warn(
+            "earlier-validation",
+            "this run carries on from an earlier release, whose validation mixed subjects or did "
+            "not see the centre of k-space, and so may keep poor weights",
+            f"check them with `evaluate`, or delete {parent} to start afresh",
+        )
+        warnings.warn(str(findings[0]), ReconstructionWarning, stacklevel=3)
+    return released
+
+
 def _data(
-    config: dict[str, Any], model: UnrolledADMM, sources: list[Any], given: dict[str, Any]
+    config: dict[str, Any],
+    model: UnrolledADMM,
+    sources: list[Any],
+    given: dict[str, Any],
+    output: Path,
 ) -> ExampleDataModule:
     settings, trainer = config["data"], config["trainer"]
     if sources and "size" in settings:
@@ -151,7 +195,10 @@ def _data(
     }
     if settings.get("_target_", kind) == kind:  # a user's own data bring their own references
         given = given | {"signal": model.signal}
-        given |= {"singular_value_cut": singular_value_cut_for(model)} if sources else {}
+        if sources:  # the system's temporary folder may be small, or in memory
+            scratch = next(path for path in (output, *output.parents) if path.is_dir())
+            given |= {"singular_value_cut": singular_value_cut_for(model)}
+            given |= {"scratch": scratch} if os.access(scratch, os.W_OK) else {}
     return instantiate({"_target_": kind} | shared | settings, **given)
 
 
@@ -188,7 +235,10 @@ def _summary(before: Weights, after: Weights, first: Row, best: dict[str, Any]) 
         if key in best and key in first:
             lines.append(f"{name:18}{first[key]:10.4f}{best[key]:10.4f}")
     kept = f"step {best['step']}" if best["step"] else "the start, as no step improved on them"
-    return "\n".join([*lines, f"Kept the weights of {kept}."])
+    lines.append(f"Kept the weights of {kept}.")
+    if tested := [f"{k[5:]} {x:.4f}" for k, x in sorted(best.items()) if k.startswith("test_")]:
+        lines.append(f"On the test scans: {', '.join(tested)}.")
+    return "\n".join(lines)
 
 
 def signal_overrides(

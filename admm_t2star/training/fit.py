@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import os
 import signal
 import warnings
 from pathlib import Path
@@ -21,6 +20,13 @@ from torch import Tensor
 from admm_t2star.errors import InputError
 from admm_t2star.pipeline.recon.method import choose_device
 from admm_t2star.solvers.uncertainty import COVERAGE
+from admm_t2star.training.cluster import (
+    SaveOnTermination,
+    StepProgress,
+    Terminated,
+    joins_tasks,
+    on_termination,
+)
 from admm_t2star.training.config import OWN_TRAINER_KEYS, instantiate
 from admm_t2star.training.example import Example
 from admm_t2star.training.losses import log_error_ratios
@@ -96,11 +102,6 @@ class SaveLast(ModelCheckpoint):
         return {}
 
 
-def is_main_process() -> bool:
-    """False in the copies of the command that DDP starts."""
-    return os.environ.get("LOCAL_RANK", "0") == "0"
-
-
 def fit(
     module: lightning.LightningModule,
     data: lightning.LightningDataModule,
@@ -108,6 +109,7 @@ def fit(
     output: Path,
     work: Path,
     quiet: bool,
+    test: bool = False,
 ) -> dict[str, Any]:
     """Trains, and leaves `module` at its best weights. Returns `KeepBest.best`.
 
@@ -115,38 +117,52 @@ def fit(
         output: Where the config's loggers and callbacks write, unless they say otherwise.
         work: Holds the checkpoint and the log. A run that finds a checkpoint there carries on.
         quiet: Show no progress.
+        test: Also score the best weights on the test set, which adds the values "test_...".
+
+    Raises:
+        Terminated: SIGTERM came, and the checkpoint has been written.
     """
     options, keeper = config["trainer"], KeepBest()
     checkpoint = resumable(work / "last.ckpt", options["steps"], options["warmup"])
+    saver = SaveOnTermination(work / "last.ckpt")
+    own = [keeper, saver, *([] if quiet else [StepProgress()])]
     on_interrupt = signal.getsignal(signal.SIGINT)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), on_termination(saver.request):
         # Advice on data loaders and devices that does not apply, and Lightning's use of torch.
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        trainer = _trainer(config, output, work, keeper, quiet)
+        trainer = _trainer(config, output, work, own)
         try:
             if checkpoint is None:
                 trainer.validate(module, data, verbose=False)
             trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
             if keeper.validated < trainer.global_step:  # the run ended within an epoch
                 trainer.validate(module, data, verbose=False)
+            if keeper.best:
+                module.load_state_dict(keeper.best["weights"])
+            if trainer.strategy.reduce_boolean_decision(saver.requested, all=False):
+                raise Terminated
+            tested = trainer.test(module, data, verbose=False)[0] if test else {}
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
                 signal.signal(signal.SIGINT, on_interrupt)
                 raise KeyboardInterrupt from None
             raise
+        except RuntimeError:
+            if not saver.requested:  # else the signal has also ended a data loader's workers
+                raise
         except MisconfigurationException as error:
             raise InputError(f"Lightning refuses these settings: {error}") from error
-    if keeper.best:
-        module.load_state_dict(keeper.best["weights"])
-    return keeper.best
+    if saver.requested:
+        raise Terminated
+    return {**keeper.best, **tested}
 
 
 def _trainer(
-    config: dict[str, Any], output: Path, work: Path, keeper: KeepBest, quiet: bool
+    config: dict[str, Any], output: Path, work: Path, own: list[lightning.Callback]
 ) -> lightning.Trainer:
     options, seeding = config["trainer"], SeedEachBatch(config["seed"])
     loggers = [_logger(each, output) for each in (config.get("logger") or {}).values()]
@@ -161,20 +177,19 @@ def _trainer(
         "default_root_dir": str(output),
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
-        "enable_progress_bar": not quiet,
+        "enable_progress_bar": False,
         "enable_model_summary": False,
         "inference_mode": False,
     }
     passed = {name: value for name, value in options.items() if name not in OWN_TRAINER_KEYS}
-    # Lightning would take the tasks of a SLURM or MPI job around us for DDP's processes.
-    is_launched = "TORCHELASTIC_RUN_ID" in os.environ or passed.keys() & {"plugins", "num_nodes"}
     build = instantiate(defaults | passed | {"_partial_": True})
     given = {name: build.keywords.get(name) or [] for name in ("callbacks", "logger")}
     given = {name: x if isinstance(x, list) else [x] * (x is not True) for name, x in given.items()}
     try:
         return build(
-            **({} if is_launched else {"plugins": [LightningEnvironment()]}),
-            callbacks=[seeding, keeper, *callbacks, *given["callbacks"], SaveLast(work)],
+            # Lightning would take the tasks of a SLURM or MPI job around us for DDP's processes.
+            **({} if joins_tasks(options) else {"plugins": [LightningEnvironment()]}),
+            callbacks=[seeding, *own, *callbacks, *given["callbacks"], SaveLast(work)],
             logger=[*loggers, *given["logger"], CSVLogger(work, name="")],
             enable_checkpointing=True,
         )

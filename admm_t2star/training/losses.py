@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.operators.elementwise import magnitude
-from admm_t2star.solvers.problem import Solution
+from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.uncertainty import COVERAGE
 from admm_t2star.training.example import AnyExample, Example, HeldOutExample
 
@@ -20,7 +20,8 @@ _DARK, _DARK_SHARE = 0.15, 0.25
 class MapLoss:
     """A weighted sum of the errors of each slice's maps. It is the default loss.
 
-    For a `HeldOutExample`, it is the relative error of the held-out samples instead.
+    For a `HeldOutExample`, it is the mean error of the held-out samples plus that of the centre,
+    over the mean size of the held-out samples.
 
     Args:
         r2star: The weight of the paper's mean relative error of R2* in tissue.
@@ -101,13 +102,22 @@ def interval_loss(solution: Solution, batch: AnyExample) -> Tensor | float:
 
 
 def _held_out_errors(solution: Solution, batch: HeldOutExample) -> Tensor:
-    errors = []
-    for echoes, held_out in zip(solution.echoes, batch.held_out.slices(), strict=True):
-        predicted = held_out.encoding.forward(echoes[None, : len(held_out.echo_times)])
-        errors.append(
-            magnitude(predicted - held_out.kspace).sum() / magnitude(held_out.kspace).sum()
-        )
-    return torch.stack(errors)
+    """The centre sets the maps' level. Unless it counts, a network trades it for the periphery."""
+    errors, sizes = _sample_errors(solution, batch.held_out)
+    if batch.centre is not None:
+        errors = errors + _sample_errors(solution, batch.centre)[0]
+    return errors / sizes
+
+
+def _sample_errors(solution: Solution, samples: Problem) -> tuple[Tensor, Tensor]:
+    """`(batch,)`: the mean error with which the echoes predict the samples, and their mean size."""
+    errors, sizes = [], []
+    for echoes, each in zip(solution.echoes, samples.slices(), strict=True):
+        predicted = each.encoding.forward(echoes[None, : len(each.echo_times)])
+        count = each.encoding.mask.sum()
+        errors.append(magnitude(predicted - each.kspace).sum() / count)
+        sizes.append(magnitude(each.kspace).sum() / count)
+    return torch.stack(errors), torch.stack(sizes)
 
 
 def _tempered(errors: Tensor) -> Tensor:

@@ -25,16 +25,31 @@ class MaskDesign(Undersampling):
         the scan was undersampled."""
         if data.trajectory is not None:
             return random_readouts(data.trajectory, self.held_out, rng)
-        acquired = np.zeros(data.sample_shape, bool)
-        acquired.flat[data.positions] = True
-        shape, outside = [len(acquired)], np.zeros((1, 1), bool)
-        for axis, size in enumerate(data.matrix, 1):
-            whole_lines = (acquired.all(axis) == acquired.any(axis)).all() and not acquired.all()
-            shape.append(1 if whole_lines else size)
-            if not whole_lines:
-                beyond = np.abs(np.arange(size) - size // 2) > min(LARGEST // 2, size // 8)
-                outside = outside | np.expand_dims(beyond, 2 - axis)
+        acquired, outside, shape = _layout(data)
         return acquired & outside & (rng.random(shape) < self.held_out)
+
+
+def never_held_out(data: SliceData) -> np.ndarray | None:
+    """The acquired centre of a Cartesian slice. None if an echo has none, or for readouts."""
+    if data.trajectory is not None:
+        return None
+    acquired, outside, _ = _layout(data)
+    centre = acquired & ~outside
+    return centre if centre.any((1, 2)).all() else None
+
+
+def _layout(data: SliceData) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """What was acquired, what lies outside the centre, and the shape of one draw."""
+    acquired = np.zeros(data.sample_shape, bool)
+    acquired.flat[data.positions] = True
+    shape, outside = [len(acquired)], np.zeros((1, 1), bool)
+    for axis, size in enumerate(data.matrix, 1):
+        whole_lines = (acquired.all(axis) == acquired.any(axis)).all() and not acquired.all()
+        shape.append(1 if whole_lines else size)
+        if not whole_lines:
+            beyond = np.abs(np.arange(size) - size // 2) > min(LARGEST // 2, size // 8)
+            outside = outside | np.expand_dims(beyond, 2 - axis)
+    return acquired, outside, shape
 
 
 def mirrored(mask: np.ndarray) -> np.ndarray:

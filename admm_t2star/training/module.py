@@ -1,22 +1,25 @@
 """The LightningModule that fits an unrolled model."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins.precision import DoublePrecision, HalfPrecision
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from admm_t2star.errors import InputError
+from admm_t2star.evaluation import scores
 from admm_t2star.io.output.model_config import build_model, describe_model
+from admm_t2star.kernels.modes import without_autocast
 from admm_t2star.solvers.control.stages import AdaptiveStageSchedule
 from admm_t2star.solvers.gradients import GradientOptions
 from admm_t2star.solvers.problem import Problem, Solution
 from admm_t2star.solvers.unrolled import UnrolledADMM
-from admm_t2star.training.example import AnyExample
+from admm_t2star.training.example import AnyExample, Example
 from admm_t2star.training.losses import MapLoss, interval_loss
 from admm_t2star.training.optimisers import MuonAdam, warmup_and_decay
 from admm_t2star.training.records import CHECKPOINT_VERSION, VERSION_KEY
@@ -27,14 +30,22 @@ EXTRA_STAGES = (0, -2, 2, -4, 0, -2, 6, -4, 0, 2, -2)
 _SMALL = 128**2
 # Voxels times stages. Below this, recomputing the stages would cost time and save little memory.
 _MOST_IN_GRAPH = 4 * 260**2
+_MAP_SCORES = ("error", "nrmse", "ssim")
+
+
+def _in_double(data: Any) -> Any:
+    return data.to(torch.float64)
 
 
 class ADMMLightningModule(lightning.LightningModule):
     """Fits an `UnrolledADMM` under any Lightning `Trainer`, on batches that `collate` made.
 
-    It logs `train_loss`, `val_loss`, any further value of the loss, and the five weights. Gradients
-    are clipped to a norm of 1 unless the `Trainer` says otherwise, and a step whose gradient is not
-    finite is left out. The model's uncertainty has a loss of its own, and does not enter `loss`.
+    It logs `train_loss`, `val_loss`, any further value of the loss, and the five weights. With a
+    reference it also logs the `_error`, `_nrmse` and `_ssim` of R2*, in validation and in
+    `Trainer.test`. `Trainer.predict` gives a `Solution` for each batch.
+
+    Gradients are clipped to a norm of 1 unless the `Trainer` says otherwise, and a step whose
+    gradient is not finite is left out. The uncertainty has a loss of its own, apart from `loss`.
 
     Args:
         model: The model, or its config as a checkpoint holds it.
@@ -83,6 +94,16 @@ class ADMMLightningModule(lightning.LightningModule):
         """The model's solution, after the `sampler` if there is one."""
         return self.model(problem if self.sampler is None else self.sampler(problem))
 
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision_plugin
+        if isinstance(precision, HalfPrecision):
+            raise InputError(
+                f"precision={precision.precision} is too coarse for the solver, whose complex "
+                "numbers need single precision; give 32-true or 64-true"
+            )
+        if isinstance(precision, DoublePrecision):  # its own fails on frozen dataclasses
+            precision.convert_input = _in_double  # type: ignore[method-assign]
+
     def configure_optimizers(self) -> Any:
         learning = [pair for pair in self.named_parameters() if pair[1].requires_grad]
         optimizer = self._optimizer(learning)
@@ -126,18 +147,26 @@ class ADMMLightningModule(lightning.LightningModule):
 
     def validation_step(self, batch: AnyExample, index: int) -> dict[str, Solution]:
         solution = self(batch.problem)
-        self._scores.append(self._values(solution, batch))
+        self._scores.append(values := self._values(solution, batch))
+        self._log_map_scores("val", solution, batch, without=values)
         return {"solution": solution}
 
     def on_validation_epoch_end(self) -> None:
-        scores, self._scores = self._scores, []
-        mean = getattr(self.loss, "mean", torch.mean)
-        # All processes must gather the values in the same order.
-        for name in sorted(scores[0].keys() - {"objective"}) if scores else ():
-            own = mean(torch.stack([score[name] for score in scores]))
-            overall = mean(torch.as_tensor(self.all_gather(own)))
-            self.log(f"val_{name}", overall, prog_bar=True, sync_dist=True)
+        self._log_means("val")
         self.log_dict(self._progress(), sync_dist=True)
+
+    def test_step(self, batch: AnyExample, index: int) -> dict[str, Solution]:
+        solution = self(batch.problem)
+        values = self._values(solution, batch)
+        self._scores.append({name: x for name, x in values.items() if name not in _MAP_SCORES})
+        self._log_map_scores("test", solution, batch)
+        return {"solution": solution}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_means("test")
+
+    def predict_step(self, batch: AnyExample | Problem, *_: int) -> Solution:
+        return self(getattr(batch, "problem", batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = {"version": CHECKPOINT_VERSION}
@@ -147,8 +176,34 @@ class ADMMLightningModule(lightning.LightningModule):
         return {"step": float(self.global_step), **asdict(self.model.weights)}
 
     def _values(self, solution: Solution, batch: AnyExample) -> dict[str, Tensor]:
-        values = self.loss(solution, batch)
+        with without_autocast(solution.r2star):
+            values = self.loss(solution, batch)
         return values if isinstance(values, dict) else {"loss": values}
+
+    def _log_means(self, prefix: str) -> None:
+        """Logs the loss's values over an epoch, averaged as the loss says."""
+        batches, self._scores = self._scores, []
+        mean = getattr(self.loss, "mean", torch.mean)
+        # All processes must gather the values in the same order.
+        for name in sorted(batches[0].keys() - {"objective"}) if batches else ():
+            own = mean(torch.stack([values[name] for values in batches]))
+            overall = mean(torch.as_tensor(self.all_gather(own)))
+            self.log(f"{prefix}_{name}", overall, prog_bar=True, sync_dist=True)
+
+    def _log_map_scores(
+        self, prefix: str, solution: Solution, batch: AnyExample, without: Collection[str] = ()
+    ) -> None:
+        """Logs the scores of `evaluate` for each slice. Lightning takes their plain mean."""
+        if not isinstance(batch, Example):
+            return
+        maps = (x.numpy(force=True) for x in (solution.r2star.relu(), batch.r2star, batch.tissue))
+        for found, wanted, tissue in zip(*maps, strict=True):
+            pair = found[tissue], wanted[tissue]
+            ssim = scores.ssim(found[None], wanted[None], tissue[None])
+            values = scores.relative_error(*pair), scores.nrmse(*pair), ssim
+            for name, value in zip(_MAP_SCORES, values, strict=True):
+                if name not in without:
+                    self.log(f"{prefix}_{name}", value, batch_size=1, sync_dist=True)
 
     @contextmanager
     def _as_in_training(self, problem: Problem) -> Iterator[None]:

@@ -9,6 +9,7 @@ import torch
 
 from admm_t2star.errors import InputError
 from admm_t2star.io.output.atomic import atomic_file
+from admm_t2star.io.output.tables import as_text
 from admm_t2star.solvers.weights import WEIGHT_NAMES
 from admm_t2star.training.optimisers import learning_rate_share
 
@@ -85,5 +86,5 @@ def write_log(path: Path, rows: list[Row]) -> None:
     columns = dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)])
     with atomic_file(path) as draft, draft.open("w", newline="") as stream:
         writer = csv.DictWriter(stream, list(columns))
-        writer.writeheader()
+        writer.writerow({name: as_text(name) for name in columns})  # a user's loss names its own
         writer.writerows(rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from admm_t2star import InputError, train
+from admm_t2star import InputError, ReconstructionWarning, train
 from admm_t2star.training import api
 from admm_t2star.training.records import resumable
 from tests.support import STORED
@@ -32,9 +32,8 @@ def test_a_stored_checkpoint_resumes(version, peak, device, tmp_path, monkeypatc
         assert device.encode() in (work / "last.ckpt").read_bytes()
     monkeypatch.setattr(api, "run_folder", lambda *_: work)
     overrides = [*PAPER, "trainer.steps=2", "trainer.learning_rate=1e-9"]
-    train(
-        STORED / "scan.npz", output=tmp_path, self_supervised=True, overrides=overrides, quiet=True
-    )
+    with pytest.warns(ReconstructionWarning, match="did not see the centre"):
+        train(STORED / "scan.npz", output=tmp_path, self_supervised=True, overrides=overrides)
     log = np.genfromtxt(tmp_path / "metrics.csv", delimiter=",", names=True)
     assert steps_taken == [1] and log["step"].tolist() == [0, 1, 1, 2, 2]
     assert abs(log["lambda1"][1] / log["lambda1"][0] - 1) > 0.1

@@ -144,10 +144,8 @@ def test_held_out_samples_never_reach_the_model(small_slice, lines):
         kspace = replace(small_slice, rate=1).kspace()
         kspace[:, :, [row for row in range(64) if row % 2 and abs(row - 32) > 8]] = 0
     scan = scan_from_array(kspace, small_slice.echo_times)
-    examples, rng = (
-        ScanExamples([scan], MaskDesign(held_out=0.4), 1, self_supervised=True),
-        np.random.default_rng(0),
-    )
+    examples, rng = ScanExamples(MaskDesign(held_out=0.4), True), np.random.default_rng(0)
+    examples.split([examples.add(scan, "one", 1)])
     step, validation = examples.training(rng), examples.validation(0, rng)
     parts = torch.cat([p.encoding.mask for p in (step.problem, step.held_out, validation.held_out)])
     np.testing.assert_array_equal(parts.sum(0), scan.mask)
@@ -159,10 +157,11 @@ def test_volumes_validate_on_other_slices_and_the_users_masks_are_used(small_vol
     full, rng = replace(small_volume, rate=1), np.random.default_rng(0)
     mask, brain = small_volume.sampling.mask, full.truth().brain
     scan = scan_from_array(full.kspace(), full.echo_times)
-    examples = ScanExamples([scan], MaskDesign(), 5, sampling_mask=mask, tissue_mask=brain)
+    examples = ScanExamples(MaskDesign(), sampling_mask=mask)
+    examples.split([examples.add(scan, "one", 5, brain)])
     trained = [examples.training(rng) for _ in range(12)]
     validation = examples.validation(0, rng)
-    assert all(example.reference is not validation.reference for example in trained)
+    assert not any(torch.equal(example.r2star, validation.r2star) for example in trained)
     np.testing.assert_array_equal(trained[0].problem.encoding.mask[0], mask)
     assert (validation.problem.encoding.mask[0].numpy() != mask).any()
     assert min((validation.tissue[0].numpy() != plane).mean() for plane in brain) < 0.01

@@ -1,8 +1,9 @@
-"""Undersample a fully sampled scan, and measure the error of its maps."""
+"""Undersample fully sampled scans, and measure the error of their maps."""
 
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 from admm_t2star.cli.flags import METHODS, Flags, add_output, add_solving, named
@@ -12,12 +13,13 @@ from admm_t2star.errors import InputError, ReconstructionWarning
 
 _PASSED_ON = (
     *("output", "overwrite", "seed", "tissue_mask", "labels", "slices", "prior"),
-    *("tolerance", "max_iterations", "crop", "retained_signal", "device", "scheduler"),
+    *("tolerance", "max_iterations", "crop", "retained_signal", "device", "scheduler", "jobs"),
 )
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="a fully sampled scan that `recon` can read")
+    text = "fully sampled scans that `recon` can read, or folders of them"
+    parser.add_argument("input", type=Path, nargs="+", help=text)
     add_output(parser)
     add = Flags(parser, "what to try (each takes a list)")
     add.several("--rate", "F", "the fractions of k-space to keep (default 0.1,0.2)")
@@ -34,19 +36,21 @@ def add_flags(parser: ArgumentParser) -> None:
     add.path("--tissue-mask", "the voxels to score (default: tissue, found from the signal)")
     add.path("--labels", "a label image, to compare the mean R2* of each region")
     add.integer("--slices", "try at most this many slices of a volume (default 8)")
-    add_solving(Flags(parser, "reconstruction, as in recon"))
+    add_solving(add := Flags(parser, "reconstruction, as in recon"))
+    add.integer("--jobs", "the number of slices to solve at once (default: one per core)")
     add_signal(parser)
     add_reading(parser, mask=None)
 
 
 def run(options: Namespace) -> int:
-    from admm_t2star.cli.display import SliceBar
-    from admm_t2star.evaluation.api import REPORT, TRIALS, evaluate
-    from admm_t2star.report.evaluation_page import all_warnings, noise_statement, score_table
+    from admm_t2star.cli.display import SOME_FAILED, SliceBar
+    from admm_t2star.data.evaluation import Evaluation
+    from admm_t2star.evaluation.api import REPORT, SUMMARY, TRIALS, evaluate
+    from admm_t2star.report import evaluation_page as page
 
     with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
         evaluation = evaluate(
-            options.input,
+            options.input if len(options.input) > 1 else options.input[0],
             rate=[_fraction(text) for text in _listed(options, "rate")],
             sampling=_listed(options, "sampling"),
             mask=_listed(options, "masks"),
@@ -57,15 +61,26 @@ def run(options: Namespace) -> int:
             **named(options, _PASSED_ON),
             **reading_options(options),
         )
-    for message in all_warnings(evaluation):
+    if isinstance(evaluation, Evaluation):
+        _show(page.all_warnings(evaluation), *page.score_table(evaluation))
+        print(page.noise_statement(evaluation))
+        scans, failed, written = [evaluation], False, [TRIALS]
+    else:
+        _show(evaluation.warnings, *page.summary_table(evaluation))
+        scans, failed = list(evaluation.scans.values()), bool(evaluation.failed)
+        written = [TRIALS, SUMMARY]
+    tables = ", ".join(str(options.output / name) for name in written)
+    print(f"Wrote {tables} and {options.output / REPORT}")
+    failed |= any(trial.failed_slices for scan in scans for trial in scan.trials)
+    return SOME_FAILED if failed else 0
+
+
+def _show(messages: Sequence[str], header: list[str], rows: list[list[str]]) -> None:
+    for message in messages:
         print(f"admm-t2star: warning: {message}", file=sys.stderr)
-    header, rows = score_table(evaluation)
-    width = max(len(row[0]) for row in rows)
+    first, *widths = (max(map(len, column)) for column in zip(header, *rows, strict=True))
     for name, *cells in (header, *rows):
-        print(name.ljust(width) + "".join(cell.rjust(13) for cell in cells))
-    print(noise_statement(evaluation))
-    print(f"Wrote {options.output / TRIALS} and {options.output / REPORT}")
-    return 3 if any(trial.failed_slices for trial in evaluation.trials) else 0
+        print("   ".join([name.ljust(first), *map(str.rjust, cells, widths)]))
 
 
 def _listed(options: Namespace, name: str) -> list[str]:
