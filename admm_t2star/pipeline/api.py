@@ -24,6 +24,7 @@ from admm_t2star.io.options import ReadOptions
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights, save_weights
 from admm_t2star.io.read import read_scan, require_mappable
 from admm_t2star.io.text.echo_times import checked_echo_times
+from admm_t2star.pipeline.recon.mend.run import mended_scan
 from admm_t2star.pipeline.recon.method import Settings, Stopping
 from admm_t2star.pipeline.recon.run import run_scan
 from admm_t2star.pipeline.recon.slices import calibrate, read_slices
@@ -54,6 +55,7 @@ def reconstruct(
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
     jobs: int | None = None,
+    mend: bool = True,
     **reading: Any,
 ) -> Maps:
     """R2*, T2*, S0 and field maps from multi-echo k-space.
@@ -79,6 +81,7 @@ def reconstruct(
         scheduler: Address of a Dask scheduler to send the slices to.
         jobs: How many slices are solved at once. By default it is one for each core, as far as the
             memory allows, or 4 on a GPU.
+        mend: Whether spikes, clipping, empty readouts, breathing and drift are mended.
         **reading: `maps`, `mask`, `axes`, `trajectory` and so on: see docs/python.md.
 
     Returns:
@@ -100,6 +103,7 @@ def reconstruct(
         device=str(device),
         scheduler=scheduler,
         jobs=jobs,
+        mend=mend,
     )
     scan = open_scan(kspace, echo_times, **reading)
     maps = run_scan(scan, settings).maps
@@ -120,6 +124,7 @@ def prepare(
     slice_index: int | None = None,
     retained_signal: float = RETAINED_SIGNAL,
     singular_value_cut: float = LOW_SINGULAR_VALUE_CUT,
+    mend: bool = True,
     **reading: Any,
 ) -> Problem:
     """One slice, scaled and calibrated as `reconstruct` does it, for calling a model directly.
@@ -134,11 +139,13 @@ def prepare(
             prior, and 0.995 with other models that do not refine the coil maps.
         singular_value_cut: ESPIRiT leaves out kernels that are weaker than this share of the
             strongest. `reconstruct` takes 0.01 for all models but the default.
+        mend: Whether the scan's faults are mended first, as in `reconstruct`.
         **reading: As in `reconstruct`.
     """
     Settings(retained_signal=retained_signal)
     scan = open_scan(kspace, echo_times, **reading)
     require_mappable(scan)
+    scan = mended_scan(scan) if mend else scan
     survey = survey_scan(scan, retained_signal)
     index = scan.slices // 2 if slice_index is None else slice_index
     if index not in survey.transforms:

@@ -67,6 +67,7 @@ class Settings:
     device: str = "cpu"
     scheduler: str | None = None
     jobs: int | None = None
+    mend: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in (None, *METHODS):

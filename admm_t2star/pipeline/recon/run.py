@@ -1,7 +1,7 @@
-"""A whole reconstruction: survey, sort by slice, solve each slice, gather."""
+"""A whole reconstruction: survey, sort by slice, mend, solve each slice, gather."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,13 @@ from admm_t2star.data.protocol import Protocol
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.read import require_mappable
-from admm_t2star.parallel.executors import Workers, failure_reason, local_workers, open_pool
+from admm_t2star.parallel.executors import Workers, failure_reason, open_pool
 from admm_t2star.pipeline.maps.slice_result import SliceResult
 from admm_t2star.pipeline.maps.volume import Volume
 from admm_t2star.pipeline.models.mapping import SignalMapping, SolvedSlices, mapping_of
 from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.digests import maps_digest
+from admm_t2star.pipeline.recon.mend.run import sorted_scan
 from admm_t2star.pipeline.recon.method import (
     FULLY_SAMPLED,
     Settings,
@@ -30,8 +31,8 @@ from admm_t2star.pipeline.recon.method import (
 )
 from admm_t2star.pipeline.recon.partial import FinishedSlices, slices_folder
 from admm_t2star.pipeline.recon.slice_store import SliceStore
-from admm_t2star.pipeline.recon.slices import slice_data, store_slices
-from admm_t2star.pipeline.recon.survey import Survey, survey_scan
+from admm_t2star.pipeline.recon.slices import slice_data
+from admm_t2star.pipeline.recon.survey import Survey
 from admm_t2star.pipeline.recon.worker import SliceJob, slice_bytes
 
 
@@ -86,37 +87,34 @@ def run_scan(
     if settings.scheduler is None and scan.slices == 1:  # those of a volume run in other processes
         method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
     retained = settings.retained_signal or method.retained_signal
-    survey = survey_scan(scan, retained)
-    findings.add(survey.findings)
-    check_options(settings, method, findings)
-    options = {
-        "Crop": settings.crop,
-        "RetainedSignal": retained,
-        "Echoes": settings.keep_echoes,
-    }
-    volume = Volume(
-        (scan.slices, *scan.matrix),
-        scan.geometry,
-        scan.echo_times,
-        survey.scale,
-        survey.noise,
-        method.mapping.outputs,
-        method.mapping.checks,
-        undersampled=not full,
-    )
-
+    options = {"Crop": settings.crop, "RetainedSignal": retained, "Echoes": settings.keep_echoes}
     job = SliceJob(method, settings.crop, settings.keep_echoes, device)
-    coils = max(len(matrix) for matrix in survey.transforms.values())
-    every, memory = sorted(survey.transforms), slice_bytes(scan.echoes, coils, scan.matrix)
     work = work if scan.slices > 1 else None
     # No folder is made yet, as the second pass may still find that the file is damaged.
     on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
     # With a cluster, this machine may be a login node that others share.
-    readers = local_workers(settings.jobs or (1 if settings.scheduler else None), memory)
-    with (
-        open_pool(settings.scheduler, len(every), device, settings.jobs, memory) as pool,
-        closing(store_slices(scan, survey, every, on_its_disk, readers)) as store,
-    ):
+    readers = settings.jobs or (1 if settings.scheduler else None)
+    with ExitStack() as stack:
+        ready = stack.enter_context(
+            sorted_scan(scan, retained, settings.mend, on_its_disk, readers)
+        )
+        survey, store = ready.survey, ready.store
+        findings.add([*survey.scan.findings, *survey.findings])
+        check_options(settings, method, findings)
+        count, memory = len(survey.transforms), slice_bytes(scan.echoes, survey.coils, scan.matrix)
+        pool = stack.enter_context(
+            open_pool(settings.scheduler, count, device, settings.jobs, memory)
+        )
+        volume = Volume(
+            (scan.slices, *scan.matrix),
+            scan.geometry,
+            scan.echo_times,
+            survey.scale,
+            survey.noise,
+            method.mapping.outputs,
+            method.mapping.checks,
+            undersampled=not full,
+        )
         folder = None
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
@@ -135,14 +133,15 @@ def run_scan(
         )
     provenance = {
         **method.describe(),
-        "Options": options,
+        "Options": options | {"Mend": settings.mend},
         "Overrides": scan.overrides,
         "InputFormat": scan.format,
         "SamplingRate": rate,
         "RelativeNoise": survey.noise,
-        "VirtualCoils": coils,
+        "VirtualCoils": survey.coils,
         "SkippedReadouts": scan.skipped,
         "EmptySlices": [index for index in range(scan.slices) if index not in survey.transforms],
+        **ready.provenance,
     }
     maps = volume.maps(provenance, findings)
     if maps.uncertainty is None:

@@ -84,6 +84,19 @@ class SliceStore:
                 start += count
         return positions, samples
 
+    def centre(self, index: int, grid: tuple[int, int], coils: int) -> Tensor:
+        """`(echo, coil, *grid)`: the centre of a Cartesian slice's k-space, in its first coils."""
+        positions, samples = self.read(index)
+        echo, *places = np.unravel_index(positions, self._scan.mask.shape)
+        sizes = zip(places, self._scan.matrix, grid, strict=True)
+        y, z = (at - whole // 2 + part // 2 for at, whole, part in sizes)
+        inside = (y >= 0) & (y < grid[0]) & (z >= 0) & (z < grid[1])
+        values = torch.from_numpy(samples[inside, :coils])
+        kspace = values.new_zeros(self._scan.echoes, *grid, coils)
+        where = tuple(torch.from_numpy(at[inside]) for at in (echo, y, z))
+        kspace[..., : values.shape[1]].index_put_(where, values, accumulate=True)
+        return kspace.movedim(-1, 1).contiguous()
+
     def close(self) -> None:
         for file in self._files:
             file.close()

@@ -55,6 +55,11 @@ class Survey:
     findings: tuple[Finding, ...]
     scan: Scan
 
+    @property
+    def coils(self) -> int:
+        """The most virtual coils that a slice has."""
+        return max(map(len, self.transforms.values()))
+
     @cached_property
     def digest(self) -> str:
         """A hash that changes with any sample of the scan. It takes a pass over them all."""

@@ -1,0 +1,151 @@
+"""The course of the field over a scan, from its samples alone. `field_step` has the model."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
+from admm_t2star.calibration.centre import CALIBRATION_ECHOES
+from admm_t2star.calibration.espirit import eigenmaps
+from admm_t2star.calibration.region import require_region
+from admm_t2star.fitting.neighbourhood import smoothed
+from admm_t2star.mending.field_step import Shots, Step, cosine_transform, field_step
+from admm_t2star.operators.cartesian import CartesianSense
+from admm_t2star.operators.elementwise import power
+from admm_t2star.operators.fourier import resize_centred
+
+# The blur of the decay in each round, in voxels. A wide one converges sooner, and a narrow one
+# mistakes less anatomy for offsets.
+_BLURS = (1.5, 1.5, 1.0, 1.0, 0.8, 0.7, 0.7, 0.7)
+# The rounds on a grid end once they change the offsets by less than this share.
+_SETTLED = 0.1
+# ESPIRiT's cut is high, since the offsets add weak kernels.
+_CUT = 0.02
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    """What one short step finds, which is only a part of any true change of the field.
+
+    A field changes only the phase of a shot, while noise and errors of the model seem to change its
+    phase and its decay alike. So each figure is complex: its real part is that of the phase, and its
+    imaginary part that of the decay, which says how large the first is by chance.
+
+    Attributes:
+        swing: Radians at the last echo, of what varies quickly from shot to shot.
+        drift: Radians at the last echo, by which a straight line rises over the whole scan.
+        shots: How many were looked at.
+    """
+
+    swing: complex
+    drift: complex
+    shots: int
+
+
+def first_look(data: Shots, grid: tuple[int, int]) -> FirstLook:
+    """One short step on the central `grid` of k-space, with one course for all slices."""
+    data, courses = _central(data, grid), data.echo_times.new_zeros(1, data.count)
+    step = _round(data, courses, _first_spectrum(courses), None, _BLURS[-1], with_rates=True)
+    radians, weights = 2 * torch.pi * data.echo_times[-1] * step.change[0], _weights(step).sqrt()
+
+    def fit(terms: Tensor) -> tuple[Tensor, Tensor]:
+        design, values = terms * weights[:, None], torch.view_as_real(radians) * weights[:, None]
+        coefficients = torch.linalg.pinv(design, rtol=1e-4) @ values
+        return coefficients, values - design @ coefficients
+
+    # Anatomy that the model misses makes offsets that vary smoothly over k-space.
+    acquired, polynomials = data.shots >= 0, []
+    for size, places in zip(grid, acquired.nonzero()[:, 1:].T, strict=True):
+        centres = torch.zeros_like(weights).scatter_reduce_(
+            0, data.shots[acquired], (2 * places / size - 1).to(weights), "mean", include_self=False
+        )
+        degrees = torch.arange(7 if size == max(grid) else 4).to(weights)
+        polynomials.append(torch.cos(centres.acos()[:, None] * degrees))
+    quick = fit((polynomials[0][:, :, None] * polynomials[1][:, None]).flatten(1))[1]
+    line = fit(torch.linspace(0, 1, data.count).to(weights)[:, None] ** weights.new_tensor([0, 1]))
+    swing, drift = quick.norm(dim=0).tolist(), line[0][1].abs().tolist()
+    return FirstLook(complex(*swing), complex(*drift), int(weights.count_nonzero()))
+
+
+def find_courses(data: Shots, grids: list[tuple[int, int]]) -> tuple[Tensor, float]:
+    """The `(course, shot)` offsets in Hz, and the deviation of the last echo's phase in radians.
+
+    Args:
+        data: The samples.
+        grids: The parts of k-space to work on in turn, from the smallest. Rounds on the centre are
+            cheap, and a large drift can only be followed outwards from there.
+    """
+    courses = data.echo_times.new_zeros(len(data.profiles), data.count)
+    blurs, learned = _BLURS, _first_spectrum(courses)
+    for grid in grids:
+        part, echoes = _central(data, grid), None
+        spectrum = learned.maximum(0.1 * _first_spectrum(courses))
+        for blur in blurs:
+            step = _round(part, courses, spectrum, echoes, blur)
+            courses, echoes = courses + step.change.real, step.echoes
+            learned = spectrum = _spectrum_of(courses) / (step.precision > 0).float().mean()
+            found = _swing(courses, step, data)
+            if blur <= 1 and _swing(step.change.real, step, data) < _SETTLED * found:
+                break
+        blurs = _BLURS[3:]
+    return courses, found
+
+
+def _swing(courses: Tensor, step: Step, data: Shots) -> float:
+    """The standard deviation in radians of the phase that the offsets give the last echo."""
+    weights, hz = _weights(step), data.profiles.T @ courses
+    variance = ((hz - (hz * weights).sum(1, keepdim=True)).square() * weights).sum(1).mean()
+    return float(2 * torch.pi * data.echo_times[-1] * variance.sqrt())
+
+
+def _weights(step: Step) -> Tensor:
+    """`(shot,)`, with a sum of 1. All well-known shots count alike, so the centre does not rule."""
+    weights = step.precision / (step.precision + step.precision[step.precision > 0].median())
+    return weights / weights.sum()
+
+
+def _central(data: Shots, grid: tuple[int, int]) -> Shots:
+    kspace = resize_centred(data.kspace, grid)
+    shots = resize_centred(data.shots + 1, grid) - 1
+    return replace(data, kspace=kspace / power(kspace).mean().sqrt(), shots=shots)
+
+
+def _round(
+    data: Shots,
+    courses: Tensor,
+    spectrum: Tensor,
+    echoes: Tensor | None,
+    blur: float,
+    with_rates: bool = False,
+) -> Step:
+    """Calibrates the corrected samples, brings the `echoes` closer to them, and takes a step."""
+    kspace, mask = data.corrected(courses), data.shots >= 0
+    grid, centres = (mask.shape[1], mask.shape[2]), data.calibration
+    maps = []
+    for centre in kspace if centres is None else centres:
+        block = require_region(centre.ne(0).any(1)).cut(centre)[:CALIBRATION_ECHOES]
+        maps.append(eigenmaps(block, grid, 0.0, _CUT).maps(grid, 0.0))
+    # Giving sparse samples more weight lets a few steps reach the edge of k-space.
+    gains = (smoothed(mask.to(courses), 2.0) + 1e-3) ** -0.25
+    masks = mask.expand(len(kspace), -1, -1, -1)
+    weighted = CartesianSense(torch.stack(maps), masks, gains.expand_as(masks))
+    descent = weighted.adjoint(kspace * gains[:, None])
+    steps, start = (6, torch.zeros_like(descent)) if echoes is None else (3, echoes)
+    descent = descent - weighted.normal(start)
+    change = conjugate_gradient(lambda x: weighted.normal(x) + 0.02 * x, descent, steps, 1)[0]
+    encoding = CartesianSense(weighted.maps, masks)
+    return field_step(data, courses, spectrum, encoding, start + change, blur, with_rates)
+
+
+def _first_spectrum(courses: Tensor) -> Tensor:
+    """Offsets of a hertz or two, mostly slow ones, that differ little along the readout."""
+    count = courses.shape[1]
+    spectrum = count / 2 / (1 + torch.arange(count + 1).to(courses)) ** 1.5 + 0.4
+    return torch.stack([spectrum, *[0.1 * spectrum] * (len(courses) - 1)])
+
+
+def _spectrum_of(courses: Tensor) -> Tensor:
+    """The next round's prior. It lets through the rhythm that was found, and holds back noise."""
+    periodogram = power(cosine_transform(courses)) / courses.shape[1]
+    return nn.functional.avg_pool1d(periodogram, 5, 1, 2, count_include_pad=False) + 1e-3
