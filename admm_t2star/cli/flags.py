@@ -92,6 +92,11 @@ def given(options: Namespace, target: type) -> dict[str, Any]:
     return named(options, (field.name for field in fields(target)))
 
 
+def add_mending(add: Flags) -> None:
+    text = "leave spikes, clipping, empty readouts, breathing and drift as they are"
+    add("--no-mend", dest="mend", action="store_false", help=text)
+
+
 def add_solving(add: Flags) -> None:
     """The flags that say how slices are solved."""
     add.text(
@@ -112,6 +117,7 @@ def add_solving(add: Flags) -> None:
         "0.9995 for joint, decoupled and model-based)",
         metavar="F",
     )
+    add_mending(add)
     add.text("--device", "where to compute: cpu (default), cuda or auto")
     add.text(
         "--scheduler", "solve the slices on the Dask cluster at this address", metavar="ADDRESS"

@@ -29,8 +29,8 @@ class FirstLook:
     """What one short step finds, which is only a part of any true change of the field.
 
     A field changes only the phase of a shot, while noise and errors of the model seem to change its
-    phase and its decay alike. So each figure is complex: its real part is that of the phase, and its
-    imaginary part that of the decay, which says how large the first is by chance.
+    phase and its decay alike. So each figure is complex: the real part is that of the phase, and
+    the imaginary part that of the decay, which says how large the first is by chance.
 
     Attributes:
         swing: Radians at the last echo, of what varies quickly from shot to shot.
