@@ -71,7 +71,7 @@ def test_a_raw_volume_gives_the_course_of_its_field_on_any_number_of_cores(comma
     sidecar = json.loads((tmp_path / "out" / "scan_R2starmap.json").read_text())
     found = {each["Code"] for each in sidecar["Findings"]}
     assert found >= {"spikes-mended", "field-changes-mended"}
-    truth = np.load(tmp_path / "scan_truth.npz")["field_course"]
+    truth = np.load(tmp_path / "scan_truth.npz")["field_course_hz"]
     course, truth = sidecar["FieldCourse"]["Hz"], np.atleast_2d(truth).mean(0)
     assert np.corrcoef(course, truth[:: -(-len(truth) // len(course))])[0, 1] > 0.9
     scan = open_scan(tmp_path / "scan.h5")
