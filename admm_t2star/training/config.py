@@ -31,7 +31,7 @@ OWN_TRAINER_KEYS |= {"momentum", "frozen", "tuned_stages", "checkpointing", "pha
 OWN_TRAINER_KEYS |= {"device", "devices"}
 # Settings that came after the checkpoints of version 1.
 _ADDED = {"optimizer", "callbacks", "logger", "sampler", "_target_", "batch_size", "num_workers"}
-_ADDED |= {"lines"}
+_ADDED |= {"lines", "opposed", "whole_heads"}
 # Users' own config groups may be older than these settings.
 _OPTIONAL = {"upgrade", "tuned_stages", "bias"} | _ADDED
 _OPTIONAL |= {"patchwork", "echo_phases", "r2star", "span", "long_trains", "tesla"}

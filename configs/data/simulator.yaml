@@ -16,6 +16,8 @@ tesla: [0.5, 7]
 noise: [0.003, 0.07]    # in each coil, beside a tissue signal of 1
 grain: [0.015, 0.08]    # voxel-sized variation of the object itself, seen by all coils
 fat: 0.45               # share of examples with fat
+opposed: 0.0            # further share with fat whose first echo is opposed-phase; most have two echoes
+whole_heads: 0.0        # share that are a whole head on this small matrix, at about 10%, with a centre to fit
 bipolar: 0.15           # share with opposite phase errors in odd and even echoes
 echo_phases: 0.3        # share in which each echo has a smooth phase of its own
 microbleeds: [0, 3, 6, 12]  # added to a window, which would seldom hold one otherwise

@@ -8,6 +8,8 @@ upgrade: true  # into the same model with its real last fit
 data:
   size: 112
   lines: 0.3
+  opposed: 0.05
+  whole_heads: 0.25
   microbleeds: [0, 3, 6]
   validation_size: 8
 trainer:

@@ -9,6 +9,8 @@ model:
   # so the network learns with a milder fit, or it would learn to undo the real one.
   final_fit: {distinct: 0.5, gain: 0.35}
 data:
+  opposed: 0.1
+  whole_heads: 0.08
   validation_size: 32
 loss:
   lesions: 1.0

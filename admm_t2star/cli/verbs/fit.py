@@ -17,7 +17,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "inputs",
         nargs="+",
         type=Path,
-        help="the images: a 4D NIfTI file, one file per echo, or a NIfTI or DICOM folder",
+        help="the images: NIfTI, DICOM or PAR/REC files, their folder, or a zip or tar archive",
     )
     add_output(parser, subject=True)
     add.text(
@@ -46,7 +46,9 @@ def run(options: Namespace) -> int:
         raise InputError(f"--jobs is {options.jobs}; give 1 or more, or leave it out")
     fit, times = fitting_options(options), reading_options(options).get("echo_times")
     with unwinding_on_termination():  # so that no converted DICOM is left behind
-        images, source = read_inputs(options.inputs, times, options.series, options.subject)
+        images, source = read_inputs(
+            options.inputs, times, options.series, options.subject, fit.field_strength
+        )
     findings = Findings(images.findings)
     labels = images.read_labels(options.regions, findings)
     mask = images.read_labels(options.tissue_mask, findings)

@@ -1,6 +1,7 @@
 """Reconstruct R2*, T2*, S0 and field maps from multi-echo k-space."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from admm_t2star.cli.flags import (
@@ -46,6 +47,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     from admm_t2star.cli.display import SliceBar, report_run, show_missing_kernels
+    from admm_t2star.data.findings import Findings
     from admm_t2star.io.images.label_image import read_labels
     from admm_t2star.io.options import ReadOptions
     from admm_t2star.io.read import read_scan
@@ -64,16 +66,19 @@ def run(options: Namespace) -> int:
     )
     scan = read_scan(options.input, ReadOptions(**reading_options(options)))
     echoes = scan.echoes if settings.keep_echoes else 0
+    findings = Findings(scan.findings)
     labels = options.regions and read_labels(
-        options.regions, scan.written_shape, scan.geometry.affine
+        options.regions, scan.written_shape, scan.geometry.affine, findings
     )
+    scan = replace(scan, findings=tuple(findings))
     naming = (options.output, options.input, options.subject, options.overwrite)
     output = RunOutput(outputs_of(scan, settings), *naming, echoes, regions=labels)
     show_missing_kernels()
     keep_large_arrays_too()
     outcome = run_scan(scan, settings, output.work, SliceBar())
     return_freed_memory()
-    output.write(outcome.maps, scan)
+    provenance = outcome.maps.provenance | {"Sources": [options.input.name]}
+    output.write(replace(outcome.maps, provenance=provenance), scan)
     if outcome.partial is not None:
         discard(outcome.partial)
     return report_run(outcome.maps, options.output, output)

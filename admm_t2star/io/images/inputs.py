@@ -24,6 +24,7 @@ def read_inputs(
     echo_times: Sequence[float] | None,
     series: str | None,
     subject: str | None,
+    field_strength: float | None = None,
 ) -> tuple[EchoImages, Path]:
     """The images, and the path that their maps are named after.
 
@@ -32,13 +33,15 @@ def read_inputs(
         echo_times: Seconds, in place of the files' own.
         series: Chooses among several scans.
         subject: The BIDS label that the maps will be filed under. It chooses among subjects.
+        field_strength: Tesla, in place of the files' own.
     """
     subject = subject and subject.removeprefix("sub-")
     with archives.unpacked(_meant(paths)) as plain:
         own = of_one_subject(plain, subject, series)
         kinds = [is_dicom(path) for path in own]
         if not any(kinds):
-            return read_echo_images(own, echo_times, series, subject), archives.named(paths[0])
+            images = read_echo_images(own, echo_times, series, subject, field_strength)
+            return images, archives.named(paths[0])
         if not all(kinds):
             raise InputError(
                 f"{own[kinds.index(True)]} is DICOM but {own[kinds.index(False)]} is not; "
@@ -47,7 +50,7 @@ def read_inputs(
         subjects_files(dict.fromkeys(own, True), subject, series)  # refuses another subject's
         findings = Findings()
         with converted(own) as conversion:
-            images = read_echo_images([conversion.folder], echo_times, series)
+            images = read_echo_images([conversion.folder], echo_times, series, None, field_strength)
     conversion.warn(images.sources, findings)
     # A DICOM folder often has the patient's name, so the maps take that of their series.
     name = Path(images.sources[0].removesuffix(".nii").partition("_")[0])

@@ -186,7 +186,7 @@ def _read_scan(
     check_magnitudes(magnitude, times, frequency, findings)
     check_echoes_align(magnitude, findings)
     _check_files(primary, findings)
-    files = (member for part in scan.values() for file in part.files for member in file.members)
+    paths = (path for part in scan.values() for file in part.files for path in file.paths)
     header = primary.first.header
     return EchoImages(
         magnitude,
@@ -194,7 +194,7 @@ def _read_scan(
         times,
         header.affine,
         header.space,
-        sources=tuple(file.path.name for file in files),
+        sources=tuple(path.name for path in paths),
         combined=combined,
         frequency=stated,
         acquisition=acquisition,

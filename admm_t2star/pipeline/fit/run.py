@@ -11,6 +11,7 @@ from admm_t2star.data.maps import Maps, with_findings
 from admm_t2star.data.scan import Geometry
 from admm_t2star.errors import InputError
 from admm_t2star.fitting.floor_model import NoiseFloor
+from admm_t2star.io.images.acquisition import at_frequency
 from admm_t2star.io.images.read import EchoImages
 from admm_t2star.io.text.field_strength import chosen_frequency
 from admm_t2star.pipeline.fit.options import FitOptions
@@ -67,6 +68,7 @@ def fit_images(
                 regions.add(index, result.images | {"echoes": slices.magnitudes(index)})
         progress.advance()
     provenance = {
+        **at_frequency(images.acquisition, frequency),
         **fit.provenance,
         **mapping.describe(),
         "RelativeNoise": (2 * fit.noise.variance) ** 0.5,
@@ -80,6 +82,14 @@ def fit_images(
     maps = regions.with_decays(maps, partial(fitted_magnitudes, mapping), slices.scale)
     voxels = Voxels.of(maps, images.acquisition, slices.axis)
     maps = treat_dephasing(maps, mapping.outputs, voxels, options.correct_dephasing, findings)
+    if images.is_regularised:
+        maps = replace(maps, uncertainty=None, fat_fraction_uncertainty=None)
+        findings.withdraw("no-uncertainty")
+        findings.note(
+            "no-uncertainty",
+            "there is no uncertainty map, as regularised echoes no longer show their error",
+            "use the maps that `recon` wrote with them",
+        )
     return with_findings(maps, findings)
 
 

@@ -132,6 +132,7 @@ def run_scan(
             "check the maps, or tune for this one with `admm-t2star train`",
         )
     provenance = {
+        **scan.acquisition,
         **method.describe(),
         "Options": options | {"Mend": settings.mend},
         "Overrides": scan.overrides,

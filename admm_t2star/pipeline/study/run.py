@@ -76,7 +76,7 @@ def run_study(
         )
     _require_own_folder(dataset, job)
     _require_same_options(scans, job)
-    bids.describe_dataset(folder, bids.STUDY_FILES)
+    bids.describe_dataset(folder, bids.STUDY_FILES, dataset)
     for name, images in unused.items():
         records.write_left_out(folder, name, images)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.study import CHECK, FAILED, INCOMPLETE, NO_WARNINGS, ScanRecord
 from admm_t2star.errors import InputError
@@ -17,6 +18,7 @@ from admm_t2star.io.bids.sidecars import Sidecars
 from admm_t2star.io.faults import reading
 from admm_t2star.io.images.read import read_echo_images
 from admm_t2star.io.output.atomic import atomic_file, was_interrupted
+from admm_t2star.io.output.bids import raw_sources
 from admm_t2star.io.output.records import read_record, record_name, record_text
 from admm_t2star.io.output.regions import SUFFIX as REGIONS
 from admm_t2star.parallel.executors import failure_reason
@@ -138,9 +140,15 @@ class ScanJob:
         subject = Path(scan.prefix).parts[0].removeprefix("sub-")
         if scan.name.get("sub") != subject:
             raise InputError(f"its files lie in the folder of sub-{subject}; move or rename them")
-        images = read_echo_images(scan.files, self.request.echo_times)
-        labels = images.read_labels(self.request.labels_of(scan))
+        images = read_echo_images(
+            scan.files, self.request.echo_times, field_strength=options.field_strength
+        )
+        findings = Findings(images.findings)
+        labels = images.read_labels(self.request.labels_of(scan), findings)
+        images = replace(images, findings=tuple(findings))
         maps = fit_images(images, options)
+        sources = {"Sources": raw_sources(scan.prefix, images.sources)}
+        maps = replace(maps, provenance=maps.provenance | sources)
         with output.publish(maps, None, images.space, labels) as staging:
             files = sorted(
                 p.relative_to(staging).as_posix() for p in staging.rglob("*") if p.is_file()
