@@ -48,7 +48,7 @@ def scan_sources(scans: Source | Sequence[Source]) -> list[Source]:
     """With each folder replaced by its scan files, or else by those of its `sub-*` folders."""
     found: list[Source] = []
     for source in scans if isinstance(scans, list | tuple) else [scans]:
-        found += _scans_in(Path(source)) if is_folder(source) else [source]  # type: ignore[arg-type]
+        found += _scans_in(Path(source)) if is_folder(source) else [source]  # type: ignore[arg-type, list-item]
     return found
 
 

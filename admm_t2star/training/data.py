@@ -108,7 +108,7 @@ class ExampleDataModule(lightning.LightningDataModule):
         """The epoch, and how many of its batches are done."""
         if self.trainer is None:
             return 0, 0
-        done = self.trainer.fit_loop.epoch_loop.batch_progress.current.processed
+        done = self.trainer.fit_loop.epoch_loop.batch_progress.current.processed  # type: ignore[attr-defined]
         return self.trainer.current_epoch, done if done < self.trainer.num_training_batches else 0
 
     def _fixed(self, draw: Callable[..., Any], count: int, stream: int) -> "_Draws":
