@@ -126,7 +126,7 @@ def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:
 def _hann_window(shape: tuple[int, int], like: Tensor) -> Tensor:
     """A taper that is 1 at N//2 and stays above 0."""
     y, z = ((torch.arange(n, device=like.device) - n // 2) / (n / 2 + 1) for n in shape)
-    return (torch.cos(torch.pi / 2 * y)[:, None] * torch.cos(torch.pi / 2 * z)) ** 2
+    return ((torch.cos(torch.pi / 2 * y)[:, None] * torch.cos(torch.pi / 2 * z)) ** 2).to(like.real)
 
 
 def unit(vectors: Tensor, axis: int) -> Tensor:

@@ -103,7 +103,7 @@ class Tissue:
             energy=np.square(decay * first_echo[bright & images["tissue"]]).sum(),
             residual=np.median(images["residual"][bright]),
             norm=np.median(first_echo[bright]) * decay,
-            flat=np.mean(rates == 0),
+            flat=np.mean((rates == 0) & images["tissue"][bright]),
             unexplained=unexplained,
             line_misfit=line_misfit,
             rate=rate,

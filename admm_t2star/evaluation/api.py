@@ -36,6 +36,7 @@ from admm_t2star.io.read import require_mappable
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
 from admm_t2star.pipeline.models.mapping import GivenSignal
 from admm_t2star.pipeline.progress import Progress
+from admm_t2star.pipeline.recon.mend.run import mended_scan
 from admm_t2star.pipeline.recon.method import Settings, Stopping
 from admm_t2star.report.evaluation_page import render_cohort, render_evaluation
 
@@ -70,6 +71,7 @@ def evaluate(
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
     jobs: int | None = None,
+    mend: bool = True,
     overwrite: bool = False,
     progress: Progress | None = None,
     **reading: Any,
@@ -114,6 +116,7 @@ def evaluate(
         device=str(device),
         scheduler=scheduler,
         jobs=jobs,
+        mend=False,  # the full scan is mended, once for all trials
     )
     methods = list(dict.fromkeys(_several(method))) or ["unrolled"]
     compared = candidates(methods, _several(weights), shared)
@@ -132,6 +135,7 @@ def evaluate(
         scan = open_scan(source, echo_times, **reading)
         require_mappable(scan)
         require_reference(scan, "give a fully sampled scan")
+        scan = mended_scan(scan, jobs) if mend else scan
         masks = [
             _users_mask(name, sampling_mask(each, source, echo_times, reading), scan)
             for name, each in zip(short_names(given, "mask"), given, strict=True)

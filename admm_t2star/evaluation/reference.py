@@ -8,6 +8,7 @@ from torch import Tensor
 
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
+from admm_t2star.pipeline.maps.regions import on_solved_grid
 from admm_t2star.pipeline.models.mapping import SignalMapping
 from admm_t2star.pipeline.recon.run import is_fully_sampled, sampling_rate
 from admm_t2star.solvers.problem import Problem, Solution
@@ -60,11 +61,4 @@ def by_slice(image: np.ndarray, scan: Scan, flag: str) -> np.ndarray:
     written = scan.written_shape
     if np.squeeze(image).shape != tuple(size for size in written if size > 1):
         raise InputError(f"{flag} has shape {image.shape}; give one of {written}")
-    stack = image.reshape(written).transpose(np.argsort(scan.geometry.axes))
-    resampled = scan.geometry.interpolated or scan.matrix
-    for axis, (size, fine) in enumerate(zip(scan.matrix, resampled, strict=True), 1):
-        kept = stack.shape[axis]
-        index = np.round((np.arange(size) - size // 2) * fine / size).astype(int) + kept // 2
-        inside = (index >= 0) & (index < kept)
-        stack = stack.take(index, axis, mode="clip") * np.expand_dims(inside, 2 - axis)
-    return stack
+    return on_solved_grid(image.reshape(written), scan.geometry, scan.matrix)

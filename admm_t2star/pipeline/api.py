@@ -21,6 +21,7 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.io.arrays.to_scan import scan_from_array
 from admm_t2star.io.options import ReadOptions
+from admm_t2star.io.output.model_config import warn_unless_loadable
 from admm_t2star.io.output.weights import SHIPPED, TunedModel, load_weights, save_weights
 from admm_t2star.io.read import read_scan, require_mappable
 from admm_t2star.io.text.echo_times import checked_echo_times
@@ -52,6 +53,7 @@ def reconstruct(
     crop: float = CROP,
     retained_signal: float | None = None,
     keep_echoes: bool = False,
+    correct_dephasing: bool = False,
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
     jobs: int | None = None,
@@ -77,6 +79,8 @@ def reconstruct(
             0.998; 0.995 for a model that does not refine the coil maps, 0.9995 with the paper's
             prior, and all for the reference.
         keep_echoes: Also return the complex echo images.
+        correct_dephasing: Take out of R2* the decay that the field's gradient causes across a
+            voxel. It needs a volume.
         device: "cpu", "cuda" or "auto".
         scheduler: Address of a Dask scheduler to send the slices to.
         jobs: How many slices are solved at once. By default it is one for each core, as far as the
@@ -100,6 +104,7 @@ def reconstruct(
         crop=crop,
         retained_signal=retained_signal,
         keep_echoes=keep_echoes,
+        correct_dephasing=correct_dephasing,
         device=str(device),
         scheduler=scheduler,
         jobs=jobs,
@@ -181,7 +186,7 @@ def save_model(model: UnrolledADMM, path: FilePath, *, overwrite: bool = False) 
 
     The file names each part's class and arguments. A class of your own is rebuilt from the
     attributes that are named like its arguments. If that does not give the same part, `load_model`
-    asks you for one.
+    asks you for one. A warning says at once what `load_model` will need.
 
     Args:
         model: Any unrolled model, with tied weights or not.
@@ -191,6 +196,7 @@ def save_model(model: UnrolledADMM, path: FilePath, *, overwrite: bool = False) 
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists; give another path, or overwrite=True")
     save_weights(Path(path), TunedModel(model))
+    warn_unless_loadable(model)
 
 
 def open_scan(source: Source, echo_times: EchoTimes = None, **reading: Any) -> Scan:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from admm_t2star.data.evaluation import CohortEvaluation, Evaluation, run_name
+from admm_t2star.data.findings import messages
 from admm_t2star.report.charts import COLOURS, Plot
 from admm_t2star.report.graphics import SIGNED
 from admm_t2star.report.layout import document, facts, paragraph, section, table, verdict
@@ -139,6 +140,7 @@ def _verdict(evaluation: Evaluation, quantity: str) -> str:
     least = [f"{min(t.error for t in trials):.1%} at {rate}" for rate, trials in by_rate.items()]
     reasons = [("Warning", warning) for warning in all_warnings(evaluation)]
     doubtful = bool(reasons) or None
+    reasons += [("Note", note) for note in messages(evaluation.findings, "note")]
     for rate, trials in by_rate.items():
         best, *others = sorted(trials, key=lambda trial: trial.error)
         if others:

@@ -50,6 +50,7 @@ def train(
     test_scans: Scans | None = None,
     rate: float | None = None,
     self_supervised: bool = False,
+    mend: bool = True,
     mask: np.ndarray | FilePath | None = None,
     tissue_mask: np.ndarray | FilePath | None = None,
     start: FilePath | None = None,
@@ -71,6 +72,7 @@ def train(
         test_scans: Scans on which the kept weights are scored at the end, into test.csv.
         rate: The sampling rate to tune for.
         self_supervised: Tune from undersampled scans by holding out part of their k-space.
+        mend: Whether each scan's faults are mended first, as in `reconstruct`.
         mask: The sampling mask `([echo,] ky, kz)` to tune for, in place of drawn ones.
         tissue_mask: Where the error counts, shaped like the scan's maps; by default automatic.
         start: A weights file to start from. By default the shipped weights, if the model is theirs.
@@ -105,6 +107,7 @@ def train(
     given |= {"val_scans": val_scans, "test_scans": test_scans}
     given = {name: value for name, value in given.items() if value is not None}
     given |= {"self_supervised": True} if self_supervised else {}
+    given |= {} if mend else {"mend": False}
     data = _data(config, model, sources, given, folder)
     module = _module(config, origin)
 

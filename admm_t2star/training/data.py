@@ -13,13 +13,14 @@ import numpy as np
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
-from admm_t2star.data.findings import Findings
+from admm_t2star.data.findings import Findings, messages
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError, ReconstructionWarning
 from admm_t2star.evaluation.cohort import members, scan_sources
 from admm_t2star.evaluation.masks import given_array, sampling_mask
 from admm_t2star.evaluation.regions import tissue_voxels
 from admm_t2star.pipeline.api import EchoTimes, FilePath, Source, open_scan
+from admm_t2star.pipeline.recon.mend.run import mended_scan
 from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.control.coils import LOW_SINGULAR_VALUE_CUT
 from admm_t2star.solvers.signals.model import SignalModel
@@ -187,6 +188,7 @@ class ScanDataModule(ExampleDataModule):
         singular_value_cut: ESPIRiT's, likewise.
         signal: The signal model of the reference maps; by default one exponential.
         scratch: A folder whose disk takes the slices; by default the system's temporary one.
+        mend: Whether each scan's faults are mended first, as in `reconstruct`.
         **reading: As in `reconstruct`.
     """
 
@@ -213,6 +215,7 @@ class ScanDataModule(ExampleDataModule):
         singular_value_cut: float = LOW_SINGULAR_VALUE_CUT,
         signal: SignalModel | None = None,
         scratch: FilePath | None = None,
+        mend: bool = True,
         **reading: Any,
     ) -> None:
         sets = [scan_sources([] if x is None else x) for x in (scans, val_scans, test_scans)]
@@ -232,13 +235,17 @@ class ScanDataModule(ExampleDataModule):
             design, self_supervised, mask, retained_signal, signal, singular_value_cut, folder
         )
         added: list[list[AddedScan]] = [[], [], []]
+        notes: list[str] = []
         numbers = (number for number, each in enumerate(sets) for _ in each)
         for number, member in zip(numbers, cohort, strict=True):
             with member.named_in_errors(len(cohort) > 1):
                 scan = open_scan(member.source, echo_times, **reading)
+                scan = mended_scan(scan) if mend else scan
+                notes += [f"{member.name}: {note}" for note in messages(scan.findings, "note")]
                 count = max_slices // len(sets[number])
                 added[number].append(source.add(scan, member.subject, count, tissue, number == 2))
         source.split(added[0], added[1], added[2], tissue)
+        source.description += "".join(f".\nNote on {note}" for note in notes)
         for finding in _shared_subjects(added):
             warnings.warn(str(finding), ReconstructionWarning, stacklevel=2)
         super().__init__(source, batch_size, batches, seed, num_workers)

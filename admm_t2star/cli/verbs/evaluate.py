@@ -12,7 +12,7 @@ from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.errors import InputError, ReconstructionWarning
 
 _PASSED_ON = (
-    *("output", "overwrite", "seed", "tissue_mask", "labels", "slices", "prior"),
+    *("output", "overwrite", "seed", "tissue_mask", "labels", "slices", "prior", "mend"),
     *("tolerance", "max_iterations", "crop", "retained_signal", "device", "scheduler", "jobs"),
 )
 

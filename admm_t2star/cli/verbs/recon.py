@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from admm_t2star.cli.fitting import add_dephasing
 from admm_t2star.cli.flags import (
     METHODS,
     WEIGHTS,
@@ -28,6 +29,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add.switch(
         "--echoes", "also write the magnitude and phase image of each echo", dest="keep_echoes"
     )
+    add_dephasing(add)
     add_regions(parser)
     add = Flags(parser, "method")
     add.choice(
@@ -75,7 +77,7 @@ def run(options: Namespace) -> int:
     output = RunOutput(outputs_of(scan, settings), *naming, echoes, regions=labels)
     show_missing_kernels()
     keep_large_arrays_too()
-    outcome = run_scan(scan, settings, output.work, SliceBar())
+    outcome = run_scan(scan, settings, output.work, SliceBar(), labels)
     return_freed_memory()
     provenance = outcome.maps.provenance | {"Sources": [options.input.name]}
     output.write(replace(outcome.maps, provenance=provenance), scan)

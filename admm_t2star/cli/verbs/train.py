@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from admm_t2star.cli.flags import Flags, add_output, named
+from admm_t2star.cli.flags import Flags, add_mending, add_output, named
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
 from admm_t2star.errors import ReconstructionWarning
@@ -29,6 +29,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add.several("--test-scans", "SCAN", "scans on which the kept weights are scored at the end")
     add.number("--rate", "the sampled fraction of k-space to tune for (default 0.1)")
     add.switch("--self-supervised", "tune from undersampled scans alone")
+    add_mending(add)
     add.path(
         "--tissue-mask",
         "the voxels that count in the loss (default: tissue, found from the signal)",
@@ -103,7 +104,7 @@ def _train(options: Namespace) -> int:
     if "cfg" in options:
         print("---\n".join(map(OmegaConf.to_yaml, configs)), end="")
         return 0
-    names = ("rate", "self_supervised", "tissue_mask", "start", "config_dir", "overwrite")
+    names = ("rate", "self_supervised", "mend", "tissue_mask", "start", "config_dir", "overwrite")
     arguments = named(options, names) | reading
     arguments |= {name: [x for x in each if x not in overrides] for name, each in sets.items()}
     if signal is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from admm_t2star.data.limits import latest_echo
+from admm_t2star.data.limits import too_late
 from admm_t2star.errors import InputError
 from admm_t2star.io.text.echo_time_files import from_file
 from admm_t2star.io.text.echo_time_lists import EXAMPLE, from_list
@@ -44,8 +44,8 @@ def checked_echo_times(
         )
     if not len(values) or not (np.isfinite(values) & (values > 0)).all():
         fault = "must be positive and finite"
-    elif values.max() > latest_echo(len(values)):
-        fault = f"reach {values.max():g} s, which looks like milliseconds given as seconds"
+    elif late := too_late(values.max(), len(values)):
+        raise InputError(f"the echo times of {source} {late}")
     elif values.max() < _SHORTEST:
         fault = f"end at {values.max() * 1e6:g} µs, which looks like the wrong unit"
     elif len(np.unique(values)) < len(values):

@@ -115,7 +115,7 @@ class ExponentialMapping(SignalMapping):
         def finish(maps: Maps) -> Maps:
             maps = with_field_of_images(maps, images.complex_echoes, slices.spacing, findings)
             phase = images.phase if len(images.echo_times) < ENOUGH_MAGNITUDES else None
-            sample = sample_tissue(images.magnitude, phase=phase)
+            sample = sample_tissue(slices.masked(), phase=phase)
             check_decays([sample], maps.echo_times, images.frequency, findings)
             return maps
 

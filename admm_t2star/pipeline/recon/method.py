@@ -64,6 +64,7 @@ class Settings:
     crop: float = CROP
     retained_signal: float | None = None
     keep_echoes: bool = False
+    correct_dephasing: bool = False
     device: str = "cpu"
     scheduler: str | None = None
     jobs: int | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,11 @@ from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
 from admm_t2star.io.read import require_mappable
 from admm_t2star.parallel.executors import Workers, failure_reason, open_pool
+from admm_t2star.pipeline.maps.dephasing import Voxels, treat_dephasing
+from admm_t2star.pipeline.maps.regions import RegionVoxels
 from admm_t2star.pipeline.maps.slice_result import SliceResult
 from admm_t2star.pipeline.maps.volume import Volume
+from admm_t2star.pipeline.models.magnitudes import fitted_magnitudes
 from admm_t2star.pipeline.models.mapping import SignalMapping, SolvedSlices, mapping_of
 from admm_t2star.pipeline.progress import Progress
 from admm_t2star.pipeline.recon.digests import maps_digest
@@ -72,9 +76,16 @@ def protocol_of(scan: Scan, survey: Survey, rate: float) -> Protocol:
 
 
 def run_scan(
-    scan: Scan, settings: Settings, work: Path | None = None, progress: Progress | None = None
+    scan: Scan,
+    settings: Settings,
+    work: Path | None = None,
+    progress: Progress | None = None,
+    labels: np.ndarray | None = None,
 ) -> Outcome:
-    """Reconstruct a scan. With a `work` folder, finished slices are kept there for resuming."""
+    """Reconstruct a scan. With a `work` folder, finished slices are kept there for resuming.
+
+    `labels` are regions on the grid of the maps, whose decays are kept.
+    """
     require_mappable(scan)
     assert scan.echo_times is not None
     progress = progress or Progress()
@@ -88,7 +99,8 @@ def run_scan(
         method = replace(method, stopping=replace(method.stopping, observer=progress.iteration))
     retained = settings.retained_signal or method.retained_signal
     options = {"Crop": settings.crop, "RetainedSignal": retained, "Echoes": settings.keep_echoes}
-    job = SliceJob(method, settings.crop, settings.keep_echoes, device)
+    regions = RegionVoxels(labels, scan.geometry, scan.matrix, settings.keep_echoes)
+    job = SliceJob(method, settings.crop, settings.keep_echoes or labels is not None, device)
     work = work if scan.slices > 1 else None
     # No folder is made yet, as the second pass may still find that the file is damaged.
     on_its_disk = work and next(path for path in (work, *work.parents) if path.exists())
@@ -119,7 +131,7 @@ def run_scan(
         if work is not None:
             rest = [maps_digest(scan), scan.echo_times.tolist(), options, method.describe()]
             folder = slices_folder(work, [store.digest, *rest], lambda: [survey.digest, *rest])
-        solved = _solve_slices(survey, store, pool, job, volume, folder, progress)
+        solved = _solve_slices(survey, store, pool, job, volume, regions, folder, progress)
         method.mapping.reconcile(solved, findings)
 
     rate = sampling_rate(scan)
@@ -152,8 +164,12 @@ def run_scan(
             "one",
             "`admm-t2star evaluate` measures the error on a fully sampled scan",
         )
-    maps = with_findings(method.mapping.finish(maps, solved, findings), findings)
-    return Outcome(maps, None if volume.failed else folder)
+    maps = method.mapping.finish(maps, solved, findings)
+    maps = regions.with_decays(maps, partial(fitted_magnitudes, method.mapping), survey.scale)
+    voxels = Voxels.of(maps, scan.acquisition, scan.geometry.axes.index(0), scan.is_3d)
+    outputs = method.mapping.outputs
+    maps = treat_dephasing(maps, outputs, voxels, settings.correct_dephasing, findings)
+    return Outcome(with_findings(maps, findings), None if volume.failed else folder)
 
 
 def _solve_slices(
@@ -162,6 +178,7 @@ def _solve_slices(
     pool: Workers,
     job: SliceJob,
     volume: Volume,
+    regions: RegionVoxels,
     folder: Path | None,
     progress: Progress,
 ) -> SolvedSlices:
@@ -171,7 +188,7 @@ def _solve_slices(
     results: dict[int, SliceResult] = {}
 
     def add(index: int, result: SliceResult) -> None:
-        volume.add(index, result, _gain(scan, survey, index))
+        volume.add(index, regions.taken_from(index, result), _gain(scan, survey, index))
         results[index] = job.method.mapping.summary(result, times)
 
     def keep(index: int, result: SliceResult) -> None:

@@ -146,7 +146,7 @@ class ScanJob:
         findings = Findings(images.findings)
         labels = images.read_labels(self.request.labels_of(scan), findings)
         images = replace(images, findings=tuple(findings))
-        maps = fit_images(images, options)
+        maps = fit_images(images, options, labels=labels)
         sources = {"Sources": raw_sources(scan.prefix, images.sources)}
         maps = replace(maps, provenance=maps.provenance | sources)
         with output.publish(maps, None, images.space, labels) as staging:

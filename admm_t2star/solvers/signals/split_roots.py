@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from admm_t2star.kernels import formulas
-from admm_t2star.kernels.compiled import with_kernel
+from admm_t2star.kernels.compiled import in_graph, with_kernel
 
 _SMALLEST = 1e-12
 _MOST_STEPS = 100
@@ -25,7 +25,7 @@ def global_minimiser(a: Tensor, c: Tensor) -> Tensor:
     limits = (_SMALLEST, torch.finfo(c.dtype).eps ** 0.5, _MOST_STEPS)
     each = a.flatten().expand(len(c)).tolist()
     root = _roots(c.detach(), each, list(map(_switch_point, each)), *limits)
-    if not c.requires_grad:
+    if not in_graph(a, c):
         return root
     # A Newton step of length zero carries the implicit gradient of the root.
     logarithm = root.log()

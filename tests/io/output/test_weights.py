@@ -1,5 +1,6 @@
 import json
 import sys
+from contextlib import nullcontext
 
 import pytest
 import safetensors.torch
@@ -45,7 +46,9 @@ def test_bad_files_are_refused(tmp_path, make, words):
 @torch.no_grad()
 def reloaded(model, path, **options):
     """Asserts that the saved model gives the same maps, and returns it."""
-    save_model(model, path, overwrite=True)
+    needed = "|".join(options).removesuffix("_prior")
+    with pytest.warns(t2.ReconstructionWarning, match=f"{needed}=") if options else nullcontext():
+        save_model(model, path, overwrite=True)
     again, problem = load_model(path, **options), disc_problem()[0]
     expected, found = (vars(each(problem)) for each in (model.eval(), again))
     torch.testing.assert_close(found, expected, rtol=0, atol=0)

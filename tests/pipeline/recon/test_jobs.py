@@ -55,7 +55,8 @@ def test_a_prior_that_cannot_be_pickled_reaches_the_workers(scan):
 
 def test_a_prior_may_use_autograd_whether_it_is_given_or_named_in_a_file(scan, tmp_path):
     model = UnrolledADMM(EnergyStep(), stages=2)
-    save_model(model, path := tmp_path / "weights.safetensors")
+    with pytest.warns(UserWarning, match="trusted="):
+        save_model(model, path := tmp_path / "weights.safetensors")
     settings = Settings(weights=path, prior=f"{__name__}.EnergyStep")
     given, named = reconstruct(*scan, weights=model), run.run_scan(open_scan(*scan), settings).maps
     assert given.s0.any() and not given.failed_slices and np.array_equal(given.s0, named.s0)
