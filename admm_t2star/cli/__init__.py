@@ -6,16 +6,32 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NoReturn
 
 from admm_t2star.cli.parser import parse
-from admm_t2star.cli.process import hidden, spell_out_unprintable
+from admm_t2star.cli.process import (
+    Signalled,
+    hidden,
+    keep_progress_bars_local,
+    spell_out_unprintable,
+    unwinding_on_termination,
+)
 from admm_t2star.errors import InputError
+from admm_t2star.io.output.claims import holding_claims
 from admm_t2star.parallel.heap import keep_freed_memory
+
+_RESUMING_VERBS = {"recon", "bids", "train"}
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
+    with unwinding_on_termination():
+        return _run(arguments)
+
+
+def _run(arguments: Sequence[str]) -> int:
+    again = "carries on" if _RESUMING_VERBS.intersection(arguments[:1]) else "starts again"
     try:
         options = parse(arguments)
         gc.disable()  # collecting while torch loads costs a fifth of the import
@@ -26,11 +42,15 @@ def run(arguments: Sequence[str]) -> int:
         finally:
             gc.freeze()
             gc.enable()
-        return options.run(options)
+        keep_progress_bars_local()
+        with _claims_of(arguments[0]):
+            return options.run(options)
     except InputError as error:
         message, status = str(error), 2
+    except Signalled as stop:
+        message, status = f"terminated before the end; the same command {again}", stop.status
     except KeyboardInterrupt:
-        message, status = "interrupted; the same command carries on", 130
+        message, status = f"interrupted; the same command {again}", 130
     except MemoryError:
         message, status = "out of memory; lower --retained-signal, or set OMP_NUM_THREADS=1", 1
     except ConnectionError as error:
@@ -42,6 +62,16 @@ def run(arguments: Sequence[str]) -> int:
     gc.collect()  # closes a progress bar, which would otherwise draw itself below the error
     print(f"admm-t2star: error: {' '.join(message.split())}", file=sys.stderr)
     return status
+
+
+def _claims_of(verb: str) -> AbstractContextManager[None]:
+    """Keeps other runs from the command's files. Of the processes of one training, one writes."""
+    if verb == "train":
+        from admm_t2star.training.cluster import is_main_process
+
+        if not is_main_process():
+            return nullcontext()
+    return holding_claims()
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

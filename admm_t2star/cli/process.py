@@ -2,26 +2,49 @@
 
 import codecs
 import io
+import math
 import signal
 import sys
 import threading
+import time
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _SPELLINGS = {"λ": "lambda", "ρ": "rho", "π": "pi", "µ": "u", "μ": "u", "±": "+-", "×": "x"}
 _SPELLINGS |= {"–": "-", "−": "-", "≤": "<=", "≥": ">=", "°": " deg"}
+# `timeout` and job schedulers signal both a process and its group, which is one request.
+_REPEAT_SECONDS = 5
+
+
+class Signalled(KeyboardInterrupt):
+    """A request to end. As Ctrl-C does, it passes every `except Exception` and cleans up.
+
+    Attributes:
+        status: The shell's exit status for the signal, such as 143 for SIGTERM.
+    """
+
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number
 
 
 @contextmanager
 def unwinding_on_termination() -> Iterator[None]:
-    """Treat a scheduler's request to end, or a closed terminal, as Ctrl-C, which cleans up."""
+    """Raise `Signalled` on a scheduler's request to end, or when the terminal is closed."""
+    last = -math.inf
+
+    def unwind(number: int, _: object) -> None:
+        nonlocal last
+        if time.monotonic() > last + _REPEAT_SECONDS:
+            last = time.monotonic()
+            raise Signalled(number)
+
     is_main = threading.current_thread() is threading.main_thread()
     asked = [getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP") if is_main]
     # A signal that is ignored, as under nohup, stays so.
     taken = [number for number in asked if number and signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, unwind)
     try:
         yield
     finally:
@@ -39,6 +62,13 @@ def hidden(module: str) -> Iterator[None]:
     finally:
         if is_new:
             del sys.modules[module]
+
+
+def keep_progress_bars_local() -> None:
+    """tqdm's own lock is a named semaphore, which macOS reports as leaked after a quick exit."""
+    from tqdm import tqdm
+
+    tqdm.set_lock(threading.RLock())
 
 
 def spell_out_unprintable() -> None:

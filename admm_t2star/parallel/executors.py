@@ -12,11 +12,9 @@ from typing import Any
 from admm_t2star._version import __version__
 from admm_t2star.errors import InputError
 from admm_t2star.parallel.machine import usable_cores, usable_memory
-from admm_t2star.parallel.pool import Indexed, Pool, thread_pool
-from admm_t2star.parallel.processes import ProcessPool, can_fork
+from admm_t2star.parallel.pool import MOST_THREADS, Indexed, Pool, thread_pool
+from admm_t2star.parallel.processes import ProcessPool
 
-# Beyond this many threads, slices wait for Python's lock.
-_MOST_THREADS = 8
 # What the slices may take. The rest is for the maps of the whole volume, and for other programs.
 _SHARE_OF_MEMORY = 0.6
 _GPU_BATCH = 4
@@ -68,9 +66,9 @@ def open_pool(
         return nullcontext(Batches(jobs or _GPU_BATCH))
     cores, workers = usable_cores(), max(min(local_workers(jobs, slice_bytes), slices), 1)
     # With two cores or more for each of a few slices, threads can also work within a slice.
-    if workers > 1 and (2 * workers > cores or workers > _MOST_THREADS) and can_fork():
+    if workers > 1 and (2 * workers > cores or workers > MOST_THREADS):
         return nullcontext(ProcessPool(workers))
-    return thread_pool(min(workers, _MOST_THREADS), cores)
+    return thread_pool(min(workers, MOST_THREADS), cores)
 
 
 @contextmanager

@@ -14,6 +14,8 @@ from admm_t2star.parallel.machine import torch_threads
 Job = Callable[[Any], Any]
 # An index, with its item or its outcome.
 Indexed = tuple[int, Any]
+# Beyond this many threads, slices wait for Python's lock.
+MOST_THREADS = 8
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,44 @@
-"""Slices in forked processes, which share no interpreter lock.
+"""Slices in processes, which share no interpreter lock."""
 
-A fork inherits the job as it is. So nothing is imported again, a script needs no `__main__` guard,
-and a prior that was defined in a notebook need not be pickled.
-"""
-
-import multiprocessing
-import os
-import signal
 import sys
 import threading
-import warnings
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from queue import SimpleQueue
 from typing import Any
 
 import torch
 
-from admm_t2star.parallel.heap import keep_large_arrays_too, return_freed_memory
-from admm_t2star.parallel.pool import Indexed, Job, Pool
+from admm_t2star.parallel import machine
+from admm_t2star.parallel.pool import MOST_THREADS, Indexed, Job, Pool, thread_pool
+from admm_t2star.parallel.workers import ForkedWorker, SpawnedWorker, Worker, WorkerDied, pickled
 
-_DIED = "its process died, most likely for lack of memory; lower --retained-signal"
-_job: Job
+_DIED = "its process died, most likely for lack of memory; lower --jobs or --retained-signal"
 
 
 def can_fork() -> bool:
-    """Only Linux forks safely, and the worker of another pool may have no children."""
-    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+    """Only Linux forks safely, from the main thread, and while torch has not touched a GPU."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return sys.platform == "linux" and is_main and not _has_gpu_state()
+
+
+def _has_gpu_state() -> bool:
+    """Any backward pass, on the CPU too, starts a thread for each GPU. No fork can then run one."""
+    for name in (machine.PROC / "self/task").glob("*/comm"):
+        with suppress(OSError):  # the thread has ended
+            if name.read_bytes().startswith(b"pt_autograd"):
+                return True
+    return torch.cuda.is_initialized()
 
 
 @dataclass(frozen=True)
 class ProcessPool:
-    """Runs slices in `workers` processes of one thread each."""
+    """Runs slices in `workers` processes of one thread each.
+
+    Where forking is not safe, new interpreters are started. Threads do the work until those are
+    ready, and all of it if the job cannot be pickled.
+    """
 
     workers: int
 
@@ -53,54 +58,50 @@ class ProcessPool:
 
         while True:
             try:
-                with _forked_pool(job, workers) as pool:
-                    for index, outcome in pool.run(_run_inherited_job, to_run()):
-                        died = isinstance(outcome, BrokenProcessPool)
+                # What has killed a worker must not be tried in this process.
+                with _relayed(job, workers, may_stand_in=not deaths) as (pool, relay):
+                    for index, outcome in pool.run(relay, to_run()):
+                        died = isinstance(outcome, WorkerDied)
                         if not died or workers == 1:
                             del unfinished[index]
                             yield index, MemoryError(_DIED) if died else outcome
                         if died:
                             raise outcome
                     return
-            except BrokenProcessPool:
+            except WorkerDied:
                 workers, deaths = max(workers // 2, 1) if deaths else workers, deaths + 1
 
 
 @contextmanager
-def _forked_pool(job: Job, workers: int) -> Iterator[Pool]:
-    """The workers watch a pipe, and end when this block or this process does, however it ends."""
-    watched, held = os.pipe()
-    context = multiprocessing.get_context("fork")
+def _relayed(job: Job, count: int, may_stand_in: bool) -> Iterator[tuple[Pool, Job]]:
+    """Threads, and the job by which each hands an item to a worker and waits for the answer."""
+    idle: SimpleQueue[Worker] = SimpleQueue()
+    in_this_process = threading.Semaphore(MOST_THREADS)
+
+    def relay(item: Any) -> Any:
+        worker = idle.get()
+        try:
+            if worker.is_ready(wait=not may_stand_in):
+                return worker(item)
+            with in_this_process:
+                return job(item)
+        finally:
+            idle.put(worker)
+
     with ExitStack() as stack:
-        stack.callback(os.close, watched)
-        executor = ProcessPoolExecutor(workers, context, _start, (job, watched, held))
-        stack.callback(executor.shutdown, cancel_futures=True)
-        stack.callback(os.close, held)
-        with warnings.catch_warnings():
-            # Forking beside other threads is safe here: the workers need none of their locks.
-            warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
-            executor.submit(int)  # forks them all now, before any thread reads the scan
+        forks = can_fork()
+        message = None if forks else _for_a_new_interpreter(job)
+        for _ in range(count):  # all now, before any thread reads the scan
+            worker = ForkedWorker(job) if forks else SpawnedWorker(message)
+            stack.callback(worker.stop)
+            idle.put(worker)
+        pool = stack.enter_context(thread_pool(count, count))
         # A single worker gets one slice at a time, so the slice that kills it is known.
-        yield Pool(executor, lambda: workers if workers > 1 else 0, 1)
+        yield replace(pool, capacity=lambda: count if count > 1 else 0), relay
 
 
-def _start(job: Job, watched: int, held: int) -> None:
-    global _job
-    _job = job
-    os.close(held)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_DFL)
-    torch.set_num_threads(1)
-    return_freed_memory()  # the parent's, which would have to be copied to be reused
-    keep_large_arrays_too()
-
-    def end_with_parent() -> None:
-        os.read(watched, 1)
-        os._exit(0)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
-def _run_inherited_job(item: Any) -> Any:
-    return _job(item)
+def _for_a_new_interpreter(job: Job) -> bytes | None:
+    with suppress(Exception):  # pickling runs the code of the job's classes
+        if sys.executable and not getattr(sys, "frozen", False):
+            return pickled(job)
+    return None

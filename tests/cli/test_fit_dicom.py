@@ -61,7 +61,7 @@ def test_several_scans_are_chosen_among_and_several_studies_refused(tmp_path, co
 def test_a_request_to_end_removes_the_converted_files(tmp_path, command, monkeypatch):
     write_classic(tmp_path / "in", echoes(), 4)
     monkeypatch.setattr(inputs, "read_echo_images", lambda *_: signal.raise_signal(signal.SIGTERM))
-    assert command("fit", tmp_path / "in", "-o", tmp_path / "out")[0] == 130
+    assert command("fit", tmp_path / "in", "-o", tmp_path / "out")[0] == 143
 
 
 def test_a_folder_of_other_files(tmp_path, refusal):

@@ -13,7 +13,7 @@ from admm_t2star.parallel.executors import Pool, open_pool
 from admm_t2star.parallel.processes import ProcessPool, can_fork
 from benchmarks.disturbances import wait_until
 
-pytestmark = pytest.mark.skipif(not can_fork(), reason="this system solves slices in threads")
+pytestmark = pytest.mark.skipif(not can_fork(), reason="this system does not fork")
 
 
 def test_a_job_that_cannot_be_pickled_runs_in_other_processes():

@@ -1,5 +1,6 @@
 """Writing so that a kill or a full disk leaves whole files or none."""
 
+import glob
 import json
 import os
 import shutil
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from admm_t2star.errors import InputError
+from admm_t2star.io.output.claims import claim, holding_claims
 
 
 @contextmanager
@@ -48,6 +50,9 @@ def _journal_of(folder: Path, name: str) -> Path:
 class OutputFolder:
     """A set of files that appear together, and replace earlier ones only with `overwrite`.
 
+    Another process is refused the same files while they are published. Within `holding_claims`,
+    as in a command, it is refused from the moment that this is made.
+
     Args:
         folder: Where they go.
         name: Tells this set from others in the folder.
@@ -61,11 +66,21 @@ class OutputFolder:
         self._journal = _journal_of(folder, name)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file; give a folder with -o")
+        # The name stands for the files that are named after it. Others, such as a report, may
+        # belong to several sets.
+        own = f"{glob.escape(name)}_"
+        self._claims = [name, *(x for x in self._patterns if not Path(x).name.startswith(own))]
+        claim(folder, self._claims)
         self._check()
 
     @contextmanager
     def publish(self) -> Iterator[Path]:
         """Yields an empty folder to write into, then moves its files into place."""
+        with holding_claims():
+            claim(self.folder, self._claims)
+            yield from self._staged()
+
+    def _staged(self) -> Iterator[Path]:
         shutil.rmtree(self._staging, ignore_errors=True)
         self._staging.mkdir(parents=True)
         try:
