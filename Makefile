@@ -3,7 +3,7 @@ CHROMIUM ?= chromium
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo lint docs docs-pictures test dist check-dist bench bench-volume bench-accuracy paper weights
+.PHONY: install demo lint docs docs-pictures test test-gpu dist check-dist bench bench-volume bench-accuracy paper weights
 
 install: $(READY)
 
@@ -42,6 +42,11 @@ docs-pictures: $(READY)
 test: $(READY)
 	$(MAKE) -j 2 lint docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# Without a GPU the tests would all skip, which must not pass for a success.
+test-gpu: $(READY)
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA GPU here')"
+	$(BIN)/python -m pytest tests/gpu
 
 # The wheel is built from the sdist, so a file that the sdist lacks shows in both.
 dist: $(READY)

@@ -40,6 +40,7 @@ def remove_drafts(pattern: Path, older_than: float) -> None:
 
 def was_interrupted(folder: Path, name: str) -> bool:
     """Whether the `OutputFolder` of this name was killed while it moved its files into place."""
+    claim(folder, [name])  # a run that is still at it has a journal too
     return _journal_of(folder, name).exists()
 
 
