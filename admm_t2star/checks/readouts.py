@@ -11,7 +11,10 @@ import numpy as np
 
 # An object fills at most the field of view, so its k-space varies little from sample to sample. A
 # spike has this many times the energy of every sample within two steps, in all echoes.
-_SPIKE, _REACH = 20.0, 2
+_SPIKE, _REACH = 10.0, 2
+# The largest of n random energies is exceeded F times with a chance of about n!/Fⁿ. So with few
+# neighbours, a spike must stand out further, by the nth root of this.
+_RARITY = 1e5
 # Beside a spike on its readout, this many times is enough, since resampling spreads it.
 _BESIDE_A_SPIKE = 2.0
 # A fault with less than this share of the energy of all noise does no harm.
@@ -25,21 +28,26 @@ def find_spikes(energy: np.ndarray, readout_axis: int | None) -> tuple[np.ndarra
     """Bool like `energy`, the samples that spikes spoiled; and the number of readouts with one."""
     known = np.nan_to_num(energy)
     least = max(_SPIKE, _HARMLESS * np.count_nonzero(known))
-    # A true peak is darker in a later echo, so the darker echoes are raised to compare them.
+    # A true peak is darker in a later echo, so the echoes are compared at one level.
     brightest = min(30, known[0].size)
     levels = np.partition(known.reshape(len(known), -1), -brightest)[:, -brightest] + 1
-    gains = np.maximum(levels[:, None] / levels, 1)
+    gains = levels[:, None] / levels
     padded = np.pad(known, [(0, 0), (_REACH, _REACH), (_REACH, _REACH)])
 
     def standing_out(places: np.ndarray, factor: float) -> np.ndarray:
+        largest, count = np.zeros((2, len(places)))
         for offset in product(range(2 * _REACH + 1), repeat=2):
             echo, y, z = places.T
             others = padded[:, y + offset[0], z + offset[1]].T * gains[echo]
             across = offset if readout_axis is None else [offset[1 - readout_axis]]
             if all(step == _REACH for step in across):
                 others[np.arange(len(echo)), echo] = 0
-            places = places[known[echo, y, z] > factor * others.max(1)]
-        return places
+            largest, count = np.maximum(largest, others.max(1)), count + (others > 0).sum(1)
+            left = known[echo, y, z] > factor * largest  # most drop out at once
+            places, largest, count = places[left], largest[left], count[left]
+        return places[
+            (count > 0) & (known[*places.T] > factor * largest * _RARITY ** (1 / count.clip(1)))
+        ]
 
     spoiled = np.zeros(energy.shape, bool)
     places = standing_out(np.argwhere(known > least), _SPIKE)

@@ -9,6 +9,7 @@ from pathlib import Path
 from admm_t2star.cli.flags import METHODS, Flags, add_output, add_solving, named
 from admm_t2star.cli.reading import add_reading, reading_options
 from admm_t2star.cli.signal import add_signal, signal_option
+from admm_t2star.data.findings import messages
 from admm_t2star.errors import InputError, ReconstructionWarning
 
 _PASSED_ON = (
@@ -69,14 +70,16 @@ def run(options: Namespace) -> int:
         _show(evaluation.warnings, *page.summary_table(evaluation))
         scans, failed = list(evaluation.scans.values()), bool(evaluation.failed)
         written = [TRIALS, SUMMARY]
+    for note in (note for scan in scans for note in messages(scan.findings, "note")):
+        print(f"admm-t2star: note: {note}", file=sys.stderr)
     tables = ", ".join(str(options.output / name) for name in written)
     print(f"Wrote {tables} and {options.output / REPORT}")
     failed |= any(trial.failed_slices for scan in scans for trial in scan.trials)
     return SOME_FAILED if failed else 0
 
 
-def _show(messages: Sequence[str], header: list[str], rows: list[list[str]]) -> None:
-    for message in messages:
+def _show(warned: Sequence[str], header: list[str], rows: list[list[str]]) -> None:
+    for message in warned:
         print(f"admm-t2star: warning: {message}", file=sys.stderr)
     first, *widths = (max(map(len, column)) for column in zip(header, *rows, strict=True))
     for name, *cells in (header, *rows):

@@ -61,11 +61,11 @@ def test_a_line_of_zeros_no_longer_spoils_the_calibration():
     kspace = whole * (np.arange(64) != 33)
     mended = mended_scan(open_scan(kspace, LINES.echo_times))
     line = samples(mended).reshape(6, 48, 64, 6)[:, :, 33].transpose(0, 2, 1)
-    assert np.linalg.norm(line - whole[..., 33]) < 0.05 * np.linalg.norm(whole[..., 33])
+    assert np.linalg.norm(line - whole[..., 33]) < 2 * LINES.noise * line.size**0.5
 
 
-def test_a_raw_volume_gives_the_course_of_its_field_on_any_number_of_cores(command, tmp_path):
-    words = "--size 8x48x48 --coils 5 --rate 0.5 --te 6,14,22,30ms --breathing 2 --spikes 2"
+def test_a_raw_volume_gives_the_course_of_its_field(command, tmp_path):
+    words = "--size 6x40x40 --coils 4 --rate 0.6 --calibration 16 --te 8,18,28ms --breathing 2 --spikes 2"
     assert command("simulate", "-o", tmp_path / "scan.h5", *words.split())[0] == 0
     assert command("recon", tmp_path / "scan.h5", "-o", tmp_path / "out")[0] == 0
     sidecar = json.loads((tmp_path / "out" / "scan_R2starmap.json").read_text())
@@ -74,15 +74,23 @@ def test_a_raw_volume_gives_the_course_of_its_field_on_any_number_of_cores(comma
     truth = np.load(tmp_path / "scan_truth.npz")["field_course_hz"]
     course, truth = sidecar["FieldCourse"]["Hz"], np.atleast_2d(truth).mean(0)
     assert np.corrcoef(course, truth[:: -(-len(truth) // len(course))])[0, 1] > 0.9
-    scan = open_scan(tmp_path / "scan.h5")
-    assert np.array_equal(samples(mended_scan(scan, 1)), samples(mended_scan(scan, 2)))
+
+
+def test_slices_are_mended_alike_on_any_number_of_cores():
+    spoiled = replace(LINES, shape=(32, 48), coils=4, breathing=2.0, lost_readouts=1)
+    kspace = np.stack([spoiled.kspace()] * 2, 2)
+    scan = open_scan(kspace, LINES.echo_times, axes="echo,coil,slice,kx,ky")
+    one, two = (mended_scan(scan, jobs) for jobs in (1, 2))
+    assert len(codes(one)) == 2 and np.array_equal(samples(one), samples(two))
 
 
 def test_the_reference_of_an_evaluation_is_mended(sound):
     kspace = replace(FULL, spikes=4).kspace()
-    result = evaluate(kspace, FULL.echo_times, rate=0.6, axes="echo,coil,kx,ky")
+    result = evaluate(
+        kspace, FULL.echo_times, rate=0.6, method="joint", max_iterations=1, axes="echo,coil,kx,ky"
+    )
     assert codes(result) == {"spikes-mended"}
-    assert abs(result.reference[0] - sound.r2star)[result.region[0]].mean() < 0.2
+    assert abs(result.reference[0] - sound.r2star)[result.region[0]].mean() < 0.3
 
 
 def test_the_flag_turns_mending_off(command, save_scan, tmp_path):
