@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 # An object fills at most the field of view, so its k-space varies little from sample to sample. A
-# spike has this many times the energy of every sample within two steps, in all echoes.
+# spike has this many times the energy of every neighbouring sample, in all echoes.
 _SPIKE, _REACH = 10.0, 2
 # The largest of n random energies is exceeded F times with a chance of about n!/Fⁿ. So with few
 # neighbours, a spike must stand out further, by the nth root of this.
@@ -35,19 +35,22 @@ def find_spikes(energy: np.ndarray, readout_axis: int | None) -> tuple[np.ndarra
     padded = np.pad(known, [(0, 0), (_REACH, _REACH), (_REACH, _REACH)])
 
     def standing_out(places: np.ndarray, factor: float) -> np.ndarray:
-        largest, count = np.zeros((2, len(places)))
-        for offset in product(range(2 * _REACH + 1), repeat=2):
-            echo, y, z = places.T
-            others = padded[:, y + offset[0], z + offset[1]].T * gains[echo]
-            across = offset if readout_axis is None else [offset[1 - readout_axis]]
-            if all(step == _REACH for step in across):
-                others[np.arange(len(echo)), echo] = 0
-            largest, count = np.maximum(largest, others.max(1)), count + (others > 0).sum(1)
-            left = known[echo, y, z] > factor * largest  # most drop out at once
-            places, largest, count = places[left], largest[left], count[left]
-        return places[
-            (count > 0) & (known[*places.T] > factor * largest * _RARITY ** (1 / count.clip(1)))
-        ]
+        """The places that exceed their neighbours within one step, or else those within two."""
+        found, (largest, count) = [], np.zeros((2, len(places)))
+        for reach in range(_REACH + 1):
+            for steps in product(range(-reach, reach + 1), repeat=2):
+                if max(map(abs, steps)) < reach:
+                    continue
+                echo, y, z = places.T
+                others = padded[:, y + _REACH + steps[0], z + _REACH + steps[1]].T * gains[echo]
+                if not any(steps if readout_axis is None else [steps[1 - readout_axis]]):
+                    others[np.arange(len(echo)), echo] = 0  # the sample, or its own readout
+                largest, count = np.maximum(largest, others.max(1)), count + (others > 0).sum(1)
+                left = known[echo, y, z] > factor * largest  # most drop out at once
+                places, largest, count = places[left], largest[left], count[left]
+            limit = factor * largest * _RARITY ** (1 / count.clip(1))
+            found += [places[(count > 0) & (known[*places.T] > limit)]] if reach else []
+        return np.concatenate(found)
 
     spoiled = np.zeros(energy.shape, bool)
     places = standing_out(np.argwhere(known > least), _SPIKE)

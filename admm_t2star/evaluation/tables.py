@@ -20,7 +20,7 @@ def trial_rows(scan: str, subject: str, evaluation: Evaluation) -> list[Row]:
     names = (*_RUN, *_scores(evaluation.trials[0]), *_OTHERS, "trained_on_scan")
     counts = {"voxels": evaluation.provenance["ScoredVoxels"], "slices": len(evaluation.slices)}
     return [
-        {"scan": scan, "subject": subject, **_of(trial, names), **counts}
+        {**_of(trial, names), **counts, "scan": scan, "subject": subject}
         | {"warnings": " | ".join(trial.warnings)}
         for trial in evaluation.trials
     ]

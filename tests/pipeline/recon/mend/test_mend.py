@@ -11,7 +11,7 @@ from admm_t2star.pipeline.api import open_scan
 from admm_t2star.pipeline.recon.mend.run import mended_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
-LINES = Simulation(shape=(48, 64), coils=6, lines=2, noise=0.01, seed=2)
+LINES = Simulation(shape=(48, 64), coils=6, lines=2, noise=0.01, seed=3)
 FULL = replace(LINES, lines=1)
 FAULTS = {
     "spikes-mended": {"spikes": 4},
@@ -65,7 +65,8 @@ def test_a_line_of_zeros_no_longer_spoils_the_calibration():
 
 
 def test_a_raw_volume_gives_the_course_of_its_field(command, tmp_path):
-    words = "--size 6x40x40 --coils 4 --rate 0.6 --calibration 16 --te 8,18,28ms --breathing 2 --spikes 2"
+    words = "--size 6x40x40 --coils 4 --rate 0.6 --calibration 16 --te 8,18,28ms"
+    words += " --breathing 2 --spikes 2"
     assert command("simulate", "-o", tmp_path / "scan.h5", *words.split())[0] == 0
     assert command("recon", tmp_path / "scan.h5", "-o", tmp_path / "out")[0] == 0
     sidecar = json.loads((tmp_path / "out" / "scan_R2starmap.json").read_text())
