@@ -1,18 +1,27 @@
 """Whether a scan's data support a change of the field from shot to shot."""
 
+import math
+
 from admm_t2star.mending.field_course import FirstLook
 
-# All in radians at the last echo. A lesser swing changes R2* by less than correcting it would.
+# In radians at the last echo. A lesser swing changes R2* by less than correcting it would.
 LEAST_SWING = 0.07
-# What a first look must find. A drift of 2π over the scan moves the last echo by one voxel.
-_LEAST_FIRST_SWING, _LEAST_FIRST_DRIFT = 0.04, 0.22
+# A drift of 2π moves the last echo by one voxel. Measured scans show a smaller shift without
+# one, from eddy currents and from contrast that changes with the echo time.
+LEAST_DRIFT = 0.3 * 2 * math.pi
+# A first look finds at least this share of either.
+_AT_FIRST = 0.55
 # Anatomy makes the phase of shots vary up to this much more than their decay.
 _BY_CHANCE = 1.5
 
 
-def may_vary(look: FirstLook) -> bool:
-    """Whether a first look shows more breathing or drift than noise and anatomy would."""
+def swings(look: FirstLook) -> bool:
+    """Whether the shots' phase varies more than noise and anatomy would make it."""
     # The ratio of two deviations over n shots has a relative error of about 1 / √n.
-    chance = _BY_CHANCE * (1 + 2 / look.shots**0.5) * look.swing.imag
-    swings = look.swing.real > max(_LEAST_FIRST_SWING, chance)
-    return swings or look.drift.real > max(_LEAST_FIRST_DRIFT, look.drift.imag)
+    chance = _BY_CHANCE * (1 + 2 / look.shots**0.5) * look.chance
+    return look.swing > max(_AT_FIRST * LEAST_SWING, chance)
+
+
+def may_drift(look: FirstLook) -> bool:
+    """Whether the echoes are shifted enough to look for a drift."""
+    return look.drift > _AT_FIRST * LEAST_DRIFT

@@ -17,8 +17,8 @@ _SPIKE, _REACH = 10.0, 2
 _RARITY = 1e5
 # Beside a spike on its readout, this many times is enough, since resampling spreads it.
 _BESIDE_A_SPIKE = 2.0
-# A fault with less than this share of the energy of all noise does no harm.
-_HARMLESS = 1e-3
+# A spike with less than this share of the energy of all noise does no harm.
+_HARMLESS = 0.01
 # An empty readout has at most this energy, and its neighbours this many times more. A readout of
 # a 3D scan can lie in a true null of k-space, as a whole line of a 2D scan hardly can.
 _NOISE_ALONE, _EMPTY_LINE, _EMPTY_READOUT = 1.5, 10.0, 100.0

@@ -10,6 +10,7 @@ from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.espirit import eigenmaps
 from admm_t2star.calibration.region import require_region
 from admm_t2star.fitting.neighbourhood import smoothed
+from admm_t2star.mending.drift import drift_change
 from admm_t2star.mending.field_step import Shots, Step, cosine_transform, field_step
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.elementwise import power
@@ -20,6 +21,10 @@ from admm_t2star.operators.fourier import resize_centred
 _BLURS = (1.5, 1.5, 1.0, 1.0, 0.8, 0.7, 0.7, 0.7)
 # The rounds on a grid end once they change the offsets by less than this share.
 _SETTLED = 0.1
+_DRIFT_ROUNDS = 4
+# A drift must be this many times its spread among parts of the image. With ten parts that hold
+# tissue, that is 2.5 standard errors.
+_AGREEMENT = 0.8
 # ESPIRiT's cut is high, since the offsets add weak kernels.
 _CUT = 0.02
 
@@ -28,32 +33,27 @@ _CUT = 0.02
 class FirstLook:
     """What one short step finds, which is only a part of any true change of the field.
 
-    A field changes only the phase of a shot, while noise and errors of the model seem to change its
-    phase and its decay alike. So each figure is complex: the real part is that of the phase, and
-    the imaginary part that of the decay, which says how large the first is by chance.
-
     Attributes:
-        swing: Radians at the last echo, of what varies quickly from shot to shot.
-        drift: Radians at the last echo, by which a straight line rises over the whole scan.
+        swing: Radians at the last echo, of the phase that varies quickly from shot to shot.
+        chance: The same of the shots' decay. A field changes only their phase, while noise and
+            errors of the model seem to change both alike.
+        drift: Radians at the last echo, by which the phase rises or falls over the whole scan.
         shots: How many were looked at.
     """
 
-    swing: complex
-    drift: complex
+    swing: float
+    chance: float
+    drift: float
     shots: int
 
 
 def first_look(data: Shots, grid: tuple[int, int]) -> FirstLook:
     """One short step on the central `grid` of k-space, with one course for all slices."""
     data, courses = _central(data, grid), data.echo_times.new_zeros(1, data.count)
-    step = _round(data, courses, _first_spectrum(courses), None, _BLURS[-1], with_rates=True)
-    radians, weights = 2 * torch.pi * data.echo_times[-1] * step.change[0], _weights(step).sqrt()
-
-    def fit(terms: Tensor) -> tuple[Tensor, Tensor]:
-        design, values = terms * weights[:, None], torch.view_as_real(radians) * weights[:, None]
-        coefficients = torch.linalg.pinv(design, rtol=1e-4) @ values
-        return coefficients, values - design @ coefficients
-
+    encoding, echoes = _images(data, courses, None)
+    spectrum, per_hz = _first_spectrum(courses), 2 * torch.pi * float(data.echo_times[-1])
+    step = field_step(data, courses, spectrum, encoding, echoes, _BLURS[-1], with_rates=True)
+    weights = _weights(step).sqrt()
     # Anatomy that the model misses makes offsets that vary smoothly over k-space.
     acquired, polynomials = data.shots >= 0, []
     for size, places in zip(grid, acquired.nonzero()[:, 1:].T, strict=True):
@@ -62,10 +62,25 @@ def first_look(data: Shots, grid: tuple[int, int]) -> FirstLook:
         )
         degrees = torch.arange(7 if size == max(grid) else 4).to(weights)
         polynomials.append(torch.cos(centres.acos()[:, None] * degrees))
-    quick = fit((polynomials[0][:, :, None] * polynomials[1][:, None]).flatten(1))[1]
-    line = fit(torch.linspace(0, 1, data.count).to(weights)[:, None] ** weights.new_tensor([0, 1]))
-    swing, drift = quick.norm(dim=0).tolist(), line[0][1].abs().tolist()
-    return FirstLook(complex(*swing), complex(*drift), int(weights.count_nonzero()))
+    design = (polynomials[0][:, :, None] * polynomials[1][:, None]).flatten(1) * weights[:, None]
+    values = per_hz * torch.view_as_real(step.change[0]) * weights[:, None]
+    quick = values - design @ (torch.linalg.pinv(design, rtol=1e-4) @ values)
+    swing, chance = quick.norm(dim=0).tolist()
+    drift = per_hz * abs(drift_change(data, echoes)[0])
+    return FirstLook(swing, chance, drift, int(weights.count_nonzero()))
+
+
+def find_drift(data: Shots, grid: tuple[int, int]) -> tuple[Tensor, float]:
+    """The `(course, shot)` offsets in Hz of a steady drift, and its size as in `FirstLook`."""
+    data, hz = _central(data, grid), 0.0
+    ramp = data.echo_times.new_zeros(len(data.profiles), data.count)
+    ramp[0] = torch.linspace(-0.5, 0.5, data.count)
+    for _ in range(_DRIFT_ROUNDS):
+        change, spread = drift_change(data, _images(data, hz * ramp, None)[1])
+        if abs(hz + change) < _AGREEMENT * spread:
+            return 0 * ramp, 0.0
+        hz += change
+    return hz * ramp, 2 * torch.pi * float(data.echo_times[-1]) * abs(hz)
 
 
 def find_courses(data: Shots, grids: list[tuple[int, int]]) -> tuple[Tensor, float]:
@@ -82,7 +97,7 @@ def find_courses(data: Shots, grids: list[tuple[int, int]]) -> tuple[Tensor, flo
         part, echoes = _central(data, grid), None
         spectrum = learned.maximum(0.1 * _first_spectrum(courses))
         for blur in blurs:
-            step = _round(part, courses, spectrum, echoes, blur)
+            step = field_step(part, courses, spectrum, *_images(part, courses, echoes), blur)
             courses, echoes = courses + step.change.real, step.echoes
             learned = spectrum = _spectrum_of(courses) / (step.precision > 0).float().mean()
             found = _swing(courses, step, data)
@@ -111,15 +126,8 @@ def _central(data: Shots, grid: tuple[int, int]) -> Shots:
     return replace(data, kspace=kspace / power(kspace).mean().sqrt(), shots=shots)
 
 
-def _round(
-    data: Shots,
-    courses: Tensor,
-    spectrum: Tensor,
-    echoes: Tensor | None,
-    blur: float,
-    with_rates: bool = False,
-) -> Step:
-    """Calibrates the corrected samples, brings the `echoes` closer to them, and takes a step."""
+def _images(data: Shots, courses: Tensor, echoes: Tensor | None) -> tuple[CartesianSense, Tensor]:
+    """Calibrates the corrected samples, and brings any earlier `echoes` closer to them."""
     kspace, mask = data.corrected(courses), data.shots >= 0
     grid, centres = (mask.shape[1], mask.shape[2]), data.calibration
     maps = []
@@ -134,8 +142,7 @@ def _round(
     steps, start = (6, torch.zeros_like(descent)) if echoes is None else (3, echoes)
     descent = descent - weighted.normal(start)
     change = conjugate_gradient(lambda x: weighted.normal(x) + 0.02 * x, descent, steps, 1)[0]
-    encoding = CartesianSense(weighted.maps, masks)
-    return field_step(data, courses, spectrum, encoding, start + change, blur, with_rates)
+    return CartesianSense(weighted.maps, masks), start + change
 
 
 def _first_spectrum(courses: Tensor) -> Tensor:

@@ -8,17 +8,18 @@ import numpy as np
 import torch
 
 from admm_t2star.calibration.region import find_region
-from admm_t2star.checks.field import LEAST_SWING, may_vary
+from admm_t2star.checks.field import LEAST_DRIFT, LEAST_SWING, may_drift, swings
 from admm_t2star.checks.maps import listed
 from admm_t2star.data.blocks import Block, Pass, changed
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
-from admm_t2star.mending.field_course import find_courses, first_look
+from admm_t2star.mending.field_course import FirstLook, find_courses, find_drift, first_look
 from admm_t2star.mending.field_step import Shots
 from admm_t2star.operators.fourier import resize_centred
 from admm_t2star.parallel.executors import open_pool
 from admm_t2star.parallel.machine import torch_threads
 from admm_t2star.pipeline.recon.mend.samples import readout_axis_of
+from admm_t2star.pipeline.recon.method import FULLY_SAMPLED
 from admm_t2star.pipeline.recon.slice_store import SliceStore
 from admm_t2star.pipeline.recon.survey import Survey
 from admm_t2star.voxelwise.model import phasor
@@ -26,7 +27,7 @@ from admm_t2star.voxelwise.model import phasor
 # The slices and virtual coils for a first look, and those from which offsets are found.
 _FIRST_SLICES, _SLICES, _FIRST_COILS, _COILS = 2, 6, 4, 6
 _FEWEST_SHOTS = 16
-# A first look takes a strip of k-space: long where the scan advances slowly, and narrow across.
+# The size of the strip of k-space for a first look.
 _LENGTH, _WIDTH = 128, 32
 # The side of the centre of k-space for the cheap rounds, and a 2D scan's part of the readout.
 _GRID = 96
@@ -49,9 +50,11 @@ def without_field_changes(
         return None
     for axis, shots in _possible_shots(scan):
         search = _Search(survey, store, shots, axis)
-        if shots.max() < _FEWEST_SHOTS or not search.is_worthwhile():
+        looks = search.first_looks() if shots.max() >= _FEWEST_SHOTS else []
+        swing = any(map(swings, looks))
+        if not (swing or any(map(may_drift, looks))):
             continue
-        if offsets := (search.of_volume() if scan.is_3d else search.of_each_slice(jobs)):
+        if offsets := search.of_volume(swing) if scan.is_3d else search.of_each_slice(swing, jobs):
             _record(offsets, scan, findings, provenance)
             return _corrected(scan, shots, offsets)
     return None
@@ -66,7 +69,7 @@ def _possible_shots(scan: Scan) -> list[tuple[int | None, np.ndarray]]:
     if scan.shots is not None:
         return [(axes[0], np.where(scan.mask, scan.shots, -1))]
     if axes == [None] and not scan.is_3d:
-        axes = [0, 1] if scan.mask.all() else []
+        axes = [0, 1] if scan.mask.mean() >= FULLY_SAMPLED else []
     found = []
     for axis in axes:
         readouts = scan.mask if axis is None else scan.mask.any(axis + 1, keepdims=True)
@@ -86,23 +89,14 @@ class _Search:
     shots: np.ndarray
     axis: int | None
 
-    def is_worthwhile(self) -> bool:
-        """A quick look at a part of a few slices, which is all that a steady scan pays."""
-        chosen, acquired = self._spread(_FIRST_SLICES), self.shots >= 0
-        order = self.shots[acquired] - self.shots[acquired].mean()
-        trends = [
-            abs(order @ at) / size
-            for at, size in zip(acquired.nonzero()[1:], acquired.shape[1:], strict=True)
-        ]
-        fast = int(np.argmin(trends)) if self.axis is None else self.axis
-        grid = self._grid(fast, _WIDTH, _LENGTH)
+    def first_looks(self) -> list[FirstLook]:
+        """At a part of a few slices. This is all that a steady scan pays."""
+        chosen, grid = self._spread(_FIRST_SLICES), self._strip(_WIDTH)
         groups = [chosen] if self.axis is None else [[index] for index in chosen]
         with torch_threads(1), torch.no_grad():
-            return any(
-                may_vary(first_look(self._data(x, grid, _FIRST_COILS), grid)) for x in groups
-            )
+            return [first_look(self._data(each, grid, _FIRST_COILS), grid) for each in groups]
 
-    def of_volume(self) -> dict[int, np.ndarray]:
+    def of_volume(self, swing: bool) -> dict[int, np.ndarray]:
         """The offsets `(shot,)` in Hz by slice, as a polynomial along the readout."""
         chosen, matrix = self._spread(_SLICES), self.survey.scan.matrix
         # Beyond the outermost of those slices, the polynomial is not to be trusted.
@@ -112,17 +106,26 @@ class _Search:
         data = replace(
             self._data(chosen, matrix), profiles=torch.tensor(profiles[:, chosen]).float()
         )
-        sides = [_GRID, max(matrix)]
-        courses = _SearchJob(list(dict.fromkeys(self._grid(0, side, side) for side in sides)))(data)
+        grids = dict.fromkeys(self._grid(0, side, side) for side in (_GRID, max(matrix)))
+        courses = _SearchJob(self._strip(2 * _WIDTH), list(grids), swing)(data)
         return {} if courses is None else dict(enumerate((profiles.T @ courses).astype(np.float32)))
 
-    def of_each_slice(self, jobs: int | None) -> dict[int, np.ndarray]:
+    def of_each_slice(self, swing: bool, jobs: int | None) -> dict[int, np.ndarray]:
         """The offsets `(shot,)` in Hz of those slices that show any, as each has its own shots."""
         every, matrix = sorted(self.survey.transforms), self.survey.scan.matrix
         grid = self._grid(self.axis, _GRID, max(matrix))
+        job = _SearchJob(self._strip(2 * _WIDTH), [grid], swing)
         with open_pool(None, len(every), "cpu", jobs) as pool:
-            done = dict(pool.run(_SearchJob([grid]), ((n, self._data([n], grid)) for n in every)))
+            done = dict(pool.run(job, ((n, self._data([n], grid)) for n in every)))
         return {n: found[0] for n, found in sorted(done.items()) if isinstance(found, np.ndarray)}
+
+    def _strip(self, width: int) -> tuple[int, int]:
+        """A centre of k-space that is long where the scan advances slowly, and narrow across."""
+        acquired = self.shots >= 0
+        order = self.shots[acquired] - self.shots[acquired].mean()
+        places = zip(acquired.nonzero()[1:], acquired.shape[1:], strict=True)
+        fast = int(np.argmin([abs(order @ at) / size for at, size in places]))
+        return self._grid(fast if self.axis is None else self.axis, width, _LENGTH)
 
     def _grid(self, along: int | None, length: int, across: int) -> tuple[int, int]:
         """At most `length` samples `along` one axis, and at most `across` along the other."""
@@ -158,14 +161,26 @@ class _Search:
 
 @dataclass(frozen=True)
 class _SearchJob:
-    """From `Shots` to their `(course, shot)` offsets in Hz; None if they are too small to mend."""
+    """From `Shots` to their `(course, shot)` offsets in Hz; None if they are too small to mend.
 
+    Attributes:
+        strip: The part of k-space in which a drift is looked for.
+        grids: As in `find_courses`.
+        swings: Whether the first look showed a swing. If not, only a drift is mended.
+    """
+
+    strip: tuple[int, int]
     grids: list[tuple[int, int]]
+    swings: bool
 
     def __call__(self, data: Shots) -> np.ndarray | None:
         with torch_threads(1), torch.no_grad():  # the same result on any number of cores
-            courses, swing = find_courses(data, self.grids)
-        return courses.numpy() if swing > LEAST_SWING else None
+            ramp, drift = find_drift(data, self.strip)
+            if not ((drifts := drift > LEAST_DRIFT) or self.swings):
+                return None
+            steadied = replace(data, kspace=data.corrected(ramp * drifts))
+            courses, swing = find_courses(steadied, self.grids)
+        return (courses + ramp * drifts).numpy() if drifts or swing > LEAST_SWING else None
 
 
 def _corrected(scan: Scan, shots: np.ndarray, offsets: dict[int, np.ndarray]) -> Pass:

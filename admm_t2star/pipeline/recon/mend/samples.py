@@ -52,7 +52,9 @@ def readout_axis_of(scan: Scan) -> int | None:
     """A 2D scan's readout axis, from its file or a mask of whole lines; None if neither tells."""
     if scan.is_3d or scan.readout_axis is not None:
         return scan.readout_axis
-    whole = [axis for axis in (0, 1) if (scan.mask.all(axis + 1) == scan.mask.any(axis + 1)).all()]
+    # Integer data have a few exact zeros, which read as unsampled.
+    shares = [scan.mask.mean(axis + 1) for axis in (0, 1)]
+    whole = [axis for axis, share in enumerate(shares) if share[share > 0].min() > 0.9]
     return whole[0] if len(whole) == 1 else None
 
 
