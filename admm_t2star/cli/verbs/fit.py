@@ -6,7 +6,6 @@ from pathlib import Path
 
 from admm_t2star.cli.fitting import add_fitting, fitting_options
 from admm_t2star.cli.flags import Flags, add_output, add_regions
-from admm_t2star.cli.process import unwinding_on_termination
 from admm_t2star.cli.reading import reading_options
 from admm_t2star.errors import InputError
 
@@ -45,10 +44,9 @@ def run(options: Namespace) -> int:
     if options.jobs is not None and options.jobs < 1:
         raise InputError(f"--jobs is {options.jobs}; give 1 or more, or leave it out")
     fit, times = fitting_options(options), reading_options(options).get("echo_times")
-    with unwinding_on_termination():  # so that no converted DICOM is left behind
-        images, source = read_inputs(
-            options.inputs, times, options.series, options.subject, fit.field_strength
-        )
+    images, source = read_inputs(
+        options.inputs, times, options.series, options.subject, fit.field_strength
+    )
     findings = Findings(images.findings)
     labels = images.read_labels(options.regions, findings)
     mask = images.read_labels(options.tissue_mask, findings)

@@ -127,7 +127,9 @@ class ImageSlices:
         self, job: Callable[[ImageSlice], SliceResult], trains: Sequence[EchoImages]
     ) -> Iterator[tuple[int, SliceResult | BaseException]]:
         """Runs the job on each of `items` on this machine's cores, for `ImageFit.results`."""
-        with open_pool(None, self.slices, "cpu", self._jobs) as pool:
+        echoes, voxels = sum(len(train.magnitude) for train in trains), self.sample[0, 0].numel()
+        memory = 100 * 2**20 + voxels * (3000 + 200 * echoes)  # about the most that a slice takes
+        with open_pool(None, self.slices, "cpu", self._jobs, memory) as pool:
             yield from pool.run(job, enumerate(self.items(trains)))
 
     def warn_of_unused(self, subject: str, weights: Weights, findings: Findings) -> None:

@@ -15,6 +15,7 @@ from admm_t2star.io.bids.dataset import BidsScan, chosen_subjects, left_out, sca
 from admm_t2star.io.bids.names import Name
 from admm_t2star.io.output import bids, records, regions
 from admm_t2star.io.output.atomic import atomic_file, remove_drafts, was_interrupted
+from admm_t2star.io.output.claims import claim
 from admm_t2star.io.output.tables import read_tsv, tsv
 from admm_t2star.parallel.pool import thread_pool
 from admm_t2star.pipeline.models.table import MODELS
@@ -75,6 +76,7 @@ def run_study(
             + "".join(f" (left out: {text})" for text in misplaced[:1])
         )
     _require_own_folder(dataset, job)
+    claim(folder, [scan.label for scan in scans])  # all at once, so that one run wins whole
     _require_same_options(scans, job)
     bids.describe_dataset(folder, bids.STUDY_FILES, dataset)
     for name, images in unused.items():
