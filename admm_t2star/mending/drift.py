@@ -39,7 +39,7 @@ def drift_change(data: Shots, echoes: Tensor) -> tuple[float, float]:
 
 
 def _speed(magnitudes: Tensor, echo_times: Tensor) -> tuple[Tensor, Tensor]:
-    """Voxels per second of echo time at which the edges move along the last axis, and its spread."""
+    """Voxels per second of echo time at which edges move along the last axis, and its spread."""
     level = smoothed(magnitudes, _WIDTH)
     edges, energy = magnitudes / (level + 1e-3 * level.mean(1, keepdim=True).mean()) - 1, level**2
     # Tissue counts alike however bright it is, but air and faded echoes count for little.

@@ -23,7 +23,10 @@ def test_spikes_are_found_wherever_they_are_and_nothing_else_is(seed, axis):
     place = (rng.integers(3), *rng.choice(np.r_[:16, 32:48], 2))
     energy[place] += 1e6
     spoiled, count = find_spikes(energy, axis)
-    assert count == 1 and spoiled[place] and spoiled.sum() <= 2
+    assert count == 1 and spoiled[place]
+    # On the spike's own readout, the larger noise is dropped with it.
+    assert spoiled.sum() <= (1 if axis is None else 8)
+    assert axis is None or spoiled.any(axis + 1).sum() == 1
 
 
 def test_the_peaks_and_nulls_of_a_phantom_are_no_faults():

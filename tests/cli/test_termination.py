@@ -8,7 +8,11 @@ from admm_t2star.pipeline.recon.partial import FinishedSlices
 
 @pytest.mark.parametrize(
     ("line", "advice"),
-    [("info a", "starts again"), ("evaluate a -o b", "starts again"), ("recon a -o b", "carries on")],
+    [
+        ("info a", "starts again"),
+        ("evaluate a -o b", "starts again"),
+        ("recon a -o b", "carries on"),
+    ],
 )
 def test_a_repeated_request_to_end_lets_a_verb_clean_up(command, monkeypatch, line, advice):
     cleaned = []

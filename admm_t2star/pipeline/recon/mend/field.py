@@ -48,11 +48,13 @@ def without_field_changes(
     scan = survey.scan
     if find_region(torch.tensor((scan.reference or scan).mask)) is None:
         return None
-    for axis, shots in _possible_shots(scan):
+    possible = _possible_shots(scan)
+    for axis, shots in possible:
         search = _Search(survey, store, shots, axis)
         looks = search.first_looks() if shots.max() >= _FEWEST_SHOTS else []
         swing = any(map(swings, looks))
-        if not (swing or any(map(may_drift, looks))):
+        # Eddy currents shift echoes along the readout, so a drift needs that axis to be known.
+        if not (swing or (len(possible) == 1 and any(map(may_drift, looks)))):
             continue
         if offsets := search.of_volume(swing) if scan.is_3d else search.of_each_slice(swing, jobs):
             _record(offsets, scan, findings, provenance)

@@ -8,7 +8,7 @@ import pytest
 
 from admm_t2star import Simulation, evaluate, reconstruct
 from admm_t2star.pipeline.api import open_scan
-from admm_t2star.pipeline.recon.mend.run import mended_scan
+from admm_t2star.pipeline.recon.mend.run import mended_scan, sorted_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
 LINES = Simulation(shape=(48, 64), coils=6, lines=2, noise=0.01, seed=3)
@@ -49,6 +49,14 @@ def test_a_full_scan_is_mended_and_keeps_its_method(sound, code):
     after, before = (abs(maps.r2star - sound.r2star)[brain].mean() for maps in (mended, left))
     assert (codes(sound), codes(mended), codes(left)) == (set(), {code}, set())
     assert after < before / 3 and mended.provenance["EstimationAlgorithm"] == "reference"
+
+
+@pytest.mark.parametrize("hz", [-25.0, 25.0])
+def test_a_drift_is_found_with_its_sign(hz):
+    scan = open_scan(replace(LINES, drift=hz).kspace(), LINES.echo_times)
+    with sorted_scan(scan, 1.0, mend=True) as ready:
+        found = ready.provenance["FieldCourse"]["Hz"]
+    assert found[-1] - found[0] == pytest.approx(hz, rel=0.25)
 
 
 def test_a_sound_scan_is_left_as_it_is():
