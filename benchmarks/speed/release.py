@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.cases import RESULTS, ROOT
 
-COMMIT = "bb95862"
+COMMIT = "f028101"
 
 
 @cache

@@ -19,7 +19,10 @@ from benchmarks.speed.session import BART, OURS, Session
 # No output file holds the objective, so this prints it on the way.
 _PRINTING_THE_OBJECTIVE = """
 from admm_t2star.cli import main
-from admm_t2star.pipeline.recon.method import Method
+try:
+    from admm_t2star.pipeline.recon.method import Method
+except ImportError:  # where the release has it
+    from admm_t2star.pipeline.method import Method
 
 solve = Method.solve
 def printing(method, problem):

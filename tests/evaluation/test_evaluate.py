@@ -130,7 +130,8 @@ def test_the_report_shows_every_run_in_a_browser(of_a_volume, tmp_path):
         return [seen, labels, document.body.innerText];
     """
     evaluation = of_a_volume[0]
-    seen, labels, text = in_browser(render_evaluation(evaluation, "scan"), tmp_path, script)
+    page = render_evaluation(evaluation, "scan", "R2*")
+    seen, labels, text = in_browser(page, tmp_path, script)
     assert len({*seen[0], *seen[1]}) == 2 * 5
     low, high = (trial.name for trial in evaluation.trials)
     assert labels[:6] == ["Error against rate", "Reference", low, "Difference", high, "Difference"]

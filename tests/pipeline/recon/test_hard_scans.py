@@ -187,7 +187,10 @@ def test_samples_that_disagree_a_little_are_not_taken_for_a_folded_field_of_view
 
 def test_a_few_whole_lines_get_an_honest_interval_and_a_warning():
     lines = np.isin(np.arange(SIZE), [*range(35, 45), 14, 27, 31, 50, 58])
-    with pytest.warns(ReconstructionWarning, match="uncertain by"):
+    with (
+        pytest.warns(ReconstructionWarning, match="only 10 samples wide"),
+        pytest.warns(ReconstructionWarning, match="uncertain by"),
+    ):
         maps = reconstruct(scan_of(ECHOES, mask=np.broadcast_to(lines, ECHOES.shape)), TIMES)
     assert relative_error(maps.r2star, TRUTH.r2star, TRUTH.brain) > 0.1
     assert 0.83 < np.mean((abs(maps.r2star - TRUTH.r2star) <= maps.uncertainty)[TRUTH.brain]) < 0.96
