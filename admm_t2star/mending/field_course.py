@@ -18,7 +18,7 @@ from admm_t2star.operators.fourier import resize_centred
 
 # The blur of the decay in each round, in voxels. A wide one converges sooner, and a narrow one
 # mistakes less anatomy for offsets.
-_BLURS = (1.5, 1.5, 1.0, 1.0, 0.8, 0.7, 0.7, 0.7)
+_BLURS: tuple[float, ...] = (1.5, 1.5, 1.0, 1.0, 0.8, 0.7, 0.7, 0.7)
 # The rounds on a grid end once they change the offsets by less than this share.
 _SETTLED = 0.1
 _DRIFT_ROUNDS = 4

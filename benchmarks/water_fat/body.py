@@ -72,8 +72,8 @@ def make_body(protocol: Protocol, size: int, slices: int = 1) -> Body:
     organ, narrowing = np.zeros(x.shape, int), 1 - 0.1 * z**2
     for number, ((down, right), (height, width), *_) in enumerate(_ORGANS.values(), 1):
         organ[np.hypot((x - down) / height, (y - right) / width) < narrowing] = number
-    table = [(0, 0, 1), *(row[2:] for row in _ORGANS.values())]
-    table = [row if row[2] else (row[0], protocol.fat, protocol.liver) for row in table]
+    rows = [(0, 0, 1), *(row[2:] for row in _ORGANS.values())]
+    table = [row if row[2] else (row[0], protocol.fat, protocol.liver) for row in rows]
     s0, percent, r2star = np.array(table, "f4").T[:, organ]
     frequency, times = MHZ_PER_TESLA * protocol.tesla, np.array(protocol.times_ms) / 1e3
     field = frequency * (2.5 * x + 1.5 * y + 2 * (y * y - x * x) + x * y + z - 0.3)

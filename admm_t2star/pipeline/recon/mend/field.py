@@ -74,7 +74,7 @@ def _possible_shots(scan: Scan) -> list[tuple[int | None, np.ndarray]]:
         axes = [0, 1] if scan.mask.mean() >= FULLY_SAMPLED else []
     found = []
     for axis in axes:
-        readouts = scan.mask if axis is None else scan.mask.any(axis + 1, keepdims=True)
+        readouts = scan.mask if axis is None else np.max(scan.mask, axis + 1, keepdims=True)
         # Echoes that share a mask share their shots. Otherwise each readout counts as one.
         readouts = readouts[:1] if (readouts == readouts[0]).all() else readouts
         numbers = readouts.cumsum().reshape(readouts.shape) - 1

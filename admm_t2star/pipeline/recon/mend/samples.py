@@ -67,12 +67,10 @@ def without_bad_samples(
 ) -> Pass | None:
     """The scan's blocks without bad samples, or None if it has none. A note says what was done."""
     scan, every = survey.scan, sorted(survey.transforms)
-    axis, faults = (
-        readout_axis_of(scan),
-        {"spikes": _Fault(), "empty": _Fault(), "clipped": _Fault()},
-    )
+    axis = readout_axis_of(scan)
+    faults = {"spikes": _Fault(), "empty": _Fault(), "clipped": _Fault()}
     for slices in [every] if scan.is_3d else [[index] for index in every]:
-        energy = sum(_energy(survey, store, index) for index in slices) / np.float32(len(slices))
+        energy = np.asarray(sum(_energy(survey, store, index) for index in slices) / len(slices))
         concerned = list(range(scan.slices)) if scan.is_3d else slices
         faults["spikes"].add(concerned, *find_spikes(energy, axis))
         if scan.is_3d or axis is not None:
@@ -178,11 +176,11 @@ def _predictions(
 ) -> Iterator[Block]:
     """Whole samples, in the scan's own coils, for the bad positions that can be predicted."""
     scan, mask = survey.scan, torch.tensor(survey.scan.mask)
-    dense = nn.functional.avg_pool2d(mask.float(), 5, 1, 2, count_include_pad=False) >= _DENSE
+    filled = nn.functional.avg_pool2d(mask.float(), 5, 1, 2, count_include_pad=False) >= _DENSE
     if region := find_region(mask):
-        dense[list(region.echoes)] |= _centred(region.shape, scan.matrix)
+        filled[list(region.echoes)] |= _centred(region.shape, scan.matrix)
     # Further out, one readout of a 3D scan's many thousands is not worth a fit in every slice.
-    dense = (dense & _centred((LARGEST, LARGEST), scan.matrix) if scan.is_3d else dense).numpy()
+    dense = (filled & _centred((LARGEST, LARGEST), scan.matrix) if scan.is_3d else filled).numpy()
     bad = {
         n: rows
         for n, rows in bad.items()
