@@ -1,6 +1,7 @@
 """A prior of your own, trained in a plain PyTorch loop, then saved and loaded."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import torch
@@ -42,9 +43,10 @@ def main(size: int = 64, steps: int = 200) -> None:
         error(model, example).backward()
         optimiser.step()
 
-    with tempfile.TemporaryDirectory() as folder:
+    # A weights file imports no class of yours unless you name it, and saving warns of that.
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "this file will open only")
         t2.save_model(model, path := Path(folder) / "weights.safetensors")
-        # A weights file imports no class of yours unless you name it.
         loaded = t2.load_model(path, trusted=f"{__name__}.SmallCNN")
     after = error(loaded, held_out).item()
     print(f"The error of held-out echoes went from {before:.4f} to {after:.4f} in {steps} steps.")

@@ -9,6 +9,8 @@ from torch import Tensor
 
 # The share of a sample's energy that estimated coil maps may leave unexplained.
 _COIL_ERROR = 1e-3
+# The share of the mean sample's energy that they may spread to any other. Noise usually hides it.
+_SPREAD = 1e-4
 # The share of all energy beyond which the images do not explain the data.
 UNEXPLAINED = 2e-3
 # A position counts for no more than this, and a line has this many, so a spike makes no ridge.
@@ -34,6 +36,7 @@ def line_misfit(
     counts = mask.sum(0)
     # Wrong coil maps leave far more in every line, and a ridge must then rise well above that.
     share = 2 * unexplained if unexplained > UNEXPLAINED else _COIL_ERROR
+    noise = noise.maximum(_SPREAD * energies.sum() / counts.sum())
     expected = noise * counts + share * energies
     ratios = ((squares * mask).sum(0) / (expected + 1e-30)).clamp(max=_MOST)
     means = (
