@@ -97,7 +97,8 @@ def test_sidecars_keep_their_keys_and_meaning(tmp_path, command, signal):
         stored, written = (json.loads(p.read_text()) for p in (path, tmp_path / path.name))
         for key, value in stored.items():
             assert key in written and (value is None or type(written[key]) is type(value)), key
-        fixed = ("Units", "EchoTime", "EstimationAlgorithm", "Options", "SignalModel")
+        assert written["Options"].items() >= stored["Options"].items()
+        fixed = ("Units", "EchoTime", "EstimationAlgorithm", "SignalModel")
         for key in (*fixed, "ImagingFrequency", "FatSpectrum", "PrecessionSign"):
             assert key not in stored or written[key] == stored[key], key
 
