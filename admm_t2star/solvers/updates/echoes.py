@@ -137,8 +137,9 @@ class SequentialEchoUpdate(ConjugateGradientEchoUpdate):
 
     In `ConjugateGradientEchoUpdate` the coupling acts after the prior, and so puts back aliasing
     that the prior has just removed. Here it acts before, as in the paper's step.
+    It also takes the arguments of `ConjugateGradientEchoUpdate`.
 
-    Args, beside those of `ConjugateGradientEchoUpdate`:
+    Args:
         air_level: The coupling fades out below this magnitude.
         largest_correction: Bounds the `correction` that the prior is given, from the second
             iteration on. The prior extrapolates along it, so a bright voxel could oscillate.

@@ -139,8 +139,9 @@ class ContrastRestoringFit(FloorCorrectedParameterUpdate):
     inflate both the late magnitudes and their weights in the fit. Taking out a floor of √2 times
     the error cancels both, to second order. No echo is left out, since fat may cancel one briefly.
     The contrast is restored only after an echo update that measures `State.prior_error`.
+    It also takes the arguments of `FloorCorrectedParameterUpdate`.
 
-    Args, beside those of `FloorCorrectedParameterUpdate`:
+    Args:
         distinct: A lesion is where R2* × the mean TE differs from its surroundings by this much.
         gain: The prior takes a share of a lesion's contrast that grows with its error. This
             many times the error is given back.
