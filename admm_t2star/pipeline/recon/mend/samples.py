@@ -176,11 +176,11 @@ def _predictions(
 ) -> Iterator[Block]:
     """Whole samples, in the scan's own coils, for the bad positions that can be predicted."""
     scan, mask = survey.scan, torch.tensor(survey.scan.mask)
-    filled = nn.functional.avg_pool2d(mask.float(), 5, 1, 2, count_include_pad=False) >= _DENSE
+    enough = nn.functional.avg_pool2d(mask.float(), 5, 1, 2, count_include_pad=False) >= _DENSE
     if region := find_region(mask):
-        filled[list(region.echoes)] |= _centred(region.shape, scan.matrix)
+        enough[list(region.echoes)] |= _centred(region.shape, scan.matrix)
     # Further out, one readout of a 3D scan's many thousands is not worth a fit in every slice.
-    dense = (filled & _centred((LARGEST, LARGEST), scan.matrix) if scan.is_3d else filled).numpy()
+    dense = (enough & _centred((LARGEST, LARGEST), scan.matrix) if scan.is_3d else enough).numpy()
     bad = {
         n: rows
         for n, rows in bad.items()
