@@ -25,6 +25,9 @@ _DRIFT_ROUNDS = 4
 # A drift must be this many times its spread among parts of the image. With ten parts that hold
 # tissue, that is 2.5 standard errors.
 _AGREEMENT = 0.8
+# Anatomy that the model misses passes for offsets that vary slowly: by this many cosines across
+# k-space, and by up to these radians at the last echo, which is 1 Hz of contrast at 30 ms.
+_SLOW, _ANATOMY = 7, 0.2
 # ESPIRiT's cut is high, since the offsets add weak kernels.
 _CUT = 0.02
 
@@ -55,13 +58,10 @@ def first_look(data: Shots, grid: tuple[int, int]) -> FirstLook:
     step = field_step(data, courses, spectrum, encoding, echoes, _BLURS[-1], with_rates=True)
     weights = _weights(step).sqrt()
     # Anatomy that the model misses makes offsets that vary smoothly over k-space.
-    acquired, polynomials = data.shots >= 0, []
-    for size, places in zip(grid, acquired.nonzero()[:, 1:].T, strict=True):
-        centres = torch.zeros_like(weights).scatter_reduce_(
-            0, data.shots[acquired], (2 * places / size - 1).to(weights), "mean", include_self=False
-        )
-        degrees = torch.arange(7 if size == max(grid) else 4).to(weights)
-        polynomials.append(torch.cos(centres.acos()[:, None] * degrees))
+    polynomials = [
+        torch.cos(places.acos()[:, None] * torch.arange(7 if size == max(grid) else 4).to(places))
+        for size, places in zip(grid, _places(data), strict=True)
+    ]
     design = (polynomials[0][:, :, None] * polynomials[1][:, None]).flatten(1) * weights[:, None]
     values = per_hz * torch.view_as_real(step.change[0]) * weights[:, None]
     quick = values - design @ (torch.linalg.pinv(design, rtol=1e-4) @ values)
@@ -83,13 +83,17 @@ def find_drift(data: Shots, grid: tuple[int, int]) -> tuple[Tensor, float]:
     return hz * ramp, 2 * torch.pi * float(data.echo_times[-1]) * abs(hz)
 
 
-def find_courses(data: Shots, grids: list[tuple[int, int]]) -> tuple[Tensor, float]:
+def find_courses(
+    data: Shots, grids: list[tuple[int, int]], swings: bool, drifts: bool
+) -> tuple[Tensor, float]:
     """The `(course, shot)` offsets in Hz, and the deviation of the last echo's phase in radians.
 
     Args:
         data: The samples.
         grids: The parts of k-space to work on in turn, from the smallest. Rounds on the centre are
             cheap, and a large drift can only be followed outwards from there.
+        swings: Whether the field is known to change quickly.
+        drifts: Whether it is known to drift. The offsets then correct the estimate of that.
     """
     courses = data.echo_times.new_zeros(len(data.profiles), data.count)
     blurs, learned = _BLURS, _first_spectrum(courses)
@@ -104,7 +108,31 @@ def find_courses(data: Shots, grids: list[tuple[int, int]]) -> tuple[Tensor, flo
             if blur <= 1 and _swing(step.change.real, step, data) < _SETTLED * found:
                 break
         blurs = _BLURS[3:]
-    return courses, found
+    slow, trend = _slow_part(courses, step, part)
+    kept = swings * (courses - slow.sum(0)) + drifts * trend
+    rest = slow[3 * drifts :].sum(0)
+    kept = kept + rest * (_swing(rest, step, data) > _ANATOMY)
+    return kept, _swing(kept, step, data)
+
+
+def _slow_part(courses: Tensor, step: Step, data: Shots) -> tuple[Tensor, Tensor]:
+    """The slowest cosines `(order, course, shot)` across k-space, and what a drift has of them."""
+    places, times = _places(data), torch.linspace(-1, 1, data.count).to(courses)
+    ranks = places[(places @ times).abs().argmax()].argsort(stable=True).argsort()
+    phases = torch.pi * torch.arange(_SLOW).to(courses)[:, None] * (ranks + 0.5) / data.count
+    cosines, weights = phases.cos(), _weights(step).sqrt()
+    sizes = (courses * weights) @ torch.linalg.pinv(cosines * weights, rtol=1e-4)
+    slow = sizes.T[:, :, None] * cosines[:, None]
+    # A bend is symmetric about the centre of k-space, as the frequency of fine tissue is too.
+    return slow, slow[1] + slow[2] / 2
+
+
+def _places(data: Shots) -> Tensor:
+    """`(axis, shot)`: the mean place of each shot's samples in k-space, from −1 to 1."""
+    acquired = data.shots >= 0
+    places = 2 * acquired.nonzero()[:, 1:] / data.echo_times.new_tensor(acquired.shape[1:]) - 1
+    shots, means = data.shots[acquired].expand(2, -1), places.new_zeros(2, data.count)
+    return means.scatter_reduce_(1, shots, places.T, "mean", include_self=False)
 
 
 def _swing(courses: Tensor, step: Step, data: Shots) -> float:

@@ -181,7 +181,7 @@ class _SearchJob:
             if not ((drifts := drift > LEAST_DRIFT) or self.swings):
                 return None
             steadied = replace(data, kspace=data.corrected(ramp * drifts))
-            courses, swing = find_courses(steadied, self.grids)
+            courses, swing = find_courses(steadied, self.grids, self.swings, drifts)
         return (courses + ramp * drifts).numpy() if drifts or swing > LEAST_SWING else None
 
 
