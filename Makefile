@@ -2,8 +2,9 @@ PYTHON ?= python3
 CHROMIUM ?= chromium
 BIN := .venv/bin
 READY := .venv/.installed
+run_tests = OMP_NUM_THREADS=1 $(1)/bin/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo lint docs docs-pictures test test-gpu dist check-dist bench bench-volume bench-accuracy paper weights
+.PHONY: install demo lint docs docs-pictures test test-all test-lowest test-newest test-gpu dist check-dist bench bench-volume bench-accuracy paper weights
 
 install: $(READY)
 
@@ -41,7 +42,23 @@ docs-pictures: $(READY)
 
 test: $(READY)
 	$(MAKE) -j 2 lint docs
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(call run_tests,.venv) -m "not slow"
+
+test-all: $(READY)
+	$(MAKE) -j 2 lint docs
+	$(call run_tests,.venv)
+
+# These two install afresh each time. Give the newest Python, as in PYTHON=python3.14.
+test-lowest:
+	$(PYTHON) -m venv --clear outputs/lowest
+	$(PYTHON) tests/lowest_bounds.py > outputs/lowest/constraints.txt
+	outputs/lowest/bin/python -m pip install --quiet -c outputs/lowest/constraints.txt -e ".[dev]"
+	$(call run_tests,outputs/lowest)
+
+test-newest:
+	$(PYTHON) -m venv --clear outputs/newest
+	outputs/newest/bin/python -m pip install --quiet -e ".[dev]"
+	$(call run_tests,outputs/newest)
 
 # Without a GPU the tests would all skip, which must not pass for a success.
 test-gpu: $(READY)

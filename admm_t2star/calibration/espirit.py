@@ -67,7 +67,7 @@ def eigenmaps(
         min(calibration.shape[2], max(shape[0] // 8, 8)),
         min(calibration.shape[3], max(shape[1] // 8, 8)),
     )
-    blurred = resize_centred(calibration[0], window) * _hann_window(window, calibration)
+    blurred = resize_centred(calibration[0], window) * hann_window(window, calibration)
     first_echo = ifft2c(resize_centred(blurred, grid)).permute(1, 2, 0)
 
     sharpened = operators
@@ -123,7 +123,7 @@ def _image_space_operator(projector: Tensor, grid: tuple[int, int]) -> Tensor:
     return torch.einsum("yik,ikzab->yzab", factors[0], half).contiguous()
 
 
-def _hann_window(shape: tuple[int, int], like: Tensor) -> Tensor:
+def hann_window(shape: tuple[int, int], like: Tensor) -> Tensor:
     """A taper that is 1 at N//2 and stays above 0."""
     y, z = ((torch.arange(n, device=like.device) - n // 2) / (n / 2 + 1) for n in shape)
     return ((torch.cos(torch.pi / 2 * y)[:, None] * torch.cos(torch.pi / 2 * z)) ** 2).to(like.real)

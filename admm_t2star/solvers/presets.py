@@ -76,7 +76,9 @@ def default(settings: Settings) -> Parts:
         "weighting": EqualisedWeighting(),
         "start": ZeroFilledStart(),
         "stage_schedule": AdaptiveStageSchedule(to_repeat=0.045, line_gain=2.0),
-        "coil_refinement": CoilRefinement(singular_value_cut=LOW_SINGULAR_VALUE_CUT),
+        "coil_refinement": CoilRefinement(
+            singular_value_cut=LOW_SINGULAR_VALUE_CUT, within_box=True
+        ),
         "uncertainty": GapUncertaintyHead(),
     }
 

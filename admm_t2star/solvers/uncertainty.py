@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from admm_t2star.operators.coarse import coarsen, spread
 from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power
-from admm_t2star.operators.fourier import fft2c, ifft2c
+from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
 from admm_t2star.operators.gaps import line_share, ring_means, sampling_gaps
 from admm_t2star.solvers.control.features import FEATURES
 from admm_t2star.solvers.control.stages import StageOutput
@@ -131,10 +131,12 @@ class GapUncertaintyHead(UncertaintyHead):
         expected, signs = super().signs_of_error(solution, output)
         error, encoding = _prior_error(output), output.stage.problem.encoding
         gaps, in_lines = sampling_gaps(encoding), line_share(encoding).view(-1, 1, 1)
-        spectra, brightness = fft2c(solution.echoes[:, [0, -1]]), signs[0]
+        # The images may be those of a box within the field of view.
+        spectra = fft2c(resize_centred(solution.echoes[:, [0, -1]], (gaps.shape[1], gaps.shape[2])))
+        brightness, shape = signs[0], (expected.shape[1], expected.shape[2])
 
         def energy_within(share: Tensor) -> Tensor:
-            return power(ifft2c(spectra * share.sqrt()[:, None])).mean(1)
+            return resize_centred(power(ifft2c(spectra * share.sqrt()[:, None])).mean(1), shape)
 
         # Anatomy has no direction, so what the gaps hide is about what their rings hold elsewhere.
         filled, hidden = energy_within(gaps), energy_within(ring_means(gaps))

@@ -15,6 +15,7 @@ from admm_t2star.data.outputs import ModelOutputs, with_volumes
 from admm_t2star.fitting.dephasing import Profile, undo
 from admm_t2star.fitting.field_gradient import REACH, plane_gradient
 from admm_t2star.fitting.voxel_profile import POINT, Planes, choose_profiles
+from admm_t2star.parallel.machine import torch_threads
 
 # The planes that are examined hold up to this many voxels, and so many of those are judged.
 _EXAMINED, _FEWEST_PLANES, _JUDGED = 2**18, 6, 5000
@@ -72,16 +73,15 @@ def treat_dephasing(
         if correct:
             findings.warn("dephasing-not-corrected", *obstacle)
         return maps
-    planes, times = stack.examined(), stack.echo_times
-    profiles, widest = choose_profiles(planes, times, voxels.thickness, correct)
-    if correct:
-        return _corrected(stack, outputs, profiles, widest, findings)
-    if set(profiles) != {POINT}:
-        rate, gradient = planes.rate[planes.tissue], planes.gradient[:, planes.tissue]
-        every = len(rate) // _JUDGED + 1
-        corrected = undo(rate[::every], gradient[:, ::every], profiles, times).rate
-        check_dephasing(rate[::every].numpy(), corrected.numpy(), findings)
-    return maps
+    with torch_threads(1):  # on single planes, further threads only wait for each other
+        planes, times = stack.examined(), stack.echo_times
+        profiles, widest = choose_profiles(planes, times, voxels.thickness, correct)
+        if not correct and set(profiles) != {POINT}:
+            rate, gradient = planes.rate[planes.tissue], planes.gradient[:, planes.tissue]
+            every = len(rate) // _JUDGED + 1
+            corrected = undo(rate[::every], gradient[:, ::every], profiles, times).rate
+            check_dephasing(rate[::every].numpy(), corrected.numpy(), findings)
+    return _corrected(stack, outputs, profiles, widest, findings) if correct else maps
 
 
 class _Stack:

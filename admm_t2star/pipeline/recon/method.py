@@ -126,6 +126,11 @@ class Method:
         return 1.0 if self.weights is None else retained_signal_for(self.model)
 
     @property
+    def solves_in_box(self) -> bool:
+        refinement = None if self.model is None else self.model.coil_refinement
+        return refinement is not None and refinement.within_box
+
+    @property
     def may_use_autograd(self) -> bool:
         """The package's own parts solve without it. A user's may need it, as for an energy."""
         if self.model is not None and self.source is None:  # it may carry hooks too

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admm_t2star.calibration.extent import object_box
 from admm_t2star.calibration.sensitivities import sensitivities
 from admm_t2star.data.scan import Scan
 from admm_t2star.errors import InputError
+from admm_t2star.operators.boxed import Box
 from admm_t2star.operators.cartesian import CartesianSense
 from admm_t2star.operators.encoding import Encoding
 from admm_t2star.operators.nufft import NufftSense, Trajectory
@@ -49,10 +51,17 @@ class SliceData:
 
 @dataclass(frozen=True)
 class CalibratedSlice:
-    """A problem with unit-norm sensitivities, and the norm `(y, z)` that the user's had."""
+    """A slice that is ready to be solved.
+
+    Attributes:
+        problem: With unit-norm sensitivities.
+        gain: `(y, z)`, the norm that the user's had, and 0 where the maps are to be empty.
+        box: The part to solve, if not all.
+    """
 
     problem: Problem
     gain: Tensor
+    box: Box | None = None
 
 
 def read_slices(
@@ -125,6 +134,14 @@ def calibrate(
     # The survey has scaled the whole scan, so a dim slice is no sign of unscaled data.
     problem = Problem(kspace, encoding, times, noise, sets, scale=noise.new_ones(1, 1, 1))
     return CalibratedSlice(problem, gain)
+
+
+def with_box(whole: CalibratedSlice, data: SliceData) -> CalibratedSlice:
+    """With the box that holds the object, if the slice is Cartesian and calibrates itself."""
+    if data.maps is not None or data.trajectory is not None:
+        return whole
+    box = object_box(torch.tensor(data.centre), data.matrix)
+    return CalibratedSlice(whole.problem, box.padded(box.cut(whole.gain)), box) if box else whole
 
 
 # Weights and kernels of the last trajectory, which the slices of a stack of stars share.

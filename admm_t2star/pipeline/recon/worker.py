@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from admm_t2star.checks.misfit import line_misfit
+from admm_t2star.operators.boxed import Box, BoxedSense
 from admm_t2star.operators.elementwise import power
 from admm_t2star.pipeline.maps.slice_result import LINE_MISFIT, SliceResult, slice_result
 from admm_t2star.pipeline.recon.method import Method, choose_device, singular_value_cut_for
-from admm_t2star.pipeline.recon.slices import CalibratedSlice, SliceData, calibrate
+from admm_t2star.pipeline.recon.slices import CalibratedSlice, SliceData, calibrate, with_box
 from admm_t2star.solvers.batches import collate
 from admm_t2star.solvers.problem import Problem, Solution
 
@@ -44,6 +45,8 @@ class SliceJob:
     def _together(self, slices: Sequence[SliceData]) -> list[SliceResult]:
         device, cut = choose_device(self.device), singular_value_cut_for(self.method.model)
         calibrated = [calibrate(data, self.crop, device, cut) for data in slices]
+        if self.method.solves_in_box and self.crop > 0 and device == "cpu" and len(slices) == 1:
+            calibrated = [with_box(calibrated[0], slices[0])]
         batches: dict[Hashable, list[int]] = defaultdict(list)
         for index, problem in enumerate(each.problem for each in calibrated):
             is_folded = problem.coil_sets is not None and len(problem.coil_sets) > 1
@@ -51,12 +54,21 @@ class SliceJob:
             batches[index if is_alone else problem.kspace.shape].append(index)
         results = {}
         for batch in batches.values():
-            solution = self.method.solve(collate([calibrated[index].problem for index in batch]))
+            problem = collate([calibrated[index].problem for index in batch])
+            box = calibrated[batch[0]].box
+            solution = self.method.solve(problem) if box is None else self._solve_in(box, problem)
             for row, index in enumerate(batch):
                 results[index] = self._result(
                     solution.select(row), calibrated[index], slices[index]
                 )
         return [results[index] for index in range(len(slices))]
+
+    def _solve_in(self, box: Box, problem: Problem) -> Solution:
+        assert problem.coil_sets is not None
+        encoding, sets = BoxedSense(problem.encoding, box), box.cut(problem.coil_sets).contiguous()
+        solution = self.method.solve(replace(problem, encoding=encoding, coil_sets=sets))
+        images = replace(solution, explained=None)._mapped(box.padded)
+        return replace(images, explained=solution.explained)
 
     def _result(self, solution: Solution, slice_: CalibratedSlice, data: SliceData) -> SliceResult:
         result = slice_result(solution, slice_.gain, data.noise, self.keep_echoes)

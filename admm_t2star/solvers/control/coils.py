@@ -43,6 +43,8 @@ class CoilRefinement:
         gain_to_repeat: The share that a refit must explain for another to be tried.
         singular_value_cut: How the pipeline estimates the first maps: ESPIRiT leaves out kernels
             that are weaker than this share of the strongest.
+        within_box: Whether `reconstruct` solves only the box that holds the object, which is
+            quicker. The maps are zero outside it. A GPU solves whole slices, to keep its batches.
     """
 
     cosines: int = 24
@@ -53,6 +55,7 @@ class CoilRefinement:
     least_gain: float = 1e-4
     gain_to_repeat: float = 1e-3
     singular_value_cut: float = SINGULAR_VALUE_CUT
+    within_box: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.singular_value_cut < 1:
