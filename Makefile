@@ -48,13 +48,14 @@ test-all: $(READY)
 	$(MAKE) -j 2 lint docs
 	$(call run_tests,.venv)
 
-# These two install afresh each time. Give the newest Python, as in PYTHON=python3.14.
+# These two install afresh each time. Old releases use what newer ones have deprecated.
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
 	$(PYTHON) tests/lowest_bounds.py > outputs/lowest/constraints.txt
 	outputs/lowest/bin/python -m pip install --quiet -c outputs/lowest/constraints.txt -e ".[dev]"
-	$(call run_tests,outputs/lowest)
+	$(call run_tests,outputs/lowest) -W ignore::DeprecationWarning
 
+# Give the newest Python too, as in PYTHON=python3.14.
 test-newest:
 	$(PYTHON) -m venv --clear outputs/newest
 	outputs/newest/bin/python -m pip install --quiet -e ".[dev]"

@@ -97,7 +97,8 @@ class EqualisedWeighting(Part):
         maps, identity = encoding.maps.flatten(2), torch.eye(kspace.shape[2]).to(kspace)
         first = maps[: len(kspace)]  # without a second set
         floor = (problem.noise.view(-1, 1, 1) / self.typical_error) ** 2 + self.weakest_coil
-        covariance = first @ first.mH / maps.shape[2] + floor * identity
+        voxels = encoding.covered[0].numel()  # of the field of view, also if the maps are of a box
+        covariance = first @ first.mH / voxels + floor * identity
         mixing = torch.linalg.inv(torch.linalg.cholesky(covariance))
         radius = coil_reach(len(identity))
         weighted, factors = encoding.reweighted((mixing @ maps).view_as(encoding.maps), radius)

@@ -100,5 +100,7 @@ class AdaptiveStageSchedule(StageSchedule):
         smooth = blur_coarse(coarsen(change), self.blur).reshape(len(error), -1)
         # Further stages only fill the gaps of k-space, so they gain less where there are few.
         gaps = missing_share(output.stage.features[: len(error)]).clamp(max=1).sqrt()
-        gaps = gaps * (1 + self.line_gain * line_share(output.stage.problem.encoding) ** 2)
-        return gaps * smooth.square().mean(1).sqrt() / (error + self.slack)
+        encoding = output.stage.problem.encoding
+        gaps = gaps * (1 + self.line_gain * line_share(encoding) ** 2)
+        solved = change[0, 0].numel() / encoding.covered[0].numel()  # nothing changes around a box
+        return gaps * (solved * smooth.square().mean(1)).sqrt() / (error + self.slack)
