@@ -65,6 +65,7 @@ test-newest:
 test-gpu: $(READY)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA GPU here')"
 	$(BIN)/python -m pytest tests/gpu
+	$(BIN)/python -m benchmarks.speed gpu --no-bart
 
 # The wheel is built from the sdist, so a file that the sdist lacks shows in both.
 dist: $(READY)

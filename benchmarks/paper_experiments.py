@@ -18,7 +18,7 @@ from benchmarks.scoring import Score, best, score
 
 RATES = (0.1, 0.2, 0.3, 0.4, 0.5)
 METHODS = ("joint", "decoupled", "model-based", "BART", "unrolled")
-TUNING_SUBJECT, SUBJECTS = 100, (101, 102)
+TUNING_SUBJECT, SUBJECTS = 100, range(101, 107)
 SPARSITIES = (3e-4, 1e-3, 3e-3, 1e-2)
 DESIGNS: dict[str, dict[str, Any]] = {
     "complementary, d_min 2": {},
@@ -73,11 +73,14 @@ def compare_methods() -> None:
             settings = tuned(protocol or 1, rate)
             if not protocol:  # BART gets its best settings for this very case
                 settings = settings | {"BART": bart.LOW_RANK if rate < 0.15 else bart.WAVELET}
+            cells = []
             for index, method in enumerate(METHODS):
                 scores = [score(case, method, settings[method]) for case in cases]
                 by_method[index] = mean(scores)
                 unconverged += sum(s.converged is False for s in scores)
-            rows.append([title, f"{rate:.0%}", *(f"{a:.3f} / {b:.3f}" for a, b in by_method)])
+                spread = f" ± {np.std([s.r2star for s in scores], ddof=1):.3f}" if protocol else ""
+                cells.append(f"{by_method[index, 0]:.3f}{spread} / {by_method[index, 1]:.3f}")
+            rows.append([title, f"{rate:.0%}", *cells])
         for axes, values, name in zip(
             column, np.moveaxis(errors, 2, 0), ("R2*", "S0"), strict=True
         ):
@@ -111,7 +114,7 @@ def transfer_weights() -> None:
     weights, rows = tuned(1, 0.1)["joint"], []
     assert isinstance(weights, Weights)
     nearby = [replace(weights, lambda1=weights.lambda1 * factor) for factor in (1 / 3, 1, 3)]
-    for seed in (*SUBJECTS, 103):
+    for seed in SUBJECTS:
         case = subject(seed, 1, 0.1)
         own = best(case, "joint", nearby)
         rows.append([seed, *(score(case, "joint", w).r2star for w in (weights, own))])

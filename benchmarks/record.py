@@ -83,8 +83,9 @@ def cached(path: Path) -> Path:
     return path
 
 
-def r2star_in(folder: Path) -> np.ndarray:
-    return nibabel.Nifti1Image.from_filename(next(folder.glob("*_R2starmap.nii.gz"))).get_fdata()
+def r2star_in(folder: Path, scan: str = "*") -> np.ndarray:
+    path = next(folder.glob(f"{scan}_R2starmap.nii.gz"))
+    return nibabel.Nifti1Image.from_filename(path).get_fdata()
 
 
 def hardware() -> str:

@@ -20,6 +20,7 @@ SMALL = {
 
 @LIGHTNING_ADVICE
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_an_example_runs_on_the_public_api(path, tmp_path, monkeypatch):
     nodes = list(ast.walk(ast.parse(path.read_text())))
     used = {x.attr for x in nodes if isinstance(x, ast.Attribute) and ast.unparse(x.value) == "t2"}

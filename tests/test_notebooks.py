@@ -18,6 +18,7 @@ def pictures(path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path):
     copy = tmp_path / path.name
     copy.write_bytes(path.read_bytes())

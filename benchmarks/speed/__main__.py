@@ -14,9 +14,9 @@ from benchmarks.speed.kernels import kernels
 from benchmarks.speed.release import COMMIT
 from benchmarks.speed.session import Session
 from benchmarks.speed.verbs import HEADER, ROWS, TARGETS, Timing, cells
-from benchmarks.speed.volumes import cores, disturbed, memory, scaling
+from benchmarks.speed.volumes import cores, disturbed, gpu, memory, scaling
 
-STUDIES = {study.__name__: study for study in (cores, scaling, memory, disturbed, kernels)}
+STUDIES = {study.__name__: study for study in (cores, scaling, memory, disturbed, kernels, gpu)}
 
 
 def main() -> None:

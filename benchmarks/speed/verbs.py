@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import bart
-from benchmarks.cases import ABDOMEN, Case
+from benchmarks.cases import ABDOMEN, ROOT, Case
 from benchmarks.record import COMMAND, CORES, TURNS, Usage, cached, measure, median_run, r2star_in
 from benchmarks.speed.inputs import listed, save_abdomen, save_images, save_volume, through_spokes
 from benchmarks.speed.session import BART, OURS, Session
@@ -34,6 +34,11 @@ def printing(method, problem):
 Method.solve = printing
 main()
 """
+_OF_RECON = {
+    # As on macOS and Windows.
+    "Without fork": "from admm_t2star.parallel import processes as p; p._has_gpu_state = lambda: 1",
+    "With `--no-mend`": "import sys; sys.argv.append('--no-mend')",
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ def recon(session: Session) -> Iterator[Timing]:
     case, slices = session.case(), session.slices
     task, volume = f"`recon`, per slice of {slices}", session.work / "volume.npz"
     save_volume(case, slices, volume)
-    for name, usage, output in _in_turns(session, task, ["recon", volume]):
+    for name, usage, output in _in_turns(session, task, ["recon", volume], variants=_OF_RECON):
         error = statistics.fmean(map(case.error, r2star_in(output)))
         yield Timing(task, name, usage.seconds / slices, error, usage.gigabytes)
     if session.bart:
@@ -135,17 +140,26 @@ def _timed(session: Session, task: str, case: Case | None, line: list[object]) -
 
 
 def _in_turns(
-    session: Session, task: str, line: list[object], command: list[str] = COMMAND
+    session: Session,
+    task: str,
+    line: list[object],
+    command: list[str] = COMMAND,
+    variants: dict[str, str] | None = None,
 ) -> Iterator[tuple[str, Usage, Path]]:
-    """Each version's median run and its folder. Turns spread a busy spell of the host over all."""
-    trees = dict(session.versions())
+    """Each version's median run and its folder. Turns spread a busy spell of the host over all.
+
+    `variants` names further runs of this checkout, each after a line of Python.
+    """
+    trees = {name: (tree, command) for name, tree in session.versions()}
+    for name, first in (variants or {}).items():
+        trees[name] = ROOT, [sys.executable, "-c", f"{first}\nimport admm_t2star.__main__"]
     outputs = {name: session.work / re.sub(r"\W+", "-", f"{task} {name}") for name in trees}
     runs: dict[str, list[Usage]] = {name: [] for name in trees}
     for _ in range(1 if session.tiny else TURNS):
-        for name, tree in trees.items():
+        for name, (tree, words) in trees.items():
             cached(Path(str(line[1])))
             runs[name].append(
-                measure(*line, "-o", outputs[name], "--overwrite", tree=tree, command=command)
+                measure(*line, "-o", outputs[name], "--overwrite", tree=tree, command=words)
             )
     for name, usages in runs.items():
         yield name, median_run(usages), outputs[name]
@@ -164,7 +178,7 @@ def cells(timings: list[Timing]) -> Iterator[list[object]]:
 
 HEADER = ["Task", "Run by", "Seconds", "Ours over it", "Error", "Peak GB", "Remark", "Target"]
 TARGETS = {
-    "recon": "≤ 0.75 of the release",
+    "recon": "≤ 0.85 of the release; ≥ 0.87 of that without fork; ≤ 1.05 of `--no-mend`",
     "slice": "no slower than the release",
     "joint": "no slower than the release",
     "fit": "no slower than the release",

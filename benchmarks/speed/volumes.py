@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks.disturbances import run_with_killed_worker, stop_midway
 from benchmarks.record import (
@@ -85,6 +86,25 @@ def by_cores(scan: Path, work: Path, turns: int = 1) -> tuple[list[str], list[li
     row = [f"{one.seconds:.1f}", f"{every.seconds:.1f}", f"{one.seconds / every.seconds:.2f}×"]
     row += [f"{every.gigabytes:.2f}", f"{serial:.1%}", f"{1 / (serial + (1 - serial) / 32):.1f}×"]
     return header, [row]
+
+
+def gpu(session: Session) -> None:
+    """A simulated volume on the GPU and on all cores, which needs no measured data."""
+    if not torch.cuda.is_available():
+        print("The GPU benchmark is skipped, as torch finds no CUDA GPU here.")
+        return
+    scan, size = session.work / "volume.h5", "2x64x64" if session.tiny else "32x256x256"
+    measure("simulate", "-o", scan, "--size", size)
+    with np.load(session.work / "volume_truth.npz") as stored:
+        truth, brain = stored["r2star"], stored["brain"]
+    rows = []
+    for device, name in (("cpu", hardware()), ("cuda", torch.cuda.get_device_name())):
+        line = ["recon", cached(scan), "--device", device, "-o", session.work / device]
+        usage = median_run([measure(*line, "--overwrite") for _ in range(3)])
+        error = np.abs(r2star_in(session.work / device)[brain] / truth[brain] - 1).mean()
+        rows.append((name, f"{usage.seconds:.1f}", float(error)))
+    title = f"A phantom of {size}, 6 echoes and 16 coils at 10%, from ISMRMRD"
+    table(session.named("gpu"), title, ["Device", "Seconds", "Error"], rows)
 
 
 def memory(session: Session) -> None:

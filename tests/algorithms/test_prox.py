@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from scipy.optimize import lsq_linear
 
@@ -7,6 +8,7 @@ from admm_t2star.algorithms.prox import nonnegative_prox_step
 from tests.support import detail_matrix, scalar
 
 
+@pytest.mark.slow
 def test_prox_matches_a_bounded_least_squares_solver():
     shape, orders, threshold = (6, 5), (1, 2, 3), 0.15
     target = torch.randn(1, *shape, dtype=torch.float64) + 0.5

@@ -36,6 +36,7 @@ def test_evaluate_scores_against_a_reference_of_water_and_fat(tmp_path, command,
     assert float(liver["reference"]) == pytest.approx(60, rel=0.02)
 
 
+@pytest.mark.slow
 def test_train_stores_the_model_at_the_scans_frequency(tmp_path, command, refusal, scan):
     brief = ["--rate=0.6", "sampling.calibration=8", "trainer.steps=1", "trainer.validate_every=1"]
     brief += ["experiment=paper", "model.stages=2", "model.iterations=1"]

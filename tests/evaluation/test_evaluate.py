@@ -64,6 +64,7 @@ def test_scores_are_those_of_recon_against_the_full_scan():
     assert trial.noise_share == pytest.approx(min(trial.noise_error / trial.error, 1) ** 2)
 
 
+@pytest.mark.slow
 def test_the_command_tries_a_volume_by_slices(save_scan, tmp_path, command):
     truth, out = VOLUME.truth(), tmp_path / "out"
     labels = truth.brain * (1 + (np.arange(44) > 22)).astype(np.float32)

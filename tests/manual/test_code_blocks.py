@@ -15,7 +15,13 @@ def pages_with(runnable):
 
 
 @LIGHTNING_ADVICE
-@pytest.mark.parametrize("page", pages_with(runnable=True), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent != ROOT))
+        for page in pages_with(runnable=True)
+    ],
+)
 def test_the_blocks_of_a_page_run_in_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:

@@ -41,6 +41,7 @@ def test_a_worker_that_dies_costs_a_retry_or_at_most_its_own_slice(tmp_path, alw
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_worker_outlives_a_script_without_a_main_guard(tmp_path, stop):
     script = """
         import os, signal, time

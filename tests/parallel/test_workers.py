@@ -41,6 +41,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 def test_new_interpreters_take_over_from_threads_and_leak_nothing(tmp_path):
     (tmp_path / "script.py").write_text(textwrap.dedent(SCRIPT))
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -31,6 +31,7 @@ def solved_alone_and_together(model, problems):
     return alone
 
 
+@pytest.mark.slow
 def test_slices_that_take_different_numbers_of_stages_share_one_tensor():
     problems = [disc_problem(SHAPE, rate=rate)[0] for rate in (0.05, 0.95, 0.2)]
     assert collate(problems).kspace.shape == (3, 3, 3, *SHAPE)
@@ -79,6 +80,7 @@ def test_other_coils_and_echoes_and_folded_and_radial_slices_are_solved_in_turn(
     solved_alone_and_together(small_model(), problems)
 
 
+@pytest.mark.slow
 def test_exact_mode_stops_each_slice_of_a_batch_by_itself():
     problems = [disc_problem(rate=0.2, noise=0.05)[0], disc_problem(rate=1, noise=0)[0]]
     model = ExactADMM(weights=Weights(1e-4, 1e-5, 1e-5), tolerance=0.003, max_iterations=3)

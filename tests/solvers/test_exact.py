@@ -48,6 +48,7 @@ def test_the_final_fit_reaches_its_minimum_within_its_iterations():
     assert (later - found)[0, 1].abs().mean() < 0.01
 
 
+@pytest.mark.slow
 def test_decoupled_is_one_admm_iteration():
     problem, _, _ = disc_problem()
     decoupled = DecoupledRecovery(weights=WEIGHTS, max_iterations=100)(problem)
@@ -60,6 +61,7 @@ def test_decoupled_is_one_admm_iteration():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_undersampled_solves_converge_and_say_so(solver):
     problem, s0, r2star = disc_problem(rate=0.65, coils=6, noise=0.003)
     solution = solver(weights=Weights(1e-3, 2e-4, 2e-4))(problem)
@@ -88,6 +90,7 @@ def test_the_reported_objective_is_the_papers():
     assert solution.history["objective"][-1] == pytest.approx(float(expected), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_decay_model_pulls_the_joint_solution():
     problem, s0, _ = disc_problem(noise=0.05)
     weak, strong = (
@@ -112,6 +115,7 @@ def test_the_updates_are_given_the_papers_variables():
     torch.testing.assert_close(after.dual, dual + rho * (echoes.abs() - after.split))
 
 
+@pytest.mark.slow
 def test_the_unrolled_paper_model_approaches_exact_mode():
     problem, s0, _ = disc_problem(rate=0.85, coils=6, noise=0.03)
     exact = ExactADMM(weights=WEIGHTS, tolerance=3e-5)(problem)
@@ -126,6 +130,7 @@ def test_the_unrolled_paper_model_approaches_exact_mode():
     assert (found.r2star / exact.r2star - 1)[0][s0 > 0].abs().mean() < 0.003
 
 
+@pytest.mark.slow
 def test_without_lambda_the_joint_recovery_is_the_decoupled_one():
     problem, options = (
         disc_problem(rate=0.9, coils=6, noise=0.03)[0].to(torch.float32),

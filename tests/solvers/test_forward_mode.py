@@ -3,11 +3,12 @@ from dataclasses import replace
 import pytest
 import torch
 
-from admm_t2star import Problem, Simulation, UnrolledADMM
+from admm_t2star import InputError, Problem, Simulation, UnrolledADMM
 from tests.support import disc_problem, small_model
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+@pytest.mark.xfail(torch.__version__ < "2.13", raises=InputError, reason="torch 2.9 refuses it")
 def test_forward_mode_agrees_with_the_backward_pass_in_single_precision():
     problem = disc_problem((16, 16))[0].to(torch.float32)
     model, way = small_model().float().requires_grad_(False), torch.randn_like(problem.kspace)

@@ -88,6 +88,7 @@ def check_model(model, given, inside, adapt=lambda problem: problem, weights=WEI
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.slow
 def test_each_preset(preset):
     weights = WEIGHT_NAMES[preset == "modl" :]  # a plain CNN has no threshold, and so no λ1
     check_model(small_model(preset), *disc_tensors(), weights=weights)
@@ -98,11 +99,13 @@ def test_the_shipped_model():
 
 
 @pytest.mark.parametrize("signal", [Stretched, Precessing])
+@pytest.mark.slow
 def test_the_generic_fit_of_a_signal_model(signal):
     times = (0.004, 0.009, 0.014, 0.02)
     check_model(small_model(signal=signal()), *disc_tensors(times=times), weights=())
 
 
+@pytest.mark.slow
 def test_a_scan_that_refits_its_coil_maps():
     model, (given, inside) = t2.load_model(WEIGHTS_2).double(), disc_tensors((16, 16), coils=4)
     model.extra_stages = -4

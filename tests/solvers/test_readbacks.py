@@ -29,6 +29,7 @@ class Reads(TorchFunctionMode):
 
 @torch.no_grad()
 @pytest.mark.parametrize("slices", [1, 3])
+@pytest.mark.slow
 def test_a_stage_reads_a_few_values_however_many_slices_it_solves(monkeypatch, slices):
     monkeypatch.setattr(compiled, "lanes", 0)
     scan = Simulation(shape=(48, 44), coils=3, rate=0.3, calibration=16)

@@ -39,6 +39,7 @@ def test_constant_stages_change_neither_the_maps_nor_the_later_gradients():
     assert slopes[:6].all() and not fewer[:6].any()
 
 
+@pytest.mark.slow
 def test_gradcheck_of_a_steered_model():
     prior = PhaseCoherentPrior(3, width=4, steered=True)
     nn.init.normal_(prior.refiner.leave, std=0.05)

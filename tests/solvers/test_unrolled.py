@@ -29,6 +29,7 @@ def model(request):
     return UnrolledADMM(prior, stages=3, iterations=2).double()
 
 
+@pytest.mark.slow
 def test_gradcheck_of_the_five_weights(model):
     check_gradients_of_the_five_weights(model)
 
@@ -56,6 +57,7 @@ def test_gradients_are_finite_in_air(model, signal):
     assert all(t.grad.isfinite().all() for t in (kspace, *model.parameters()))
 
 
+@pytest.mark.slow
 def test_without_the_phase_gradient_the_papers_model_gives_the_overall_slope():
     problem, s0, r2star = disc_problem((20, 20), rate=0.2, noise=0.02)
     options = {"solver": "fista", "per_stage": False, "adaptive": False}

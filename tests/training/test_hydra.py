@@ -36,6 +36,7 @@ def test_cfg_job_prints_the_config_and_trains_nothing(command, tmp_path):
     assert config.optimizer.learning_rate == 0.5 and config.trainer.max_time == "00:01:00:00"
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_carries_on_but_another_sweep_does_not(
     scan, command, refusal, tmp_path, steps_taken, monkeypatch
 ):
@@ -92,6 +93,7 @@ def test_modl_on_batches_from_a_folder_with_a_callback_and_tensorboard(scan, com
     )
 
 
+@pytest.mark.slow
 def test_a_learned_mask_is_written_and_resumes_to_the_same_result(
     scan, command, tmp_path, steps_taken
 ):

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("without_plot")
 IDLE = ["trainer.steps=1", "trainer.learning_rate=1e-9", "trainer.network_learning_rate=1e-9"]
 
 
+@pytest.mark.slow
 def test_weights_of_version_1_train_on_as_they_are(small_slice, tmp_path):
     full = replace(small_slice, rate=1).kspace()
     options = {"output": tmp_path, "rate": 0.3, "overrides": IDLE, "quiet": True}
@@ -42,6 +43,7 @@ def test_an_upgrade_keeps_what_version_1_learned(small_slice):
         starting_point(compose_config(["upgrade=true", "model.stages=4"]), WEIGHTS_1)
 
 
+@pytest.mark.slow
 def test_training_recalibrates_the_uncertainty(small_slice, tmp_path):
     narrow = load_weights(WEIGHTS_2)
     narrow.model.uncertainty.value.data -= 1.5

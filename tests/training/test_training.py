@@ -53,6 +53,7 @@ def test_the_default_model_is_the_shipped_one():
 
 
 @pytest.mark.filterwarnings("ignore:a voxel.s R2. is uncertain")  # two echoes, and a tiny model
+@pytest.mark.slow
 def test_training_improves_an_unseen_mask_and_recon_uses_it(
     full_scan, small_slice, tmp_path, command
 ):
@@ -84,6 +85,7 @@ def test_training_improves_an_unseen_mask_and_recon_uses_it(
         reconstruct(other.kspace(), other.echo_times, weights=weights, method="joint")
 
 
+@pytest.mark.slow
 def test_weights_never_come_back_worse(full_scan, tmp_path):
     overrides = ["trainer.steps=2", "trainer.learning_rate=300", "trainer.warmup=0"]
     train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
@@ -94,6 +96,7 @@ def test_weights_never_come_back_worse(full_scan, tmp_path):
     torch.testing.assert_close(kept, shipped)
 
 
+@pytest.mark.slow
 def test_the_paper_experiment_fits_five_scalars_for_exact_mode(full_scan, small_slice, tmp_path):
     overrides = ["experiment=paper", "model.stages=3", "model.iterations=3", "trainer.steps=2"]
     path = train(full_scan, output=tmp_path, rate=0.3, overrides=overrides, quiet=True)
@@ -108,6 +111,7 @@ def test_the_paper_experiment_fits_five_scalars_for_exact_mode(full_scan, small_
 
 
 @pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+@pytest.mark.slow
 def test_the_validation_error_is_that_of_recon(small_slice, tmp_path):
     scan = replace(small_slice, coils=16, rate=0.15)
     full, times, brain = replace(scan, rate=1).kspace(), scan.echo_times, scan.truth().brain
@@ -120,6 +124,7 @@ def test_the_validation_error_is_that_of_recon(small_slice, tmp_path):
     assert np.nanmin(log_of(tmp_path)["val_error"]) == pytest.approx(error, rel=0.005)
 
 
+@pytest.mark.slow
 def test_self_supervised_training_lowers_the_true_error(small_slice, tmp_path):
     kspace, times, truth = small_slice.kspace(), small_slice.echo_times, small_slice.truth()
     overrides = [*TINY, "trainer.steps=12", "trainer.learning_rate=0.1"]
@@ -167,6 +172,7 @@ def test_volumes_validate_on_other_slices_and_the_users_masks_are_used(small_vol
     assert min((validation.tissue[0].numpy() != plane).mean() for plane in brain) < 0.01
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command, steps_taken):
     def line(name):
         options = ["-o", tmp_path / name, "--rate", "0.3", *TINY, "trainer.steps=14"]
@@ -184,6 +190,7 @@ def test_a_killed_run_resumes_to_the_same_weights(full_scan, tmp_path, command, 
     np.testing.assert_allclose(*logs, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_is_not_resumed_under_other_echo_times(
     full_scan, tmp_path, command, steps_taken
 ):
@@ -195,6 +202,7 @@ def test_an_interrupted_run_is_not_resumed_under_other_echo_times(
     assert len(list(tmp_path.glob(".partial/*/last.ckpt"))) == 2
 
 
+@pytest.mark.slow
 def test_train_takes_the_masks_that_recon_takes(full_scan, small_slice, tmp_path):
     np.save(tmp_path / "mask.npy", small_slice.sampling.mask.transpose(1, 2, 0))
     overrides = [*TINY, "trainer.steps=1"]
@@ -206,6 +214,7 @@ def test_train_takes_the_masks_that_recon_takes(full_scan, small_slice, tmp_path
         train(full_scan, output=tmp_path / "next", start=path, overrides="experiment=paper")
 
 
+@pytest.mark.slow
 def test_two_processes_train_on_the_simulator(tmp_path):
     options = [*TINY, "trainer.steps=10", "data.size=32", "data.validation_size=6"]
     train(output=tmp_path / "one", overrides=options, quiet=True)

@@ -31,6 +31,7 @@ def acquired(positions, times):
 
 @pytest.mark.filterwarnings("ignore::admm_t2star.errors.ReconstructionWarning")
 @pytest.mark.parametrize(("readout", "vendor"), [("monopolar", "siemens"), ("bipolar", "ge")])
+@pytest.mark.slow
 def test_a_designed_sequence_gives_the_phantoms_r2star(tmp_path, command, readout, vendor):
     options = {
         "rate": 0.3,

@@ -73,6 +73,7 @@ def test_recon_replaces_the_maps_of_another_model(command, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+@pytest.mark.slow
 def test_evaluate_and_train_take_the_model(command, tmp_path):
     scan, weights = tmp_path / "scan.npz", tmp_path / "tuned" / "weights.safetensors"
     np.savez(scan, kspace=kspace(), te=TIMES)

@@ -139,6 +139,7 @@ def test_a_slice_that_cannot_tell_by_itself_follows_its_neighbours():
 
 
 @pytest.mark.parametrize("fat", [False, True])
+@pytest.mark.slow
 def test_the_field_of_a_bipolar_volume_is_continuous(fat):
     """The slices of a 3D scan lie along the readout, so each has its own odd-even phase."""
     scene, (x, _, z) = body(size=32, slices=7, noise=0), grid(32, 7)

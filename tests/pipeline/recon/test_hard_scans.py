@@ -85,6 +85,7 @@ def test_a_very_dark_structure_keeps_its_rate():
 
 
 @warnings_allowed
+@pytest.mark.slow
 def test_a_body_with_fat_nears_its_reference_as_samples_are_added():
     body = make_patchwork(Plane((SIZE, SIZE), 5, np.zeros(3), 1), fat=True, lesions=0)
     times = 0.003 * np.arange(1, 7)
@@ -96,6 +97,7 @@ def test_a_body_with_fat_nears_its_reference_as_samples_are_added():
     assert error_of(dense, *scored) < 0.025
 
 
+@pytest.mark.slow
 def test_echoes_that_span_five_t2star_leave_no_bias():
     """At a size where few voxels are part air or bleed, which vanish before the second echo."""
     ratios = []

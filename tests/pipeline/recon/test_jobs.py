@@ -86,6 +86,7 @@ def test_a_batch_that_fails_loses_only_its_bad_slice(monkeypatch):
     assert isinstance(found.pop(1), ZeroDivisionError) and found == {0: 1, 2: 0.5, 3: 0.25}
 
 
+@pytest.mark.slow
 def test_missing_kernels_are_named_once(save_scan, small_volume, tmp_path):
     code = "import sys; sys.modules['admm_t2star.kernels._native'] = None; "
     code += "from admm_t2star.cli import main; main()"

@@ -38,6 +38,7 @@ def acquire(points):
     [("radial", m) for m in ("unrolled", "joint", "decoupled", "model-based")]
     + [("spiral", "unrolled")],
 )
+@pytest.mark.slow
 def test_every_method_reconstructs_off_the_grid(kind, method):
     points = radial_trajectory(SIZE, 3, 34) if kind == "radial" else spiral(6)
     kspace, phantom = acquire(points)
@@ -49,6 +50,7 @@ def test_every_method_reconstructs_off_the_grid(kind, method):
 
 
 @pytest.mark.parametrize("self_supervised", [False, True])
+@pytest.mark.slow
 def test_training_takes_radial_scans(tmp_path, self_supervised):
     points = radial_trajectory(SIZE, 3, 64)
     train(
@@ -67,6 +69,7 @@ def test_training_takes_radial_scans(tmp_path, self_supervised):
 
 
 @needs_bart
+@pytest.mark.slow
 def test_radial_data_from_bart_give_the_known_decay(tmp_path, command):
     for line in ("traj -r -x128 -y101 wide", "scale 0.5 wide traj", "phantom -k -s4 -t traj one"):
         subprocess.run(["bart", *line.split()], cwd=tmp_path, check=True)

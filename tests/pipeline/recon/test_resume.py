@@ -53,6 +53,7 @@ def full_disk(scan, tmp_path, command, monkeypatch):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_stopped_run_carries_on(scan, tmp_path, command, undisturbed, stop):
     out = tmp_path / "out"
     errors = stop_midway(scan, out, stop)
@@ -64,6 +65,7 @@ def test_a_stopped_run_carries_on(scan, tmp_path, command, undisturbed, stop):
     np.testing.assert_allclose(r2star(out), undisturbed, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_damaged_slice_lose_nothing(scan, command, undisturbed, full_disk):
     saved_slices(full_disk)[0].write_bytes(b"damaged")
     status, _, errors = command("recon", scan, "-o", full_disk)
@@ -72,6 +74,7 @@ def test_a_full_disk_and_a_damaged_slice_lose_nothing(scan, command, undisturbed
 
 
 @pytest.mark.parametrize("change", ["weights", "echo times", "data"])
+@pytest.mark.slow
 def test_slices_of_another_run_are_never_used(
     scan, command, full_disk, save_scan, small_volume, change
 ):
@@ -120,6 +123,7 @@ def test_stored_slices_open_whole(tmp_path):
     assert partial.FinishedSlices(tmp_path).load(0).images.keys() == arrays.keys() - {"notes"}
 
 
+@pytest.mark.slow
 def test_a_failed_slice_is_named_everywhere(scan, tmp_path, command, monkeypatch):
     calibrate = worker.calibrate
 
@@ -136,6 +140,7 @@ def test_a_failed_slice_is_named_everywhere(scan, tmp_path, command, monkeypatch
     assert np.isfinite(r2star(tmp_path)).all() and len(saved_slices(tmp_path)) == 8
 
 
+@pytest.mark.slow
 def test_spilling_to_disk_changes_nothing(scan, tmp_path, command, undisturbed, monkeypatch):
     monkeypatch.setattr(spill, "_IN_MEMORY_BYTES", 1000)
     assert command("recon", scan, "-o", tmp_path / "out")[0] == 0
@@ -162,6 +167,7 @@ def test_a_kill_while_publishing_does_not_block_the_same_command(tmp_path, monke
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(scan, tmp_path, undisturbed):
     run_with_killed_worker(scan, tmp_path / "out")
     np.testing.assert_allclose(r2star(tmp_path / "out"), undisturbed, atol=0.05)

@@ -82,6 +82,7 @@ def test_the_closed_form_step_is_the_generic_one():
 
 @torch.no_grad()
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_both_drivers_keep_a_little_fat_under_undersampling(exact):
     signal = WaterFat(3.0)
     model = ExactADMM(signal=signal, max_iterations=15) if exact else load_model(signal=signal)
@@ -93,6 +94,7 @@ def test_both_drivers_keep_a_little_fat_under_undersampling(exact):
         assert np.median(r2star[disc]) == pytest.approx(R2STAR[disc].mean(), abs=6, rel=0.07)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_fraction_matches_finite_differences():
     model = load_model(signal=WaterFat(3.0, sign=1)).double()
     problem, model.stage_schedule.extra = undersampled().to(torch.float64), -4

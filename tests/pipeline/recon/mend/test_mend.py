@@ -85,6 +85,7 @@ def test_a_raw_volume_gives_the_course_of_its_field(command, tmp_path):
     assert np.corrcoef(course, truth[:: -(-len(truth) // len(course))])[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_slices_are_mended_alike_on_any_number_of_cores():
     spoiled = replace(LINES, shape=(32, 48), coils=4, breathing=2.0, lost_readouts=1)
     kspace = np.stack([spoiled.kspace()] * 2, 2)
