@@ -9,12 +9,12 @@ run_tests = OMP_NUM_THREADS=1 $(1)/bin/python -m pytest -n 2 --dist worksteal
 install: $(READY)
 
 # torch goes first, at its tested version, so that no other package pulls in a different build.
-# pip would compile the bytecode on one core. Like pip, this passes over files for other Pythons.
+# Only the modules that are used get compiled, which saves a minute.
+unexport PYTHONDONTWRITEBYTECODE
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt torch==2.13.0
 	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
-	$(BIN)/python -m compileall -qq -j 0 .venv/lib admm_t2star || true
 	touch $@
 
 demo: $(READY)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import RESULTS
+from benchmarks.cases import RESULTS, ROOT
 from benchmarks.record import cached, hardware, measure, r2star_in, table
 from benchmarks.speed.release import COMMIT, release_tree
 from benchmarks.speed.volumes import by_cores
@@ -26,14 +26,14 @@ def main() -> None:
         brain = stored["brain"]
         truth = stored["r2star"][brain]
     runs = {
-        "This checkout": (still, {}),
-        COMMIT: (still, {"tree": release_tree()}),
-        "This checkout, breathing of 2 Hz": (breathing, {}),
+        "This checkout": (still, ROOT),
+        COMMIT: (still, release_tree()),
+        "This checkout, breathing of 2 Hz": (breathing, ROOT),
     }
     rows = []
     with tempfile.TemporaryDirectory(dir=RESULTS) as name:
-        for run, (scan, options) in runs.items():
-            usage = measure("recon", cached(scan), "-o", name, "--overwrite", **options)
+        for run, (scan, tree) in runs.items():
+            usage = measure("recon", cached(scan), "-o", name, "--overwrite", tree=tree)
             error = float(np.abs(r2star_in(Path(name), scan.stem)[brain] / truth - 1).mean())
             rows.append([run, f"{usage.seconds:.1f}", f"{usage.gigabytes:.2f}", error])
             header = ["Run", "Seconds", "Peak GB", "Error"]

@@ -175,6 +175,7 @@ def test_demo(tmp_path, command):
         ("admm_t2star.cli.display", {"lightning", "matplotlib", "hydra"}),
     ],
 )
+@pytest.mark.slow
 def test_slow_imports_stay_off_the_quick_paths(code, absent):
     script = f"import sys, {code}; print(*sys.modules)"
     assert not absent & set(

@@ -42,6 +42,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_recon_against_the_full_scan():
     kspace, brain = SLICE.kspace(), SLICE.truth().brain
     mask = replace(SLICE, rate=0.3).sampling.mask
@@ -106,6 +107,7 @@ def of_a_volume():
     ), labels
 
 
+@pytest.mark.slow
 def test_the_chosen_slices_keep_their_place_in_the_volume(of_a_volume):
     evaluation, labels = of_a_volume
     chosen = list(evaluation.slices)

@@ -22,5 +22,6 @@ print(len(os.listdir("/proc/self/task")) - before)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not compiled.lanes, reason="needs GNU OpenMP")
+@pytest.mark.slow
 def test_kernels_that_were_loaded_before_torch_use_its_threads():
     assert int(subprocess.check_output([sys.executable, "-c", KERNELS_BEFORE_TORCH], cwd=ROOT)) == 2

@@ -35,6 +35,7 @@ def start_dask():
     ],
     ids=["scheduler", "worker"],
 )
+@pytest.mark.slow
 def test_a_cluster_without_this_release_is_named(tmp_path, start_dask, scheduler, worker, message):
     from distributed import Client
 

@@ -33,6 +33,7 @@ def test_noiseless_full_sampling_is_recovered_exactly(solver):
     torch.testing.assert_close(solution.s0[0][s0 > 0], s0[s0 > 0], rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_the_final_fit_reaches_its_minimum_within_its_iterations():
     problem, _, _ = disc_problem((16, 16), rate=1, noise=0.05)
     echoes, times, model = (

@@ -34,6 +34,7 @@ def test_gradcheck_of_the_five_weights(model):
     check_gradients_of_the_five_weights(model)
 
 
+@pytest.mark.slow
 def test_gradcheck_of_the_kspace(model):
     problem, s0, _ = disc_problem()
 

@@ -81,6 +81,7 @@ def test_a_stock_trainer_tests_and_predicts_in_double_precision(subjects):
         lightning.Trainer(precision="bf16-true", **quiet).test(module, data)
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_three_sets(subjects, tmp_path, command):
     sets = [subjects[0], "--val-scans", subjects[1], "--test-scans", subjects[2]]
     brief = ["model.stages=2", "trainer.steps=1", "sampling.calibration=8", "--rate=0.5"]

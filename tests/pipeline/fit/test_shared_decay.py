@@ -68,6 +68,7 @@ def test_weightings_together_beat_one_alone_and_keep_an_honest_interval(tmp_path
 
 
 @pytest.mark.parametrize("is_masked", [False, True])
+@pytest.mark.slow
 def test_a_long_noisy_time_series_has_neither_noise_nor_bias(tmp_path, command, is_masked):
     series = np.stack([abs(echoes(noise=90, seed=n)) for n in range(200)], -1)
     save_scan(tmp_path / "in", "bold_e{}", series * (BODY[..., None] | (not is_masked)))

@@ -151,6 +151,7 @@ def test_the_field_of_a_bipolar_volume_is_continuous(fat):
     assert maps.provenance["OddEvenPhaseRemoved"]
 
 
+@pytest.mark.slow
 def test_a_partial_run_serves_only_its_own_signal_model(tmp_path, monkeypatch):
     scene, work = body(size=32, slices=2, noise=0, ppm=2), tmp_path / "work"
     scan = read_scan(saved(tmp_path / "scan.npz", scene, field_strength=3))
@@ -205,6 +206,7 @@ def cold(scene, celsius):
     return scene.tissue * (water + scene.fraction / 100 * (fat - water))
 
 
+@pytest.mark.slow
 def test_a_cold_phantom_with_an_error_in_its_first_echo(tmp_path, command):
     scene = body(1.5, 1.2 + 2 * np.arange(6), size=48, noise=0, ppm=2)
     echoes = cold(scene, 20)

@@ -111,6 +111,7 @@ def test_echoes_that_span_five_t2star_leave_no_bias():
 
 
 @warnings_allowed
+@pytest.mark.slow
 def test_regular_lines_with_no_full_centre():
     mask = np.broadcast_to((np.arange(SIZE) % 4 == 0)[:, None], HEAD.sampling.mask.shape)
     kspace = scan_of(ECHOES, mask=mask, noise=0.003)

@@ -43,6 +43,7 @@ def test_processes_give_the_same_maps_bit_for_bit(scan, one_by_one):
         np.testing.assert_array_equal(getattr(found, name), getattr(one_by_one, name))
 
 
+@pytest.mark.slow
 def test_a_prior_that_cannot_be_pickled_reaches_the_workers(scan):
     class Local(torch.nn.Module):
         def forward(self, echoes, context):
@@ -53,6 +54,7 @@ def test_a_prior_that_cannot_be_pickled_reaches_the_workers(scan):
     assert alone.any() and np.array_equal(alone, shared)
 
 
+@pytest.mark.slow
 def test_a_prior_may_use_autograd_whether_it_is_given_or_named_in_a_file(scan, tmp_path):
     model = UnrolledADMM(EnergyStep(), stages=2)
     with pytest.warns(UserWarning, match="trusted="):
@@ -68,6 +70,7 @@ def test_a_hook_on_a_given_model_may_use_autograd(scan):
     assert not reconstruct(*scan, weights=model).failed_slices
 
 
+@pytest.mark.slow
 def test_batches_as_a_gpu_takes_them_give_the_same_maps(scan, one_by_one, monkeypatch):
     sizes, solve = [], UnrolledADMM.forward
     monkeypatch.setattr(run, "open_pool", lambda *_: nullcontext(Batches(8)))

@@ -89,6 +89,7 @@ def test_radial_data_from_bart_give_the_known_decay(tmp_path, command):
 
 
 @pytest.mark.filterwarnings("ignore::admm_t2star.ReconstructionWarning")
+@pytest.mark.slow
 def test_a_trajectory_that_was_just_reconstructed_can_be_trained_on(monkeypatch):
     monkeypatch.setattr(run, "open_pool", lambda *_: nullcontext(Batches(1)))  # in this thread
     points = radial_trajectory(SIZE, 3, 33)

@@ -123,6 +123,7 @@ def test_a_volume_has_no_stripes_and_skips_empty_slices(small_volume):
     np.testing.assert_allclose(ratios, 1, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_phase_is_continuous_across_slices(small_slice):
     # One slice repeated under a phase ramp: whatever ESPIRiT picks must not jump between copies.
     one = small_slice.kspace()

@@ -8,6 +8,7 @@ from admm_t2star.solvers.signals.log_linear import log_linear_fit
 from tests.support import detail_matrix, random_complex, scalar, voxel_stage
 
 
+@pytest.mark.slow
 def test_the_parameter_update_matches_a_general_solver():
     shape, times, weights = (4, 4), scalar([0.004, 0.01, 0.019]), (0.02, 0.01)
     magnitudes = (1 + torch.rand(1, 1, *shape)) * torch.exp(-40 * times[:, None, None])
