@@ -23,6 +23,11 @@ def keep_large_arrays_too() -> None:
 def return_freed_memory() -> None:
     """Give back what the slices left in the heap, where whole volumes cannot reuse it."""
     _set({_MMAP_MAX: _USUAL_MMAP_MAX})
+    trim()
+
+
+def trim() -> None:
+    """Give back the heap's free pages. It changes no setting, so a library may call it too."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -15,6 +15,7 @@ from admm_t2star.data.findings import Findings
 from admm_t2star.data.scan import Scan
 from admm_t2star.io.read import require_mappable
 from admm_t2star.parallel.executors import local_workers
+from admm_t2star.parallel.heap import trim
 from admm_t2star.pipeline.recon.mend.field import without_field_changes
 from admm_t2star.pipeline.recon.mend.samples import with_gaps_declared, without_bad_samples
 from admm_t2star.pipeline.recon.slice_store import SliceStore
@@ -65,6 +66,7 @@ def sorted_scan(
             findings = Findings(survey.scan.findings)
             if blocks := step(survey, store, jobs, findings, provenance):
                 store.close()
+                trim()  # or each process that is forked next would hold the search's arrays too
                 mended = replace(survey.scan, blocks=blocks, clipped=None, findings=tuple(findings))
                 survey, store = survey_and_sort(mended)
         yield SortedScan(survey, store, provenance)
