@@ -191,6 +191,24 @@ class Encoding(ABC):
         energies = [each.energy(maps, x, "image") for each, maps, x in self._by_slice(images)]
         return torch.stack(energies).view(-1, 1, 1, 1)
 
+    def estimated_energy(self, images: Tensor) -> Tensor:
+        """About ‖A x‖², from one echo. That is among the best sampled, so it does not err low."""
+        counts = self.mask.detach().flatten(2).sum(2)
+        chosen = (counts >= 0.9 * counts.amax(1, keepdim=True)).int().argmax(1)
+        is_chosen = torch.arange(counts.shape[1], device=chosen.device) == chosen[:, None]
+        if in_graph(images, self.maps, self.mask) or self._convolutions is None:
+            energy = self.energy(images * is_chosen[:, :, None, None])
+        else:
+            parts = zip(chosen.tolist(), self._by_slice(images), strict=True)
+            energies = [
+                Convolution(each.transfer[n, None]).energy(maps, x[:, n, None], "image")
+                for n, (each, maps, x) in parts
+            ]
+            energy = torch.stack(energies).view(-1, 1, 1, 1)
+        sizes = inner(*[images.flatten(0, 1)] * 2).view(len(chosen), -1, counts.shape[1]).sum(1)
+        ratio = sizes.sum(1) / ((sizes * is_chosen).sum(1) + torch.finfo(sizes.dtype).tiny ** 0.5)
+        return energy * ratio.view(-1, 1, 1, 1)
+
     def with_maps(self, maps: Tensor) -> Self:
         """The same sampling with other sensitivities `(batch, coil, y, z)`."""
         other = copy.copy(self)

@@ -54,7 +54,7 @@ def coupling_to(split: Tensor | None, dual: Tensor | None, rho: Tensor) -> Coupl
     if split is None or dual is None:
         return Coupling(rho.new_zeros(()), rho.new_zeros(()))
     kind = ComplexCoupling if split.is_complex() else MagnitudeCoupling
-    return kind(rho, split - dual / rho)
+    return kind(rho, split.addcdiv(dual, rho, value=-1))
 
 
 @with_kernel(formulas.pull_magnitudes)

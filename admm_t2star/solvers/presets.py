@@ -64,7 +64,7 @@ def default(settings: Settings) -> Parts:
     return {
         "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive, steered=True),
         "signal": MonoExponential(),
-        "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations),
+        "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations, estimates_last_step=True),
         "parameter_update": parameters.FloorCorrectedParameterUpdate(),
         "split_update": RobustSplitUpdate(),
         "dual_update": DualUpdate(),

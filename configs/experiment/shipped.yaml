@@ -8,6 +8,8 @@ model:
   # The last fit gives small lesions their contrast back. The loss would rather have smoother maps,
   # so the network learns with a milder fit, or it would learn to undo the real one.
   final_fit: {distinct: 0.5, gain: 0.35}
+  # With a gradient, estimating the length of the last data step would save no time.
+  echo_update: {_target_: admm_t2star.SmoothErrorEchoUpdate}
 data:
   opposed: 0.1
   whole_heads: 0.08

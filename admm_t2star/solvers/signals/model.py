@@ -103,7 +103,7 @@ class SignalModel(nn.Module):
     def without_floor(self, observed: Tensor, floor: Tensor) -> Tensor:
         """About √(X² − floor²): X less the noise floor, fading to zero where it is below that."""
         energy = observed.square()
-        return energy * (energy + floor.square() + SIGNAL_FLOOR**2).rsqrt()
+        return energy * (energy + (floor.square() + SIGNAL_FLOOR**2)).rsqrt_()
 
     def at_least(self, observed: Tensor, level: Tensor | float) -> Tensor:
         """X with air raised to `level`, since the logarithm of noise gives a wild fit."""

@@ -6,7 +6,7 @@ Each part here is called as `echo_update(state, stage)`, and returns `(batch, ec
 The conjugate-gradient updates also measure `State.prior_error`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -89,10 +89,13 @@ class ConjugateGradientEchoUpdate(Part):
     Args:
         iterations: Conjugate-gradient steps for each set of coil maps.
         penalty: How firmly the estimate holds against the data, if the model learns no `penalty`.
+        estimates_last_step: Whether the length of the last step is judged from one echo. That is
+            quicker, and a small error in the length costs only its square.
     """
 
     iterations: int = 2
     penalty: float = 0.1
+    estimates_last_step: bool = field(default=False, kw_only=True)
 
     def forward(self, state: State, stage: Stage) -> Tensor:
         estimate, covariance, descent = self.consult_prior(state.echoes, state, stage)
@@ -120,9 +123,8 @@ class ConjugateGradientEchoUpdate(Part):
             return encoding.normal(x) if ridge is None else add_scaled(encoding.normal(x), ridge, x)
 
         def curvature(x: Tensor) -> Tensor:
-            return encoding.energy(x) + (
-                0 if ridge is None else per_slice(ridge * inner(x, x), slices)
-            )
+            energy = (encoding.estimated_energy if self.estimates_last_step else encoding.energy)(x)
+            return energy if ridge is None else energy + per_slice(ridge * inner(x, x), slices)
 
         steps, penalty = self.iterations * len(descent) // slices, self._penalty(stage)[:slices]
         return conjugate_gradient(normal, descent, steps, slices, covariance, penalty, curvature)[0]

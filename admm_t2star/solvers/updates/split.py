@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from admm_t2star.operators.coarse import coarsen, spread
@@ -22,7 +23,7 @@ class SplitUpdate(nn.Module):
     ) -> Tensor:
         """E, from X, the predicted echoes and B, each `(batch, echo, y, z)`. B starts as None."""
         lam, rho = stage.weights["lam"], stage.weights["rho"]
-        target = observed if dual is None else observed + dual / rho
+        target = observed if dual is None else observed.addcdiv(dual, rho)
         return stage.signal.prox(target, predicted, rho / (2 * lam))
 
 
@@ -44,14 +45,14 @@ class RobustSplitUpdate(Part, SplitUpdate):
     def forward(
         self, observed: Tensor, predicted: Tensor, dual: Tensor | None, stage: Stage
     ) -> Tensor:
-        free = observed if dual is None else observed + dual / stage.weights["rho"]
+        free = observed if dual is None else observed.addcdiv(dual, stage.weights["rho"])
         residual = (predicted - observed).abs().square().mean(1, keepdim=True)
         in_lines = line_share(stage.problem.encoding).view(-1, 1, 1, 1)
         tolerance = self.tolerance + (self.line_tolerance - self.tolerance) * in_lines
         allowed = tolerance * feature(stage.features, "prior_error")
         excess = spread(coarsen(residual), residual.shape) / allowed.square()
         constrained = super().forward(observed, predicted, dual, stage)
-        return free + (constrained - free) / (1 + excess.square())
+        return torch.addcdiv(free, constrained - free, 1 + excess.square())
 
 
 class DualUpdate(nn.Module):
@@ -59,5 +60,5 @@ class DualUpdate(nn.Module):
 
     def forward(self, observed: Tensor, split: Tensor, dual: Tensor | None, stage: Stage) -> Tensor:
         """The new B, from X, E and B, each `(batch, echo, y, z)`. B starts as None."""
-        ascent = stage.weights["rho"] * (observed - split)
-        return ascent if dual is None else dual + ascent
+        rho, residual = stage.weights["rho"], observed - split
+        return rho * residual if dual is None else dual.addcmul(rho, residual)

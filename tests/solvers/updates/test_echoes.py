@@ -56,3 +56,21 @@ def test_the_data_remove_a_smooth_error_that_the_prior_is_sure_of():
         0.1 / 0.401, rel=0.1
     )
     assert share_left(SmoothErrorEchoUpdate(8, smooth_variance=0.3), rough) > 0.9
+
+
+def test_estimating_the_last_step_gains_nearly_as_much():
+    problem = disc_problem((32, 32), rate=0.3)[0]
+    stage = replace(
+        voxel_stage(penalty=scalar(1e-6), rho=scalar(0.1), lambda1=scalar(1.0)),
+        problem=problem,
+        data=UniformWeighting()(problem),
+        prior=lambda echoes, _: echoes,
+    )
+    start = random_complex(*stage.data.zero_filled.shape)
+
+    def misfit(steps, **options):
+        echoes = SequentialEchoUpdate(steps, **options)(State(start), stage)
+        return (problem.encoding.forward(echoes) - problem.kspace).abs().square().sum().item()
+
+    gained = (misfit(1) - misfit(2, estimates_last_step=True)) / (misfit(1) - misfit(2))
+    assert 0.97 < gained < 1
