@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.region import LARGEST, find_region
+from admm_t2star.calibration.region import CALIBRATION_ECHOES, LARGEST, find_region
 from admm_t2star.operators.fourier import resize_centred
 
-# More echoes cost time and hardly change the sensitivities.
-CALIBRATION_ECHOES = 3
 _GRID = LARGEST + 8
 _RIDGE = 1e-3
 

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.espirit import hann_window
-from admm_t2star.calibration.region import require_region
+from admm_t2star.calibration.region import calibration_block
 from admm_t2star.operators.boxed import Box
 from admm_t2star.operators.elementwise import power
 
@@ -28,7 +27,7 @@ def object_box(centre: Tensor, matrix: tuple[int, int]) -> Box | None:
         centre: `(echo, coil, cy, cz)`, the centre of k-space, in a scale where tissue is about 1.
         matrix: The size of the image.
     """
-    block = require_region(centre.ne(0).any(1)).cut(centre)[:CALIBRATION_ECHOES]
+    block = calibration_block(centre)
     y, z = (_waves(*sizes).to(block) for sizes in zip(matrix, block.shape[2:], strict=True))
     images = y @ (block * hann_window((block.shape[2], block.shape[3]), block)) @ z.T
     levels = power(images).sum(1).amax(0).sqrt()

@@ -9,6 +9,8 @@ from admm_t2star.errors import InputError
 from admm_t2star.operators.fourier import resize_centred
 
 SMALLEST, LARGEST = 8, 24
+# More echoes cost time and hardly change the sensitivities.
+CALIBRATION_ECHOES = 3
 
 
 @dataclass(frozen=True)
@@ -46,3 +48,13 @@ def require_region(mask: Tensor) -> Region:
             f"{SMALLEST}x{SMALLEST}; acquire one, or give coil sensitivities with --maps"
         )
     return region
+
+
+def calibration_block(centre: Tensor, acquired: Tensor | None = None) -> Tensor:
+    """The calibration region of the first few echoes of `(echo, coil, ky, kz)` k-space.
+
+    Args:
+        acquired: Bool `(echo, ky, kz)`; by default the samples that are not zero.
+    """
+    acquired = centre.ne(0).any(1) if acquired is None else acquired
+    return require_region(acquired).cut(centre)[:CALIBRATION_ECHOES]

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.espirit import CROP, Eigenmaps, eigenmaps, interpolate, unit
-from admm_t2star.calibration.region import require_region
+from admm_t2star.calibration.region import calibration_block
 from admm_t2star.operators.elementwise import polar, power, scaled
 
 _SECOND_EIGENVALUE = 0.7
@@ -47,7 +46,7 @@ def sensitivities(
     """
     if given is None:
         # ESPIRiT's eigenvalues cluster, which leaves its eigenvectors without a usable gradient.
-        block = require_region(acquired).cut(centre)[:CALIBRATION_ECHOES].detach()
+        block = calibration_block(centre, acquired).detach()
         found = eigenmaps(block, matrix, noise, cut)
         maps = found.maps(matrix, crop)
         support = maps[0].ne(0)

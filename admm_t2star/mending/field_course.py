@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from admm_t2star.algorithms.conjugate_gradient import conjugate_gradient
-from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.espirit import eigenmaps
-from admm_t2star.calibration.region import require_region
+from admm_t2star.calibration.region import calibration_block
 from admm_t2star.fitting.neighbourhood import smoothed
 from admm_t2star.mending.drift import drift_change
 from admm_t2star.mending.field_step import Shots, Step, cosine_transform, field_step
@@ -109,9 +108,12 @@ def find_courses(
                 break
         blurs = _BLURS[3:]
     slow, trend = _slow_part(courses, step, part)
-    kept = swings * (courses - slow.sum(0)) + drifts * trend
-    rest = slow[3 * drifts :].sum(0)
-    kept = kept + rest * (_swing(rest, step, data) > _ANATOMY)
+    kept = courses - slow.sum(0) if swings else torch.zeros_like(courses)
+    if drifts:
+        kept, slow = kept + trend, slow[3:]  # the trend stands for the three slowest cosines
+    # Anatomy passes for small, slow offsets, so the other slow ones count only if they are large.
+    if _swing(slow.sum(0), step, data) > _ANATOMY:
+        kept = kept + slow.sum(0)
     return kept, _swing(kept, step, data)
 
 
@@ -160,7 +162,7 @@ def _images(data: Shots, courses: Tensor, echoes: Tensor | None) -> tuple[Cartes
     grid, centres = (mask.shape[1], mask.shape[2]), data.calibration
     maps = []
     for centre in kspace if centres is None else centres:
-        block = require_region(centre.ne(0).any(1)).cut(centre)[:CALIBRATION_ECHOES]
+        block = calibration_block(centre)
         maps.append(eigenmaps(block, grid, 0.0, _CUT).maps(grid, 0.0))
     # Giving sparse samples more weight lets a few steps reach the edge of k-space.
     gains = (smoothed(mask.to(courses), 2.0) + 1e-3) ** -0.25

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admm_t2star.calibration.centre import CALIBRATION_ECHOES
 from admm_t2star.calibration.coils import RETAINED_SIGNAL
-from admm_t2star.calibration.region import LARGEST
+from admm_t2star.calibration.region import CALIBRATION_ECHOES, LARGEST
 from admm_t2star.data.protocol import Protocol
 from admm_t2star.errors import InputError
 from admm_t2star.operators.cartesian import CartesianSense
