@@ -13,6 +13,7 @@ import numpy as np
 from admm_t2star.checks.misfit import UNEXPLAINED
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.outputs import ModelOutputs
+from admm_t2star.voxelwise.blocks import over_squares
 from admm_t2star.voxelwise.tissue import typical_signal
 
 _NO_DECAY, _RISE = 0.3, 1.05
@@ -25,6 +26,9 @@ _MOVED = 2.5
 _UNCERTAIN = 0.27
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
 _LONGEST_TRAIN, _LONGEST_ADAPTIVE_TRAIN = 2.5, 5.5
+# An organ fills this share of a slice's tissue, with squares of this reach. Bone, veins and the
+# edges of air decay fast too, but are thinner.
+_ORGAN_SHARE, _ORGAN_REACH = 0.1, 2
 # A slice with a smaller share of a typical slice's energy only grazes the object.
 _LEAST_ENERGY = 0.2
 
@@ -41,6 +45,8 @@ class Measures(NamedTuple):
         line_misfit: From `checks.misfit.line_misfit`; 0 if unknown.
         rate: Its median R2* in 1/s.
         width: The mean half-width of the interval of R2*, over R2*; 0 without an interval.
+        organ_rate: In 1/s, what the top of that interval reaches throughout some organ, even a
+            dark one. R2* alone would not do, as it reads the lower the higher it is.
     """
 
     energy: float
@@ -51,6 +57,7 @@ class Measures(NamedTuple):
     line_misfit: float
     rate: float
     width: float
+    organ_rate: float
 
 
 @dataclass
@@ -108,6 +115,7 @@ class Tissue:
             line_misfit=line_misfit,
             rate=rate,
             width=width,
+            organ_rate=_organ_rate(images),
         )
         self.levels[index] = levels
 
@@ -129,6 +137,12 @@ class Tissue:
     def _mean_of(self, indices: Iterable[int]) -> Measures:
         rows = np.array([self.slices[index] for index in sorted(indices)], float)
         return Measures(*np.average(rows, axis=0, weights=rows[:, 0] + 1e-30))
+
+
+def _organ_rate(images: Mapping[str, np.ndarray]) -> float:
+    highest = (images["r2star"] + images.get("uncertainty", 0)) * images["tissue"]
+    throughout = over_squares(np.minimum, highest, _ORGAN_REACH)[images["tissue"]]
+    return float(np.quantile(throughout, 1 - _ORGAN_SHARE)) if len(throughout) else 0.0
 
 
 class Failure(NamedTuple):
@@ -246,6 +260,24 @@ def late_echoes(tissue: Tissue, findings: Findings) -> None:
             f"the echoes span {decay[-1]:.1f} times the tissue's T{rate[1:]}, so the late ones "
             f"hold little signal and {rate} reads low, above all where it is high",
             f"give --first-echoes {useful}" if useful > 1 else "acquire closer echoes",
+        )
+
+
+def fast_organ(tissue: Tissue, findings: Findings) -> None:
+    """As `late_echoes`, for one organ under one exponential. Call it after that check."""
+    if not tissue.undersampled or any(each.code == "late-echoes" for each in findings):
+        return
+    times = tissue.echo_times - tissue.echo_times[0]
+    if bad := tissue.failing(lambda each: each.organ_rate * times[-1] > _LONGEST_ADAPTIVE_TRAIN):
+        useful = int(np.sum(bad.mean.organ_rate * times <= _LONGEST_TRAIN))
+        findings.warn(
+            "fast-organ",
+            f"{bad.where}over {_ORGAN_SHARE:.0%} of the tissue has lost its signal long before the "
+            "last echo, as under iron overload, and its R2* may read far too low",
+            f"for that tissue, give --first-echoes {useful}"
+            if useful > 1
+            else "for that tissue, acquire earlier and closer echoes",
+            bad.slices,
         )
 
 

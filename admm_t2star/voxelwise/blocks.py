@@ -1,6 +1,7 @@
 """Moving between a volume and coarser grids of blocks. The last three axes are x, y and z."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -94,3 +95,11 @@ def local_sum(values: np.ndarray, reach: int) -> np.ndarray:
             total[:-shift] += along[shift:]
         values = np.moveaxis(total, 0, axis)
     return values
+
+
+def over_squares(combine: np.ufunc, image: np.ndarray, reach: int) -> np.ndarray:
+    """Combines each square of side 2·reach + 1 in a `(y, z)` image. SciPy is slow to import."""
+    shifts, (rows, columns) = range(2 * reach + 1), image.shape
+    padded = np.pad(image, reach, mode="edge")
+    strips = reduce(combine, (padded[shift : shift + rows] for shift in shifts))
+    return reduce(combine, (strips[:, shift : shift + columns] for shift in shifts))

@@ -1,11 +1,12 @@
 """Input that gives a wrong map must not do so in silence."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from admm_t2star import ReconstructionWarning, reconstruct
+from admm_t2star import ReconstructionWarning, Simulation, reconstruct
 from admm_t2star.simulation.coils import coil_maps
 from tests.support import WEIGHTS_1
 
@@ -76,6 +77,39 @@ def test_the_shipped_weights_warn_only_of_far_later_echoes(small_slice):
     times = 0.004 + np.array([0, 0.5, 1, 2, 5, 9]) / np.median(truth.r2star[truth.brain])
     kspace = replace(small_slice, echo_times=tuple(times)).kspace()
     assert "--first-echoes 5" in warnings_of(kspace, times)
+
+
+def body_with_liver(rate, times, full=False):
+    """Noisy k-space of a disc of 35/s, of which a smaller disc decays at `rate`, and that disc."""
+    y, z = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2, indexing="ij")
+    liver, rng = np.hypot(y + 0.2, z) < 0.45, np.random.default_rng(0)
+    decay = np.exp((100j * y - np.where(liver, rate, 35)) * times[:, None, None, None])
+    images = np.fft.ifftshift((np.hypot(y, z) < 0.85) * decay * coil_maps((64, 64), 6, 3), (2, 3))
+    kspace = np.fft.fftshift(np.fft.fft2(images, norm="ortho"), (2, 3))
+    kspace += 0.01 * rng.standard_normal((*kspace.shape, 2)) @ [1, 1j]
+    scan = Simulation(shape=(64, 64), coils=1, rate=0.25, calibration=16, echo_times=tuple(times))
+    return kspace * (full or scan.kspace() != 0), liver
+
+
+def test_a_liver_with_iron_is_named_and_the_advice_mends_it():
+    times = 0.0009 * np.arange(1, 13)
+    kspace, liver = body_with_liver(1100, times)
+    with pytest.warns(ReconstructionWarning, match="iron overload") as caught:
+        whole = reconstruct(kspace, times)
+    useful = int(re.search(r"--first-echoes (\d+)", str(caught[0].message))[1])
+    with pytest.warns(ReconstructionWarning, match="uncertain"):  # the slow tissue is, now
+        shortened = reconstruct(kspace, times, first_echoes=useful)
+    assert np.median(whole.r2star[liver]) < 950
+    assert np.median(shortened.r2star[liver]) == pytest.approx(1100, rel=0.08)
+
+
+@pytest.mark.parametrize(("rate", "full"), [(350, False), (1100, True)])
+def test_a_liver_that_reads_true_gets_no_warning(rate, full):
+    times = 0.0009 * np.arange(1, 13)
+    kspace, liver = body_with_liver(rate, times, full)
+    maps = reconstruct(kspace, times)
+    assert np.median(maps.r2star[liver]) == pytest.approx(rate, rel=0.05)
+    assert not maps.warnings
 
 
 def test_a_slice_without_sensitivities_is_named(small_slice):

@@ -6,9 +6,10 @@ decay.
 """
 
 from collections.abc import Mapping
-from functools import reduce
 
 import numpy as np
+
+from admm_t2star.voxelwise.blocks import over_squares
 
 # Beside a typical tissue signal of 1.
 _BRIGHT, _FAINTEST = 0.3, 0.02
@@ -40,16 +41,8 @@ def find_tissue(
 
 
 def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
-    return _over_squares(np.logical_or, mask, reach)
+    return over_squares(np.logical_or, mask, reach)
 
 
 def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
-    return _over_squares(np.add, image.astype(np.float32), reach) / (2 * reach + 1) ** 2
-
-
-def _over_squares(combine: np.ufunc, image: np.ndarray, reach: int) -> np.ndarray:
-    """Combines each square of side 2·reach + 1. SciPy's filters are slow to import."""
-    shifts, (rows, columns) = range(2 * reach + 1), image.shape
-    padded = np.pad(image, reach, mode="edge")
-    strips = reduce(combine, (padded[shift : shift + rows] for shift in shifts))
-    return reduce(combine, (strips[:, shift : shift + columns] for shift in shifts))
+    return over_squares(np.add, image.astype(np.float32), reach) / (2 * reach + 1) ** 2

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from admm_t2star.checks.decays import check_decays
 from admm_t2star.checks.fat import ENOUGH_MAGNITUDES, TissueSample, sample_tissue
-from admm_t2star.checks.maps import GENERAL, poor_fit, rising_echo
+from admm_t2star.checks.maps import GENERAL, fast_organ, poor_fit, rising_echo
 from admm_t2star.data.findings import Findings
 from admm_t2star.data.maps import Maps
 from admm_t2star.data.outputs import WEIGHTING, ModelOutputs
@@ -46,7 +46,7 @@ class ExponentialMapping(SignalMapping):
 
     signal_class = MonoExponential
     outputs = ModelOutputs()
-    checks = (poor_fit, rising_echo, *GENERAL)
+    checks = (poor_fit, rising_echo, *GENERAL, fast_organ)
     refused_methods = ()
 
     @classmethod
