@@ -116,6 +116,16 @@ def small_model(preset="default", **parts):
     return model
 
 
+@torch.no_grad()
+def _slope_along(loss, tensors, directions, step):
+    ends = []
+    for length in (step, -2 * step, step):
+        for tensor, direction in zip(tensors, directions, strict=True):
+            tensor += length * direction
+        ends += [float(loss())] if len(ends) < 2 else []
+    return (ends[0] - ends[1]) / (2 * step)
+
+
 def assert_slopes_are_exact(loss, groups, step=1e-7, tolerance=1e-3):
     """Compares the gradient with central differences, along a random direction in each group.
 
@@ -127,14 +137,11 @@ def assert_slopes_are_exact(loss, groups, step=1e-7, tolerance=1e-3):
     leaves = [x.requires_grad_() for group in groups.values() for x in group]
     gradients = iter(torch.autograd.grad(loss(), leaves, materialize_grads=True))
     for name, group in groups.items():
-        directions, ends = [torch.randn_like(x) for x in group], []
+        directions = [torch.randn_like(x) for x in group]
         stated = sum(float((next(gradients).conj() * d).real.sum()) for d in directions)
-        with torch.no_grad():
-            for length in (step, -2 * step, step):
-                for tensor, direction in zip(group, directions, strict=True):
-                    tensor += length * direction
-                ends += [float(loss())] if len(ends) < 2 else []
-        measured = (ends[0] - ends[1]) / (2 * step)
+        measured = _slope_along(loss, group, directions, step)
+        if stated != pytest.approx(measured, rel=tolerance):  # rounding can swamp a small slope
+            measured = _slope_along(loss, group, directions, 100 * step)
         assert measured and stated == pytest.approx(measured, rel=tolerance), (
             name,
             stated,

@@ -44,6 +44,7 @@ def test_weights_of_version_2_give_the_maps_they_gave():
     [
         ("folded-scan", "weights-2", "weights-2-folded-maps"),
         ("scan", "weights-3", "weights-3-maps"),
+        ("scan", "weights-4", "weights-4-maps"),
     ],
 )
 def test_weights_give_their_stored_maps_in_as_many_stages(scan, weights, expected):

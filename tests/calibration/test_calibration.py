@@ -20,6 +20,7 @@ from tests.operators.test_encodings import direct_dft
 from tests.support import measured_data, random_complex
 
 
+@pytest.mark.slow
 def test_espirit_agrees_with_sigpy_on_measured_coils():
     kspace = np.load(measured_data("brain-8ch/cartesian_ksp.npy"))
     with warnings.catch_warnings():

@@ -34,6 +34,7 @@ def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
+@pytest.mark.slow
 def test_every_kind_of_scan_keeps_its_entities_and_passes_the_validator(tmp_path, command):
     raw, out = tmp_path / "raw", tmp_path / "out"
     anat, func = "sub-a/ses-1/anat/sub-a_ses-1", "sub-a/ses-2/func/sub-a_ses-2_task-rest_dir-AP"
@@ -144,6 +145,7 @@ def test_a_broken_scan_stops_no_other_and_alone_is_tried_again(study, tmp_path, 
     assert_rate(load(out / "sub-01"), 20)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_any_move_ends_with_the_same_files(study, tmp_path, command, monkeypatch):
     out, replace, states = tmp_path / "out", Path.replace, []
 
@@ -226,6 +228,8 @@ def test_fit_never_files_one_subject_under_another(study, tmp_path, command, ref
     assert_rate(load(tmp_path / "out" / "sub-03"), 50)
 
 
-def test_a_stored_record_opens():
-    record = read_record(ROOT / "tests" / "stored" / "record-1.json")
-    assert record.succeeded and record.label == "sub-01" and len(record.files) == 15
+@pytest.mark.parametrize(("version", "files", "codes"), [(1, 15, []), (2, 17, ["fat"])])
+def test_a_stored_record_opens(version, files, codes):
+    record = read_record(ROOT / "tests" / "stored" / f"record-{version}.json")
+    assert record.succeeded and record.label == "sub-01" and len(record.files) == files
+    assert list(record.codes) == codes

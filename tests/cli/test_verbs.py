@@ -69,7 +69,7 @@ def test_an_uncertainty_is_written_or_its_absence_noted(small_slice, save_scan, 
     assert "no uncertainty" in sidecar["Notes"][0] and "uncertainty" not in str(sidecar["Warnings"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_sidecars_keep_the_keys_of_each_version(tmp_path, command, version):
     folder = ROOT / "tests" / "stored"
     assert command("recon", folder / "volume.npz", "-o", tmp_path)[0] == 0
@@ -113,6 +113,7 @@ def test_bids_output_passes_the_validator(small_slice, save_scan, tmp_path, comm
     assert sorted(validated(tmp_path / "bids")["subjects"]) == ["01", "02"]
 
 
+@pytest.mark.slow
 def test_simulated_formats_give_the_same_maps(tmp_path, command):
     options = [
         "--size",

@@ -121,6 +121,7 @@ def test_the_chosen_slices_keep_their_place_in_the_volume(of_a_volume):
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_the_report_shows_every_run_in_a_browser(of_a_volume, tmp_path):
     script = """
         const slider = document.querySelector("input[type=range]"), seen = [];

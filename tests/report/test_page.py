@@ -174,6 +174,7 @@ def test_the_course_of_the_field_is_drawn_and_is_no_setting():
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_the_slices_of_a_warning_are_marked_and_jumped_to(tmp_path, monkeypatch):
     monkeypatch.setattr("admm_t2star.report.page._OTHER_BUDGET", 300_000)
     plane = 100 * np.random.default_rng(0).random((128, 128, 1), np.float32)

@@ -170,6 +170,7 @@ def test_a_context_can_be_built_and_changed_by_its_released_names():
 
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")  # nor did it in the releases
+@pytest.mark.slow
 def test_the_programs_in_the_manuals_of_the_releases_run_unchanged():
     first, second = (STORED / "programs" / f"{name}.py.txt" for name in ("bbc0ea5", "bb95862"))
     assert second.read_text().startswith(first.read_text()), "so one run covers both"

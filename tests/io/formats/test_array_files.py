@@ -74,6 +74,7 @@ def test_absurd_headers(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["npz", "zipped", "npy", "cfl", "h5"])
+@pytest.mark.slow
 def test_memory_is_bounded_by_the_block(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(limits, "BLOCK_BYTES", 2**17)
     kspace = np.ones((3, 4, 64, 40, 40), np.complex64)

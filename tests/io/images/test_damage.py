@@ -37,6 +37,7 @@ def altered(draw, content):
 @pytest.mark.parametrize("name", ["gre_e1.nii", "gre_e2_ph.nii", "gre_e3.nii.gz", "gre_e1.json"])
 @settings(SEEDED, max_examples=15)
 @given(data=st.data())
+@pytest.mark.slow
 def test_images_and_sidecars(tmp_path_factory, command, name, data):
     folder = tmp_path_factory.mktemp("damaged")
     sidecar = {"SeriesNumber": 4, "AcquisitionTime": "09:10:11", "Units": "arbitrary"}

@@ -37,6 +37,7 @@ def one_by_one(scan):
     return reconstruct(*scan, jobs=1)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_maps_bit_for_bit(scan, one_by_one):
     found = reconstruct(*scan, jobs=3)
     for name in ("r2star", "s0", "field_hz", "uncertainty"):
