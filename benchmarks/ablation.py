@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from admm_t2star import Simulation, Weights, load_model, train
+from admm_t2star import Simulation, SmoothErrorEchoUpdate, Weights, load_model, train
 from admm_t2star.solvers.weights import WEIGHT_NAMES
 from benchmarks.cases import PANEL, RAT_NAME, RESULTS, panel_case, phantom_case, rat_case
 from benchmarks.record import table
@@ -48,6 +48,28 @@ def five_weights() -> None:
     table("ablation-weights", "Error", header, rows)
 
 
+def shortcuts() -> None:
+    """What the default model's two savings of time cost in error."""
+    whole, exact = load_model(), load_model()
+    assert whole.coil_refinement and isinstance(exact.echo_update, SmoothErrorEchoUpdate)
+    whole.coil_refinement.within_box = False
+    exact.echo_update.estimates_last_step = False
+    # The lower and upper slices of a head leave the most air around it.
+    head = Simulation(shape=(10, 160, 140), coils=8, seed=400)
+    groups = {
+        "6 heads": [phantom_case(replace(head, seed=seed)) for seed in range(400, 406)],
+        "The panel": [panel_case(name) for name in PANEL],
+    }
+    rows = []
+    for name, cases in groups.items():
+        errors = np.array([[error_with(x, model) for model in (None, whole, exact)] for x in cases])
+        if cases:
+            changes = errors[:, 0] / errors[:, 1:].T - 1
+            rows.append([name, *(f"{x.mean():+.1%}, at most {x.max():+.1%}" for x in changes)])
+    header = ["Scans", "Solving only the box", "Estimating the last step"]
+    table("ablation-shortcuts", "Change of the error", header, rows)
+
+
 def additions() -> None:
     """Each variant is trained from scratch on the simulator, for the same few steps."""
     rat, rows = rat_case(), []
@@ -73,3 +95,4 @@ def additions() -> None:
 if __name__ == "__main__":
     additions()
     five_weights()
+    shortcuts()

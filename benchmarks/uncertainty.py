@@ -60,6 +60,18 @@ def on_phantoms(model: UnrolledADMM) -> None:
     table("uncertainty-phantoms", title, ("Sampling", "Region", *COLUMNS), rows)
 
 
+def on_small_heads(model: UnrolledADMM) -> None:
+    """A small matrix with a small centre is the hardest for the interval."""
+    rows = []
+    for seed in range(101, 113):
+        case = phantom_case(Simulation(shape=(96, 96), calibration=16, seed=seed))
+        maps = solved(case, model)
+        inside = measures(case, maps, case.region)[0]
+        rows.append([seed, case.error(maps.r2star), f"{inside:.0%}", len(maps.warnings)])
+    header = ("Head", "Error", "Coverage", "Warnings")
+    table("uncertainty-small", "Simulated brains of 96 × 96 at 10%", header, rows)
+
+
 def on_the_panel(model: UnrolledADMM) -> None:
     found = {}
     for name in PANEL:
@@ -114,6 +126,7 @@ def _seconds_to_write(maps: Maps) -> float:
 def main() -> None:
     model = load_model(*sys.argv[1:2])
     on_phantoms(model)
+    on_small_heads(model)
     if PANEL:
         on_the_panel(model)
     off_the_grid(model)

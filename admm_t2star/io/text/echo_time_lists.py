@@ -29,9 +29,9 @@ def from_list(text: str, unit: str | None, source: str) -> list[float]:
     values = []
     for word in re.split(r"[\s,;]+", tidy):
         if not (match := _VALUE.fullmatch(word)):
+            fix = "name a file that exists, or give" if source == "--te" else "write"
             raise InputError(
-                f"{source} has {word[:60]!r} where a time should be; "
-                f"name a file that exists, or give a list {EXAMPLE}"
+                f"{source} has {word[:60]!r} where a time should be; {fix} a list {EXAMPLE}"
             )
         values.append((float(match[1]), match[2]))
     if not any(own for _, own in values[:-1]):
