@@ -23,7 +23,7 @@ VARIANTS = {
     "No equalising of the samples": ["+model.equalise=false"],
     "The model of version 1": [
         "model.steered=false",
-        "~model.final_fit",
+        *(f"~model.{x}" for x in ("echo_update", "features", "parameter_update", "final_fit")),
         "model.weights.lam=0.01",
         "model.weights.rho=0.01",
     ],

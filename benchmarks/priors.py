@@ -1,6 +1,7 @@
 """Variants of the default prior, for the ablation."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +13,8 @@ _BLOCK = 8
 
 
 class _Default(PhaseCoherentPrior):
-    def __init__(self, stages: int, width: int, adaptive: bool) -> None:
-        super().__init__(stages, width, adaptive, steered=True)
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(steered=True, **settings)
 
 
 class NoPhase(_Default):
@@ -34,8 +35,8 @@ class _SoftThreshold(nn.Module):
 class SeparateShrinkage(_Default):
     """Each component of a wavelet coefficient is soft-thresholded on its own."""
 
-    def __init__(self, stages: int, width: int, adaptive: bool) -> None:
-        super().__init__(stages, width, adaptive)
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
         self.shrinkage = _SoftThreshold()
 
 
