@@ -192,10 +192,16 @@ class Encoding(ABC):
         return torch.stack(energies).view(-1, 1, 1, 1)
 
     def estimated_energy(self, images: Tensor) -> Tensor:
-        """About ‖A x‖², from one echo. That is among the best sampled, so it does not err low."""
+        """About ‖A x‖², from one echo.
+
+        That echo is among the best sampled, or the estimate could be far too low. Of those, it is
+        the one a quarter along the train, since early echoes hold most of the energy.
+        """
         counts = self.mask.detach().flatten(2).sum(2)
-        chosen = (counts >= 0.9 * counts.amax(1, keepdim=True)).int().argmax(1)
-        is_chosen = torch.arange(counts.shape[1], device=chosen.device) == chosen[:, None]
+        order = torch.arange(counts.shape[1], device=counts.device)
+        is_sparse = counts < 0.9 * counts.amax(1, keepdim=True)
+        chosen = ((order - len(order) // 4).abs() + len(order) * is_sparse).argmin(1)
+        is_chosen = order == chosen[:, None]
         if in_graph(images, self.maps, self.mask) or self._convolutions is None:
             energy = self.energy(images * is_chosen[:, :, None, None])
         else:
@@ -205,7 +211,7 @@ class Encoding(ABC):
                 for n, (each, maps, x) in parts
             ]
             energy = torch.stack(energies).view(-1, 1, 1, 1)
-        sizes = inner(*[images.flatten(0, 1)] * 2).view(len(chosen), -1, counts.shape[1]).sum(1)
+        sizes = inner(*[images.flatten(0, 1)] * 2).view(len(chosen), -1, len(order)).sum(1)
         ratio = sizes.sum(1) / ((sizes * is_chosen).sum(1) + torch.finfo(sizes.dtype).tiny ** 0.5)
         return energy * ratio.view(-1, 1, 1, 1)
 
