@@ -63,7 +63,7 @@ def on_phantoms(model: UnrolledADMM) -> None:
 def on_small_heads(model: UnrolledADMM) -> None:
     """A small matrix with a small centre is the hardest for the interval."""
     rows = []
-    for seed in range(101, 113):
+    for seed in range(12):
         case = phantom_case(Simulation(shape=(96, 96), calibration=16, seed=seed))
         maps = solved(case, model)
         inside = measures(case, maps, case.region)[0]
