@@ -140,8 +140,6 @@ def assert_slopes_are_exact(loss, groups, step=1e-7, tolerance=1e-3):
         directions = [torch.randn_like(x) for x in group]
         stated = sum(float((next(gradients).conj() * d).real.sum()) for d in directions)
         measured = _slope_along(loss, group, directions, step)
-        if stated != pytest.approx(measured, rel=tolerance):  # rounding can swamp a small slope
-            measured = _slope_along(loss, group, directions, 100 * step)
         assert measured and stated == pytest.approx(measured, rel=tolerance), (
             name,
             stated,

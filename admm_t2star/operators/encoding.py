@@ -191,7 +191,7 @@ class Encoding(ABC):
         energies = [each.energy(maps, x, "image") for each, maps, x in self._by_slice(images)]
         return torch.stack(energies).view(-1, 1, 1, 1)
 
-    def estimated_energy(self, images: Tensor) -> Tensor:
+    def _estimated_energy(self, images: Tensor) -> Tensor:
         """About ‖A x‖², from one echo.
 
         That echo is among the best sampled, or the estimate could be far too low. Of those, it is

@@ -28,7 +28,7 @@ def test_it_is_exact_for_multiples_of_one_image_under_one_mask(is_folded, in_gra
     encoding = CartesianSense(one.maps, one.mask.repeat(1, 3, 1, 1))
     encoding = FoldedSense(encoding) if is_folded else encoding
     images = images_for(one) * torch.tensor([0.5, 2j, -1])[:, None, None]
-    estimate = encoding.estimated_energy(images.requires_grad_(in_graph))
+    estimate = encoding._estimated_energy(images.requires_grad_(in_graph))
     torch.testing.assert_close(
         estimate.flatten(), energy_of_samples(encoding, images), rtol=1e-4, atol=0
     )
@@ -39,10 +39,10 @@ def test_it_is_exact_for_multiples_of_one_image_under_one_mask(is_folded, in_gra
 def test_an_echo_with_more_samples_cannot_make_a_step_too_long(rates, in_graph):
     encoding = encoding_at(*rates)
     images = images_for(encoding).requires_grad_(in_graph)
-    ratio = encoding.estimated_energy(images) / energy_of_samples(encoding, images)
+    ratio = encoding._estimated_energy(images) / energy_of_samples(encoding, images)
     assert ratio.item() == pytest.approx(1 / 0.4, rel=0.15)
 
 
 def test_nothing_has_no_energy():
     encoding = encoding_at(0.3, 0.3)
-    assert encoding.estimated_energy(0 * images_for(encoding)).item() == 0
+    assert encoding._estimated_energy(0 * images_for(encoding)).item() == 0

@@ -84,6 +84,9 @@ def check_model(model, given, inside, adapt=lambda problem: problem, weights=WEI
     groups = {name: model.log_weights[name].parameters() for name in weights}
     if prior := list(model.prior.parameters()):
         groups["prior"] = prior
+    # The slope along rho is so small that rounding would swamp it at the usual step.
+    if "rho" in groups:
+        assert_slopes_are_exact(loss, {"rho": groups.pop("rho")}, 1e-5)
     assert_slopes_are_exact(loss, groups)
 
 

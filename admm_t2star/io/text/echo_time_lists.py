@@ -14,7 +14,7 @@ NAME = rf"(?:tes?|echo[ _.-]?times?|t_?echo)[ _./]*(?:\(te\) *)?[(\[]?(?:in[ _])
 EXAMPLE = "such as 4,9,15ms (units: s, ms, us)"
 
 
-def from_list(text: str, unit: str | None, source: str) -> list[float]:
+def from_list(text: str, unit: str | None, source: str, advice: str = "write") -> list[float]:
     """Seconds, from a list such as "4, 9, 15 ms". `unit` applies to times without their own."""
     tidy = re.sub(r"[\[\]()\"'“”]", " ", plain(text))
     tidy = re.sub(rf"[\s,;]+(?=(?:{UNIT})\b)", "", tidy).strip(" \t\r\n,;")
@@ -29,9 +29,8 @@ def from_list(text: str, unit: str | None, source: str) -> list[float]:
     values = []
     for word in re.split(r"[\s,;]+", tidy):
         if not (match := _VALUE.fullmatch(word)):
-            fix = "name a file that exists, or give" if source == "--te" else "write"
             raise InputError(
-                f"{source} has {word[:60]!r} where a time should be; {fix} a list {EXAMPLE}"
+                f"{source} has {word[:60]!r} where a time should be; {advice} a list {EXAMPLE}"
             )
         values.append((float(match[1]), match[2]))
     if not any(own for _, own in values[:-1]):

@@ -20,7 +20,7 @@ def parse_echo_times(text: str) -> tuple[float, ...]:
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises on a long list)
         times, source = from_file(Path(text)), Path(text).name
     else:
-        times, source = from_list(text, None, "--te"), "--te"
+        times, source = from_list(text, None, "--te", "name a file that exists, or give"), "--te"
     return tuple(checked_echo_times(times, source=source).tolist())
 
 

@@ -123,7 +123,9 @@ class ConjugateGradientEchoUpdate(Part):
             return encoding.normal(x) if ridge is None else add_scaled(encoding.normal(x), ridge, x)
 
         def curvature(x: Tensor) -> Tensor:
-            energy = (encoding.estimated_energy if self.estimates_last_step else encoding.energy)(x)
+            energy = (encoding._estimated_energy if self.estimates_last_step else encoding.energy)(
+                x
+            )
             return energy if ridge is None else energy + per_slice(ridge * inner(x, x), slices)
 
         steps, penalty = self.iterations * len(descent) // slices, self._penalty(stage)[:slices]

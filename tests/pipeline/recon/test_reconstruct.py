@@ -27,12 +27,20 @@ def test_one_call_gives_true_maps(small_slice, baseline):
     np.testing.assert_allclose((baseline.t2star * baseline.r2star)[truth.brain], 1, rtol=1e-5)
 
 
-@pytest.mark.parametrize("factor", [1e-7, 1e6])
+@pytest.mark.parametrize("factor", [2.0**-24, 2.0**20])
 def test_the_scale_of_the_data_does_not_matter(small_slice, baseline, factor):
+    """A power of two rounds no sample, so every voxel must agree."""
     scaled = reconstruct(torch.tensor(small_slice.kspace()) * factor, small_slice.echo_times)
+    np.testing.assert_allclose(scaled.r2star, baseline.r2star, rtol=1e-6)
+    np.testing.assert_allclose(scaled.s0, factor * baseline.s0, rtol=1e-6)
+
+
+def test_rounding_of_the_samples_hardly_moves_the_maps(small_slice, baseline):
+    """Eq. 18 is not convex, so rounding can tip a single voxel into its other minimum."""
+    scaled = reconstruct(small_slice.kspace() * np.float32(1e6), small_slice.echo_times)
     brain = small_slice.truth().brain
-    np.testing.assert_allclose(scaled.r2star[brain], baseline.r2star[brain], rtol=1e-3)
-    np.testing.assert_allclose(scaled.s0[brain], factor * baseline.s0[brain], rtol=1e-3)
+    assert relative_error(scaled.r2star, baseline.r2star, brain) < 1e-3
+    assert relative_error(scaled.s0, 1e6 * baseline.s0, brain) < 1e-3
 
 
 def test_a_noiseless_full_scan_gives_the_truth_with_the_users_maps(small_slice):
