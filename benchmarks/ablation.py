@@ -23,7 +23,8 @@ VARIANTS = {
     "No equalising of the samples": ["+model.equalise=false"],
     "The model of version 1": [
         "model.steered=false",
-        *(f"~model.{x}" for x in ("echo_update", "features", "parameter_update", "final_fit")),
+        "~model.echo_update",
+        "~model.final_fit",
         "model.weights.lam=0.01",
         "model.weights.rho=0.01",
     ],

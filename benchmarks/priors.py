@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from admm_t2star import PhaseCoherentPrior, PriorContext, PriorEstimate
 from admm_t2star.operators.subspace import Subspace
+from admm_t2star.solvers.presets import BRIGHT_ECHOES
 
 _BLOCK = 8
 
 
 class _Default(PhaseCoherentPrior):
     def __init__(self, **settings: Any) -> None:
-        super().__init__(steered=True, **settings)
+        super().__init__(steered=True, bright_echoes=BRIGHT_ECHOES, **settings)
 
 
 class NoPhase(_Default):

@@ -25,6 +25,8 @@ from admm_t2star.solvers.updates.split import DualUpdate, RobustSplitUpdate, Spl
 from admm_t2star.solvers.weights import Weights
 
 Parts = dict[str, Any]
+# Water and fat cancel in a first echo that is opposed-phase, but not in both of the next two.
+BRIGHT_ECHOES = 3
 # Before training, each weight is in proportion to these powers of the scan's features. So the
 # priors fade as k-space fills, since nothing should hold the answer back from complete data.
 POWERS = {
@@ -62,17 +64,21 @@ class Settings:
 def default(settings: Settings) -> Parts:
     """The shipped model. It adapts its weights, its stages and its coil maps to the scan."""
     return {
-        "prior": PhaseCoherentPrior(settings.stages, adaptive=settings.adaptive, steered=True),
+        "prior": PhaseCoherentPrior(
+            settings.stages, adaptive=settings.adaptive, steered=True, bright_echoes=BRIGHT_ECHOES
+        ),
         "signal": MonoExponential(),
         "echo_update": echoes.SmoothErrorEchoUpdate(settings.iterations, estimates_last_step=True),
-        "parameter_update": parameters.FloorCorrectedParameterUpdate(),
+        "parameter_update": parameters.FloorCorrectedParameterUpdate(bright_echoes=BRIGHT_ECHOES),
         "split_update": RobustSplitUpdate(),
         "dual_update": DualUpdate(),
-        "final_fit": parameters.ContrastRestoringFit(distinct=0.3, gain=1.0),
+        "final_fit": parameters.ContrastRestoringFit(
+            distinct=0.3, gain=1.0, bright_echoes=BRIGHT_ECHOES
+        ),
         "log_weights": settings.schedules(
             len(FEATURES), POWERS, penalty=settings.penalty, floor=0.2
         ),
-        "features": ScanFeatures(),
+        "features": ScanFeatures(bright_echoes=BRIGHT_ECHOES),
         "weighting": EqualisedWeighting(),
         "start": ZeroFilledStart(),
         "stage_schedule": AdaptiveStageSchedule(to_repeat=0.045, line_gain=2.0),

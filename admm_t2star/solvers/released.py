@@ -16,7 +16,7 @@ from admm_t2star.solvers.coupling import Coupling
 from admm_t2star.solvers.data_term import EqualisedWeighting, UniformWeighting
 from admm_t2star.solvers.gradients import is_exact
 from admm_t2star.solvers.iteration import Stage, State
-from admm_t2star.solvers.presets import Settings
+from admm_t2star.solvers.presets import BRIGHT_ECHOES, Settings
 from admm_t2star.solvers.priors.coherent import PhaseCoherentPrior
 from admm_t2star.solvers.updates.echoes import ConjugateGradientEchoUpdate, FistaEchoUpdate
 
@@ -50,7 +50,8 @@ def with_released_keys(config: dict[str, Any]) -> dict[str, Any]:
     prior = config.get("prior") or {}
     steered = config.get("steered", True) and config.get("solver") != "fista"
     if "steered" in config and prior.get("_target_") == "admm_t2star.PhaseCoherentPrior":
-        config = config | {"prior": {"steered": steered} | prior}
+        bright = BRIGHT_ECHOES if steered and config.get("preset") == "default" else 1
+        config = config | {"prior": {"steered": steered, "bright_echoes": bright} | prior}
     if config.get("preset") != "default":
         return config
     overruled = "steered" if steered else "preset"

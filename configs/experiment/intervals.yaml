@@ -1,8 +1,5 @@
 # @package _global_
 # The second phase of `make weights`: the uncertainty alone, on larger slices and more whole lines.
-defaults:
-  - override /model: opposed
-
 seed: 1
 upgrade: true  # into the same model with its real last fit
 data:

@@ -1,13 +1,14 @@
 # @package _global_
 # The first phase of `make weights`: the whole model from nothing, on the simulator alone.
-defaults:
-  - override /model: opposed
-
 pretrained: false
 model:
   # The last fit gives small lesions their contrast back. The loss would rather have smoother maps,
   # so the network learns with a milder fit, or it would learn to undo the real one.
-  final_fit: {distinct: 0.5, gain: 0.35}
+  final_fit:
+    _target_: admm_t2star.ContrastRestoringFit
+    distinct: 0.5
+    gain: 0.35
+    bright_echoes: 3
   # With a gradient, estimating the length of the last data step would save no time.
   echo_update: {_target_: admm_t2star.SmoothErrorEchoUpdate}
 data:
