@@ -8,12 +8,14 @@ from admm_t2star.operators.coarse import coarsen, spread
 from admm_t2star.operators.elementwise import AIR_LEVEL, magnitude, power
 from admm_t2star.operators.fourier import fft2c, ifft2c, resize_centred
 from admm_t2star.operators.gaps import line_share, ring_means, sampling_gaps
-from admm_t2star.solvers.control.features import FEATURES
+from admm_t2star.solvers.control.features import FEATURES, feature
 from admm_t2star.solvers.control.stages import StageOutput
 from admm_t2star.solvers.problem import Solution
 
 COVERAGE = 0.9
 _LEAK = 0.15
+# A faster decay darkens the mean echo. If S0 is even, only noise keeps their correlation from −1.
+_DECAY_ALONE = -0.9
 
 
 class UncertaintyHead(nn.Module):
@@ -105,13 +107,23 @@ class GapUncertaintyHead(UncertaintyHead):
     Args, beside those of `UncertaintyHead`:
         gap_margin: Measured anatomy hides more in such gaps than simulated anatomy does. So outside
             training, the interval widens by this many times their share of k-space.
+        contrast_margin: The prior keeps fine detail of R2* where the echoes share an edge. Where S0
+            cancels it in the mean echo, as in CSF that is dark and decays slowly, it is smoothed
+            away, the more so the fewer voxels span the anatomy. Outside training, the interval
+            widens there by up to this many times (acceleration − 1) / the object's side in voxels.
     """
 
     inputs = 12
 
-    def __init__(self, width: int = 16, fold_share: float = 0.5, gap_margin: float = 0.6) -> None:
+    def __init__(
+        self,
+        width: int = 16,
+        fold_share: float = 0.5,
+        gap_margin: float = 0.6,
+        contrast_margin: float = 0.0,
+    ) -> None:
         super().__init__(width, fold_share)
-        self.gap_margin = gap_margin
+        self.gap_margin, self.contrast_margin = gap_margin, contrast_margin
 
     def forward(self, solution: Solution, output: StageOutput) -> Tensor | None:
         half_width, encoding = super().forward(solution, output), output.stage.problem.encoding
@@ -119,11 +131,16 @@ class GapUncertaintyHead(UncertaintyHead):
             return None
         # A second set of maps adds unknowns, which fit part of the error that the samples show.
         voxels = encoding.maps[:, 0].ne(0).sum((1, 2)).clamp(min=1).view(len(half_width), -1)
-        factor = (voxels.sum(1) / voxels[:, 0]).sqrt()
-        if not self.training:
-            share = line_share(encoding) * sampling_gaps(encoding).mean((1, 2))
-            factor = factor * (1 + self.gap_margin * share.detach())
-        return half_width * factor.view(-1, 1, 1)
+        factor = (voxels.sum(1) / voxels[:, 0]).sqrt().view(-1, 1, 1)
+        if self.training:
+            return half_width * factor
+        with torch.no_grad():
+            in_gaps = line_share(encoding) * sampling_gaps(encoding).mean((1, 2))
+            acceleration = 1 / feature(output.stage.features, "sampling_rate")[: len(factor), 0]
+            cancelled = (_detail_correlation(solution, half_width) - _DECAY_ALONE).clamp(0, 1)
+            unresolved = cancelled * (acceleration - 1) / voxels[:, 0].sqrt().view(-1, 1, 1)
+        factor = factor * (1 + self.gap_margin * in_gaps.view(-1, 1, 1))
+        return half_width * factor * (1 + self.contrast_margin * unresolved)
 
     def signs_of_error(
         self, solution: Solution, output: StageOutput
@@ -144,6 +161,16 @@ class GapUncertaintyHead(UncertaintyHead):
         overall = ((hidden * brightness).mean((1, 2)) / brightness.mean((1, 2))).view(-1, 1, 1)
         ratios = [energy.sqrt() / error + 0.1 for energy in (filled, nearby, overall)]
         return expected, signs + [x.expand_as(expected) for x in (*ratios, (2 * in_lines).exp())]
+
+
+def _detail_correlation(solution: Solution, half_width: Tensor) -> Tensor:
+    """The local correlation of the fine detail of R2* with that of the mean echo's logarithm."""
+    weights = 1 / (half_width.square() + 1e-6)  # which keeps air out
+    maps = torch.stack([solution.r2star, (magnitude(solution.echoes).mean(1) + AIR_LEVEL).log()])
+    means = spread(coarsen(weights * maps) / coarsen(weights), weights.shape)
+    rate, echo = maps - means
+    both, rates, echoes = coarsen(weights * torch.stack([rate * echo, rate**2, echo**2]))
+    return spread(both / ((rates * echoes).sqrt() + 1e-12), weights.shape)
 
 
 def _prior_error(output: StageOutput) -> Tensor:
