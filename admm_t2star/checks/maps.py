@@ -26,6 +26,8 @@ _MOVED = 2.5
 _UNCERTAIN = 0.27
 # In units of T2*. The bias of R2* grows with the train, and passes about 3% here.
 _LONGEST_TRAIN, _LONGEST_ADAPTIVE_TRAIN = 2.5, 5.5
+# For one organ, at the short end of its T2*. Its bias passes 10% here, and leaves the interval.
+_LONGEST_ORGAN_TRAIN = 7.0
 # An organ fills this share of a slice's tissue, with squares of this reach. Bone, veins and the
 # edges of air decay fast too, but are thinner.
 _ORGAN_SHARE, _ORGAN_REACH = 0.1, 2
@@ -268,7 +270,7 @@ def fast_organ(tissue: Tissue, findings: Findings) -> None:
     if not tissue.undersampled or any(each.code == "late-echoes" for each in findings):
         return
     times = tissue.echo_times - tissue.echo_times[0]
-    if bad := tissue.failing(lambda each: each.organ_rate * times[-1] > _LONGEST_ADAPTIVE_TRAIN):
+    if bad := tissue.failing(lambda each: each.organ_rate * times[-1] > _LONGEST_ORGAN_TRAIN):
         useful = int(np.sum(bad.mean.organ_rate * times <= _LONGEST_TRAIN))
         findings.warn(
             "fast-organ",

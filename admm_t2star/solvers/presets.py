@@ -85,7 +85,7 @@ def default(settings: Settings) -> Parts:
         "coil_refinement": CoilRefinement(
             singular_value_cut=LOW_SINGULAR_VALUE_CUT, within_box=True
         ),
-        "uncertainty": GapUncertaintyHead(contrast_margin=10.0),
+        "uncertainty": GapUncertaintyHead(contrast_margin=15.0),
     }
 
 

@@ -16,6 +16,8 @@ COVERAGE = 0.9
 _LEAK = 0.15
 # A faster decay darkens the mean echo. If S0 is even, only noise keeps their correlation from −1.
 _DECAY_ALONE = -0.9
+# The acceleration that parallel imaging unfolds without a prior.
+_UNFOLDED = 4
 
 
 class UncertaintyHead(nn.Module):
@@ -110,7 +112,7 @@ class GapUncertaintyHead(UncertaintyHead):
         contrast_margin: The prior keeps fine detail of R2* where the echoes share an edge. Where S0
             cancels it in the mean echo, as in CSF that is dark and decays slowly, it is smoothed
             away, the more so the fewer voxels span the anatomy. Outside training, the interval
-            widens there by up to this many times (acceleration − 1) / the object's side in voxels.
+            widens there by up to this many times (acceleration − 4) / the object's side in voxels.
     """
 
     inputs = 12
@@ -138,7 +140,8 @@ class GapUncertaintyHead(UncertaintyHead):
             in_gaps = line_share(encoding) * sampling_gaps(encoding).mean((1, 2))
             acceleration = 1 / feature(output.stage.features, "sampling_rate")[: len(factor), 0]
             cancelled = (_detail_correlation(solution, half_width) - _DECAY_ALONE).clamp(0, 1)
-            unresolved = cancelled * (acceleration - 1) / voxels[:, 0].sqrt().view(-1, 1, 1)
+            side = voxels[:, 0].sqrt().view(-1, 1, 1)
+            unresolved = cancelled * (acceleration - _UNFOLDED).relu() / side
         factor = factor * (1 + self.gap_margin * in_gaps.view(-1, 1, 1))
         return half_width * factor * (1 + self.contrast_margin * unresolved)
 

@@ -28,9 +28,9 @@ def test_the_interval_holds_in_a_small_head_whose_csf_is_smoothed_away():
     "scan",
     [
         Simulation(shape=(96, 96), calibration=16, seed=0),
-        Simulation(shape=(48, 48), coils=4, rate=0.9, calibration=16, seed=2),
+        Simulation(shape=(48, 48), coils=4, rate=0.3, calibration=16, seed=2),
     ],
-    ids=["the echoes show each edge", "nearly all samples"],
+    ids=["the echoes show each edge", "the coils unfold it"],
 )
 def test_it_hardly_widens_otherwise(scan):
     brain = scan.truth().brain
