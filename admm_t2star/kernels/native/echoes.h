@@ -41,7 +41,7 @@ static void decay_sums(const Tile *t) {
             const Vector offset = time[k] - mean_time, moment = weights[k] * offset;
             top += moment * (mean_log - logs[k]), bottom += moment * offset;
         }
-        const Vector rate = at_least(-at_least(-top / (bottom + floor * floor), every(-highest)), every(lowest));
+        const Vector rate = at_least(at_most(top / (bottom + floor * floor), every(highest)), every(lowest));
         PUT(a.fit, 0, mean_log + mean_time * rate), PUT(a.fit, 1, rate);
         UNROLLED for (int k = 0; k < 3; k++) PUT(a.matrix, k, sums[k]);
         PUT(a.right_side, 0, sums[3]), PUT(a.right_side, 1, sums[4]);
@@ -76,15 +76,16 @@ static void pooled_steps(const Tile *t) {
 
 static void chained(const Tile *t) {
     ARRAYS(*echoes, *pooled, *offsets, *evolution, *shared);
+    Complex phase[TILE], sum[TILE];
     ALONG_TILE {
-        Complex phase = {every(1)}, sum = GET_COMPLEX(a.echoes, 0);
-        PUT_COMPLEX(a.evolution, 0, phase);
-        for (int k = 0; k < t->n; k++) {
-            const Complex step = multiply(GET_COMPLEX(a.pooled, k), GET_COMPLEX(a.offsets, k));
-            phase = multiply(phase, unit(step, t->numbers[0]));
-            PUT_COMPLEX(a.evolution, k + 1, phase);
-            sum = add(sum, multiply(GET_COMPLEX(a.echoes, k + 1), conjugate(phase)));
-        }
-        PUT_COMPLEX(a.shared, 0, sum);
+        phase[i] = (Complex){every(1)}, sum[i] = GET_COMPLEX(a.echoes, 0);
+        PUT_COMPLEX(a.evolution, 0, phase[i]);
     }
+    for (int k = 0; k < t->n; k++) ALONG_TILE {
+        const Complex step = multiply(GET_COMPLEX(a.pooled, k), GET_COMPLEX(a.offsets, k));
+        phase[i] = multiply(phase[i], unit(step, t->numbers[0]));
+        PUT_COMPLEX(a.evolution, k + 1, phase[i]);
+        sum[i] = add(sum[i], multiply(GET_COMPLEX(a.echoes, k + 1), conjugate(phase[i])));
+    }
+    ALONG_TILE PUT_COMPLEX(a.shared, 0, sum[i]);
 }

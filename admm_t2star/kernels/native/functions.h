@@ -19,7 +19,7 @@ INLINE Vector exponential(Vector x) {
 }
 
 INLINE Vector hyperbolic_tangent(Vector x) {
-    return 1 - 2 / (exponential(clipped(2 * x, every(20))) + 1);
+    return 1 - 2 / (exponential(2 * x) + 1);
 }
 
 INLINE Vector square_root(Vector x) {

@@ -1,17 +1,28 @@
 /* Going through a tile of voxels in planes of real or complex numbers. */
 #define TILE (VOXELS_PER_TILE / LANES)
 
-/* The first `count` floats, if there are fewer than a vector holds. */
+/* The first `count` floats, if there are fewer than a vector holds. A call of memcpy, even one that
+ * is never reached, would drive the caller's vectors out of their registers. */
 INLINE Vector load(const float *from, int count) {
-    if (count >= LANES) return *(const Vector *)from;
-    Vector some = {0};
-    if (count > 0) memcpy(&some, from, count * sizeof *from);
-    return some;
+    if (__builtin_expect(count >= LANES, 1)) return *(const Vector *)from;
+#if LANES == 16
+    return _mm512_maskz_loadu_ps(count > 0 ? (1 << count) - 1 : 0, from);
+#elif LANES == 8
+    return _mm256_maskload_ps(from, (__m256i)((Flags){0, 1, 2, 3, 4, 5, 6, 7} < count));
+#else
+    return (Vector){count > 0 ? from[0] : 0, count > 1 ? from[1] : 0, count > 2 ? from[2] : 0, 0};
+#endif
 }
 
 INLINE void store(float *to, Vector values, int count) {
-    if (count >= LANES) *(Vector *)to = values;
-    else if (count > 0) memcpy(to, &values, count * sizeof *to);
+    if (__builtin_expect(count >= LANES, 1)) *(Vector *)to = values;
+#if LANES == 16
+    else _mm512_mask_storeu_ps(to, count > 0 ? (1 << count) - 1 : 0, values);
+#elif LANES == 8
+    else _mm256_maskstore_ps(to, (__m256i)((Flags){0, 1, 2, 3, 4, 5, 6, 7} < count), values);
+#else
+    else UNROLLED for (int i = 0; i < LANES; i++) if (i < count) to[i] = values[i];
+#endif
 }
 
 INLINE Complex load_complex(const float *from, int count) {

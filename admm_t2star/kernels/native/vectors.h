@@ -84,8 +84,14 @@ INLINE Vector choose(Flags test, Vector yes, Vector no) {
 INLINE Vector every(float x) { return x - (Vector){0}; }
 
 /* Both keep a NaN. */
+#if LANES == 8
+INLINE Vector at_least(Vector x, Vector least) { return _mm256_max_ps(least, x); }
+INLINE Vector at_most(Vector x, Vector most) { return _mm256_min_ps(most, x); }
+#else
 INLINE Vector at_least(Vector x, Vector least) { return choose(x < least, least, x); }
-INLINE Vector clipped(Vector x, Vector most) { return at_least(choose(x > most, most, x), -most); }
+INLINE Vector at_most(Vector x, Vector most) { return choose(x > most, most, x); }
+#endif
+INLINE Vector clipped(Vector x, Vector most) { return at_least(at_most(x, most), -most); }
 
 INLINE Complex add(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
 INLINE Complex subtract(Complex a, Complex b) { return (Complex){a.re - b.re, a.im - b.im}; }
