@@ -5,6 +5,7 @@ shared memory, which containers have little of, and would run a script without a
 again in each worker.
 """
 
+import gc
 import os
 import pickle
 import signal
@@ -28,6 +29,8 @@ _READY = b"admm-t2star worker ready\n"
 _LENGTH_BYTES = 8
 # A job that threads finish within this time is not worth importing torch again.
 _SPAWN_AFTER_SECONDS = 0.5
+# Collecting garbage while torch loads would cost a fifth of the import.
+_PROGRAM = f"import gc; gc.disable(); import {__name__} as _; _.serve_parent()"
 
 
 class WorkerDied(BrokenExecutor):
@@ -119,7 +122,7 @@ class SpawnedWorker(Worker):
                 if self._is_stopped or job is None:
                     return
                 self._process = process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", f"import {__name__} as _; _.serve_parent()"],
+                    [sys.executable, "-P", "-c", _PROGRAM],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=os.environ | {"PYTHONPATH": paths},
@@ -154,6 +157,8 @@ def serve_parent() -> NoReturn:
     os.dup2(2, 1)
     try:
         job = pickle.loads(_receive(requests))
+        gc.freeze()
+        gc.enable()
         answers.write(_READY)
         answers.flush()
         _serve(job, requests, answers)

@@ -19,7 +19,7 @@ def release_tree() -> Path:
     tree = RESULTS / f"release-{COMMIT}"
     if not tree.exists():
         line = ["git", "archive", "--format=zip", COMMIT, "admm_t2star", "configs"]
-        line += ["setup.py", "pyproject.toml", "README.md", "LICENSE"]
+        line += ["setup.py", "pyproject.toml", "README.md", "LICENSE", "NOTICE"]
         archive = subprocess.run(line, cwd=ROOT, capture_output=True)
         if archive.returncode:
             raise SystemExit(f"git does not have {COMMIT} here; fetch it, or give --no-release")

@@ -35,8 +35,9 @@ Method.solve = printing
 main()
 """
 _OF_RECON = {
-    # As on macOS and Windows.
-    "Without fork": "from admm_t2star.parallel import processes as p; p._has_gpu_state = lambda: 1",
+    # As on macOS and Windows. Torch loads without garbage collection, as it does in the command.
+    "Without fork": "import gc; gc.disable()\n"
+    "from admm_t2star.parallel import processes as p; p._has_gpu_state = lambda: 1",
     "With `--no-mend`": "import sys; sys.argv.append('--no-mend')",
 }
 
