@@ -36,8 +36,8 @@ def _run(arguments: Sequence[str]) -> int:
         options = parse(arguments)
         gc.disable()  # collecting while torch loads costs a fifth of the import
         try:
-            importlib.import_module("admm_t2star.pipeline.recon.run")
             with hidden("pydicom"):  # NiBabel would spend a tenth of a second on it, to no use here
+                importlib.import_module("admm_t2star.pipeline.recon.run")
                 importlib.import_module("admm_t2star.pipeline.maps.files")
         finally:
             gc.freeze()

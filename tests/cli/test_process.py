@@ -40,3 +40,9 @@ def test_a_hidden_module_comes_back_and_an_imported_one_stays(monkeypatch):
     with hidden("colorsys"):
         assert importlib.import_module("colorsys") is module
     assert sys.modules["colorsys"] is module
+
+
+def test_a_command_starts_without_loading_pydicom():
+    script = "import sys, admm_t2star.cli as c; c.run(['info', 'absent.h5']); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
+    assert "nibabel" in loaded and "pydicom" not in loaded
