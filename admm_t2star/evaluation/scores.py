@@ -6,6 +6,8 @@ from statistics import NormalDist
 import numpy as np
 import torch
 
+from admm_t2star.kernels.modes import without_autocast
+
 # In standard deviations of a normal error: the half-width of a 90% interval, and its mean size.
 _HALF_WIDTH, _MEAN_SIZE = NormalDist().inv_cdf(0.95), math.sqrt(2 / math.pi)
 
@@ -27,11 +29,13 @@ def ssim(estimate: np.ndarray, reference: np.ndarray, region: np.ndarray) -> flo
     """
     from torchmetrics.functional.image import structural_similarity_index_measure  # slow to import
 
-    found, wanted = (torch.tensor(np.where(region, x, 0)).double() for x in (estimate, reference))
+    # In double precision, torch's convolution takes ten times the time and 5 kB a voxel.
+    found, wanted = (torch.tensor(np.where(region, x, 0)).float() for x in (estimate, reference))
     reach = float(np.percentile(reference[region], 99))
-    _, local = structural_similarity_index_measure(
-        found[:, None], wanted[:, None], data_range=reach, return_full_image=True
-    )
+    with without_autocast(found):
+        _, local = structural_similarity_index_measure(
+            found[:, None], wanted[:, None], data_range=reach, return_full_image=True
+        )
     return float(local[:, 0].numpy()[region].mean())
 
 

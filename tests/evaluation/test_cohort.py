@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy.ndimage import gaussian_filter
 
 from admm_t2star import Simulation, UnrolledADMM, save_model
@@ -45,7 +46,8 @@ def test_weights_are_compared_over_the_subjects_of_a_folder(tmp_path, command):
     assert len(pages) == 3 and all(f'href="scans/{page.name}"' in report for page in pages)
 
 
-def test_ssim_follows_the_formula_of_wang_et_al():
+@pytest.mark.parametrize("autocast", [False, True])
+def test_ssim_follows_the_formula_of_wang_et_al(autocast):
     rng, region = np.random.default_rng(0), np.pad(np.ones((1, 14, 14), bool), [(0,), (7,), (7,)])
     reference = (30 + 5 * rng.normal(size=region.shape)) * region
     estimate = reference + 3 * rng.normal(size=region.shape) * region
@@ -57,7 +59,9 @@ def test_ssim_follows_the_formula_of_wang_et_al():
     spread = mean(estimate**2 + reference**2) - x**2 - y**2
     shared, c1, c2 = mean(estimate * reference) - x * y, (0.01 * reach) ** 2, (0.03 * reach) ** 2
     local = (2 * x * y + c1) * (2 * shared + c2) / ((x**2 + y**2 + c1) * (spread + c2))
-    assert ssim(estimate + ~region, reference, region) == pytest.approx(local[region[0]].mean())
+    with torch.autocast("cpu", enabled=autocast):
+        found = ssim(estimate + ~region, reference, region)
+    assert found == pytest.approx(local[region[0]].mean())
 
 
 def test_text_stays_text_and_numbers_stay_numbers_in_both_kinds_of_table():
