@@ -69,7 +69,7 @@ def sorted_scan(
                 trim()  # or each process that is forked next would hold the search's arrays too
                 mended = replace(survey.scan, blocks=blocks, clipped=None, findings=tuple(findings))
                 survey, store = survey_and_sort(mended)
-                trim()  # the maps are too large for the holes that two surveys leave
+                trim()  # the surveys free memory in pieces too small for the maps to reuse
         yield SortedScan(survey, store, provenance)
     finally:
         store.close()
